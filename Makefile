@@ -1,0 +1,26 @@
+PYTHON ?= python3
+DEVICE ?= cpu
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: demo test bench validity
+
+demo: $(READY)
+	$(BIN)/lightning-crc
+
+test: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks --device $(DEVICE)
+
+validity: $(READY)
+	$(BIN)/python -m benchmarks.validity --write docs/validity.md
+
+$(READY): pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --editable ".[dev]"
+	touch $@

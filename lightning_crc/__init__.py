@@ -1,0 +1,1 @@
+from lightning_crc.exceptions import CalibrationWarning as CalibrationWarning

@@ -1,0 +1,15 @@
+"""The package's one warning category, and its errors for stored records."""
+
+import warnings
+
+
+class CalibrationWarning(UserWarning):
+    """A result was produced, but it needs a look. Every warning of this package has this category."""
+
+
+class CheckpointError(ValueError):
+    """A checkpoint or JSON record cannot give, or take, a calibration. The message says why."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CalibrationWarning, stacklevel=3)
