@@ -1,0 +1,1 @@
+"""Tensor mathematics, one algorithm a file. Internal; imports no Lightning, torchmetrics or Hydra."""

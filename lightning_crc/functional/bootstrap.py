@@ -1,0 +1,69 @@
+"""Bootstrap sets as rows of counts, in an order that does not depend on how the examples arrived."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_crc.functional.limits import chunk_size
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """``sets`` samples of n + 1 draws from n examples.
+
+    The draws come from a private PCG64 stream on the host. They are the same on every device and for every chunk
+    size, and the global random state is left alone.
+    """
+
+    sets: int
+    seed: int
+    on_progress: Callable[[int], object] | None = None
+
+    def draws(self, n: int, device: torch.device, width: int = 0) -> Iterator[Tensor]:
+        """Yield example indices of shape ``(chunk, n + 1)``, for work that needs ``width`` elements a set."""
+        stream = np.random.PCG64(self.seed)
+        rows = max(1, chunk_size(device) // max(n + 1, width))
+        for start in range(0, self.sets, rows):
+            size = min(rows, self.sets - start)
+            words = stream.random_raw((size, n // 2 + 1)).astype("<u8", copy=False).view("<i4")
+            signed = torch.from_numpy(words).to(device)[:, : n + 1]
+            # (word + 2³¹) n / 2³² is uniform on [0, n) to within n / 2³².
+            yield signed.long().mul_(n).add_(n << 31).bitwise_right_shift_(32)
+            if self.on_progress is not None:
+                self.on_progress(size)
+
+    def weights(self, n: int, device: torch.device, width: int = 0) -> Iterator[Tensor]:
+        """Yield how often each example was drawn, as float64 of shape ``(chunk, n)``."""
+        for indices in self.draws(n, device, width):
+            yield tally(indices, n, torch.float64)
+
+
+def tally(indices: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    """Count each value below ``size`` in every row of ``indices``."""
+    counts = torch.zeros(len(indices), size, dtype=dtype, device=indices.device)
+    return counts.scatter_add_(1, indices, counts.new_ones(()).expand_as(indices))
+
+
+def canonical_order(rows: Tensor) -> Tensor:
+    """Give a permutation that sorts the rows of a float64 matrix by a hash of their bits.
+
+    Equal rows are interchangeable, so any shuffle of the examples leads to the same bootstrap sets.
+    """
+    multipliers = np.random.PCG64(0).random_raw(rows.shape[1]).view(np.int64) | 1
+    factors = torch.from_numpy(multipliers).to(rows.device)
+    keys = []
+    for part in rows.split(max(1, chunk_size(rows.device) // rows.shape[1])):
+        bits = part.add(0.0).contiguous().view(torch.long)  # Adding zero turns −0.0 into 0.0.
+        # Round numbers differ only in their top bits, which a product alone would push out.
+        keys.append(bits.bitwise_xor_(bits >> 31).mul_(factors).sum(1))
+    return torch.cat(keys).argsort()
+
+
+def mean_and_stderr(gaps: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Give the mean over the first dimension and its standard error, which is infinite for one row."""
+    values = gaps.cpu().numpy()  # NumPy's sums do not depend on the number of threads.
+    spread = values.std(0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.inf)
+    return values.mean(0), spread / np.sqrt(len(values))

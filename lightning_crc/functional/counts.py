@@ -1,0 +1,75 @@
+"""True and false positives at every threshold, in one pass over the pixels."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_crc.functional.audit import audit_preds, read_labels
+from lightning_crc.functional.grid import Grid
+from lightning_crc.functional.limits import chunk_size
+from lightning_crc.functional.scores import class_log_odds
+
+
+class Counts(NamedTuple):
+    """Integer counts for N examples and C classes at m thresholds, with the bad values met on the way."""
+
+    true_positives: Tensor  # (N, C, m)
+    false_positives: Tensor  # (N, C, m)
+    positives: Tensor  # (N, C, 1)
+    labelled: Tensor  # (N, C, 1)
+    faults: Tensor  # (N, 3): NaN scores, scores outside [0, 1], bad labels
+    bad_label: Tensor  # (N,)
+
+
+def count_outcomes(
+    preds: Tensor, target: Tensor, grid: Grid, *, exclusive: bool, ignore_index: int | None
+) -> Iterator[Counts]:
+    """Yield the counts of consecutive runs of examples, working on a bounded number of pixels at a time.
+
+    Args:
+        preds: Shape ``(N, C, P)``, on the grid's scale.
+        target: 0/1 of the same shape, or class labels of shape ``(N, 1, P)`` where ``exclusive``.
+        grid: The thresholds.
+        exclusive: Whether the classes compete in a softmax.
+        ignore_index: Label of the pixels to leave out.
+    """
+    examples, classes, pixels = preds.shape
+    budget = chunk_size(preds.device)
+    rows = max(1, budget // (classes * max(pixels, 2 * len(grid.lattice))))
+    columns = max(1, budget // classes)
+    for start in range(0, examples, rows):
+        run = slice(start, start + rows)
+        yield _count_run(preds[run], target[run], grid, exclusive, ignore_index, columns)
+
+
+def _count_run(
+    preds: Tensor, target: Tensor, grid: Grid, exclusive: bool, ignore_index: int | None, columns: int
+) -> Counts:
+    examples, classes, pixels = preds.shape
+    device, bins = preds.device, len(grid.lattice) + 1
+    # Each class's row has three parts of `bins` slots: negatives, positives, and one slot for ignored pixels.
+    histogram = torch.zeros(examples, classes, 2 * bins + 1, dtype=torch.long, device=device)
+    faults = torch.zeros(examples, 3, dtype=torch.long, device=device)
+    bad_label = torch.zeros(examples, dtype=torch.float32, device=device)
+    one = torch.ones((), dtype=torch.long, device=device)
+    for start in range(0, pixels, columns):
+        scores = preds[..., start : start + columns].float()
+        labels, keep, bad, example = read_labels(
+            target[..., start : start + columns], classes if exclusive else 2, ignore_index
+        )
+        faults += torch.stack([*audit_preds(scores), bad], 1)
+        bad_label = torch.where(bad > 0, example, bad_label)
+        if exclusive:
+            labels = labels.repeat(1, classes, 1).eq_(torch.arange(classes, device=device).float()[:, None])
+            scores = class_log_odds(scores) if grid.scale == "log-odds" else scores
+        slots = grid.bins(scores).add_(labels, alpha=bins)
+        if keep is not None:
+            slots.sub_(2 * bins).mul_(keep).add_(2 * bins)
+        histogram.scatter_add_(2, slots.long(), one.expand_as(slots))
+    below = torch.nn.functional.pad(histogram[..., :-1].unflatten(2, (2, bins)).cumsum(3), (1, 0))
+    totals = below[..., -1:]
+    first_flagged = grid.tensor("first_flagged_bins", preds).expand(examples, classes, 2, -1)
+    flagged = totals - below.gather(3, first_flagged)
+    return Counts(flagged[:, :, 1], flagged[:, :, 0], totals[:, :, 1], totals.sum(2), faults, bad_label)

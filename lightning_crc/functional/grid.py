@@ -1,0 +1,139 @@
+"""Threshold grids, and the bin of each score on them."""
+
+import math
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+from torch import Tensor
+
+from lightning_crc.functional.limits import MAX_THRESHOLDS
+
+Scale = Literal["log-odds", "probability", "raw"]
+SafeEnd = Literal["first", "last"] | None
+
+_STEPS = 32  # Lattice points per unit of log-odds. A power of two, so that scaling a score by it is exact.
+_REACH = 32
+_HALF = _STEPS * _REACH
+
+
+def to_cuts(thresholds: Any, scale: Scale) -> NDArray[np.float32]:
+    """Put thresholds on the scale where float32 scores are compared. −inf flags all and +inf flags none."""
+    values = np.asarray(thresholds, dtype=np.float64)
+    if scale == "raw":
+        return values.astype(np.float32)
+    cuts = np.maximum(logit(values.clip(0, 1)), np.finfo(np.float32).min) if scale == "log-odds" else values
+    return np.where(values < 0, -np.inf, np.where(values >= 1, np.inf, cuts)).astype(np.float32)
+
+
+def to_thresholds(cuts: Any, scale: Scale) -> NDArray[np.float64]:
+    """Give cuts as probabilities, with −inf for flag-all. Raw cuts stay as they are."""
+    values = np.asarray(cuts, dtype=np.float64)
+    if scale == "raw":
+        return values
+    return np.where(values == -np.inf, -np.inf, expit(values) if scale == "log-odds" else np.minimum(values, 1.0))
+
+
+@dataclass
+class Grid:
+    """Ascending cuts, and a lattice that holds all the finite ones and on which a bin is cheap to find.
+
+    The arrays are NumPy's, so that ``module.half()`` cannot round them.
+    """
+
+    scale: Scale
+    thresholds: NDArray[np.float64]
+    cuts: NDArray[np.float32]
+    lattice: NDArray[np.float32]
+    spacing: Literal["log-odds", "probability", "irregular"]
+    _copies: dict[Any, Tensor] = field(default_factory=dict, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_copies": {}}
+
+    @property
+    def first_flagged_bins(self) -> NDArray[np.int64]:
+        """The lowest bin that each cut flags."""
+        inner = np.searchsorted(self.lattice, self.cuts, side="right")
+        return np.select([self.cuts == -np.inf, self.cuts == np.inf], [0, len(self.lattice) + 1], inner)
+
+    def tensor(self, name: str, like: Tensor) -> Tensor:
+        """Give one of the arrays on the device of ``like``. It is copied there once."""
+        key = (name, like.device, type(like))
+        if key not in self._copies:
+            self._copies[key] = torch.tensor(getattr(self, name)).to(like.device, non_blocking=True)
+        return self._copies[key]
+
+    def bins(self, scores: Tensor) -> Tensor:
+        """Count the lattice points strictly below each float32 score, as float32. NaN gets some valid bin."""
+        last = len(self.lattice) - 1
+        if self.spacing == "irregular":
+            return torch.bucketize(scores.contiguous(), self.tensor("lattice", scores)).float()
+        if self.spacing == self.scale == "log-odds":
+            return scores.mul(_STEPS).ceil_().add_(_HALF).clamp_(0, last + 1).nan_to_num_(0.0)
+        if self.spacing == "log-odds":
+            position = scores.clamp(0, 1).logit_().mul_(_STEPS).add_(_HALF)
+        else:
+            position = scores.sigmoid().mul_(last) if self.scale == "log-odds" else scores.mul(last)
+        # Rounding errors stay far below half a step, so one exact comparison with the nearest point settles the bin.
+        nearest = position.round_().clamp_(0, last).nan_to_num_(0.0)
+        edges = self.tensor("lattice", scores).expand(*scores.shape[:-1], -1).gather(-1, nearest.long())
+        return nearest.add_(edges.lt_(scores))
+
+
+def _default_grid(scale: Scale) -> Grid:
+    steps = np.arange(-_HALF, _HALF + 1)
+    odds = steps / _STEPS
+    lattice = odds.astype(np.float32)
+    if scale == "probability":
+        # Rounded down, `p > cut` is the same test as `logit(p) > odds` for every float32 p, even where cuts collide.
+        exact = expit(odds)
+        lattice = exact.astype(np.float32)
+        lattice = np.where(lattice > exact, np.nextafter(lattice, np.float32(0)), lattice)
+    stride = np.select([np.abs(odds) <= 8, np.abs(odds) <= 16], [1, 2], 4)
+    cuts = np.concatenate([[-np.inf], np.unique(lattice[steps % stride == 0]), [np.inf]]).astype(np.float32)
+    return Grid(scale, to_thresholds(cuts, scale), cuts, lattice, "log-odds")
+
+
+def grid_of_cuts(cuts: Any, scale: Scale) -> Grid:
+    """Build the grid of exactly these cuts."""
+    unique = np.unique(np.asarray(cuts, dtype=np.float32))
+    return Grid(scale, to_thresholds(unique, scale), unique, unique, "irregular")
+
+
+def _checked_values(thresholds: Any) -> NDArray[np.float64]:
+    rule = "`thresholds` must be None, a number of even probabilities (2 or more), or a list of probabilities"
+    count = int(thresholds) if isinstance(thresholds, Integral) else None
+    try:
+        given = thresholds.tolist() if isinstance(thresholds, Tensor) else thresholds
+        values = np.zeros(0) if count is not None else np.array(list(given), dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{rule}, but it is {thresholds!r}.") from None
+    if (count or len(values)) > MAX_THRESHOLDS:
+        raise ValueError(
+            f"`thresholds` asks for {count or len(values):,} values, above the limit of {MAX_THRESHOLDS:,}. Lower it."
+        )
+    if count is not None and count >= 2:
+        return np.arange(count) / (count - 1)
+    if values.ndim != 1 or not len(values) or not (((values >= 0) & (values <= 1)) | (values == -math.inf)).all():
+        raise ValueError(f"{rule} in [0, 1], also for logits, but it is {thresholds!r}.")
+    return np.unique(values)
+
+
+def make_grid(thresholds: Any, scale: Scale, safe_end: SafeEnd) -> Grid:
+    """Build the grid for a loss's ``thresholds`` argument, adding the safe end where it is missing.
+
+    The default grid runs from −32 to 32 in log-odds, in steps of 1/32 up to ±8, 1/16 up to ±16 and 1/8 beyond, with
+    flag-all and flag-none at its ends.
+    """
+    if thresholds is None:
+        return _default_grid(scale)
+    values = _checked_values(thresholds)
+    lattice = to_cuts(values, scale)
+    values = np.union1d(values, {"first": [-math.inf], "last": [1.0], None: []}[safe_end])
+    spacing: Any = "probability" if isinstance(thresholds, Integral) else "irregular"
+    return Grid(scale, values, to_cuts(values, scale), lattice, spacing)

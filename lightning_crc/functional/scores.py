@@ -1,0 +1,69 @@
+"""From model outputs to float32 scores, and from scores to decisions.
+
+Calibration and deployment both go through these functions, which is why they decide alike. They use only
+operations that ``torch.export`` and ONNX support.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_crc.functional.limits import widest_float
+
+
+def flag(scores: Tensor, cuts: Tensor) -> Tensor:
+    """Flag ``score > cut``. A cut of −inf flags everything, a score of −inf included."""
+    return (scores > cuts) | (cuts == -math.inf)
+
+
+def plainly_comparable(scores: Tensor, cuts: Tensor, scale: str) -> tuple[Tensor, Tensor]:
+    """Give copies of scores and cuts on which a user's plain ``>`` decides as ``flag`` does."""
+    if scale == "probability":
+        return scores.clamp(0.0, 1.0), cuts.clamp(max=1.0)
+    return scores.clamp(min=torch.finfo(torch.float32).min), cuts.clone()
+
+
+def _gaps_to_best(logits: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Give each logit minus the largest, the largest one's log-odds, ``exp(gap)`` of the rest, and all their sum."""
+    # In float32 the last bit of exp and sum depends on the batch's shape. Rounding a float64 result removes that.
+    logits = logits.float().to(widest_float(logits.device))
+    best = logits.amax(1, keepdim=True)
+    is_best = logits == best
+    gaps = (logits - best).masked_fill(is_best, 0.0)
+    others = gaps.masked_fill(is_best, -math.inf)
+    second = others.amax(1, keepdim=True).clamp(min=torch.finfo(torch.float32).min)
+    relative = (others - second).exp()
+    relative_sum = relative.sum(1, keepdim=True)
+    ties = is_best.to(logits.dtype).sum(1, keepdim=True)
+    rest = second.exp() * relative_sum
+    best_odds = torch.where(ties > 1, -(ties - 1 + rest).log(), -second - relative_sum.log())
+    return gaps, best_odds, relative * second.exp(), ties + rest
+
+
+def class_log_odds(logits: Tensor) -> Tensor:
+    """Give ``log(p / (1 − p))`` of each softmax probability along dimension 1, without saturating.
+
+    >>> class_log_odds(torch.tensor([[100.0, 0.0], [0.0, math.inf]])).tolist()
+    [[100.0, -100.0], [-inf, inf]]
+    """
+    gaps, best_odds, weights, total = _gaps_to_best(logits)
+    return torch.where(gaps == 0, best_odds, gaps - (total - weights).log()).float()
+
+
+def top_prediction(preds: Tensor, from_logits: bool) -> tuple[Tensor, Tensor]:
+    """Give the predicted label and its confidence: log-odds for logits, else a probability.
+
+    Args:
+        preds: Shape ``(N, C)``, or ``(N,)`` or ``(N, 1)`` for the second of two classes.
+        from_logits: Whether ``preds`` holds logits.
+    """
+    preds = preds.float()
+    if preds.ndim == 1 or preds.shape[1] == 1:
+        preds = preds.reshape(-1)
+        if from_logits:
+            return (preds > 0).long(), preds.abs()
+        return (preds > 0.5).long(), torch.maximum(preds, 1 - preds).clamp(max=1.0)
+    if from_logits:
+        return preds.argmax(1), _gaps_to_best(preds)[1][:, 0].float()
+    return preds.argmax(1), preds.amax(1).clamp(0.0, 1.0)
