@@ -1,0 +1,134 @@
+"""Losses of a classifier with one true label for each example."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_crc.functional.audit import audit_preds, read_labels
+from lightning_crc.functional.scores import class_log_odds, flag, top_prediction
+from lightning_crc.losses.base import Checks, Loss
+from lightning_crc.losses.gridded import GridLoss
+from lightning_crc.losses.inputs import check_whole_number, shape_error, without_channel
+from lightning_crc.losses.outcomes import SAFE_END_METHODS, LossCurves, Origin, SelectiveOutcomes, selective_origin
+
+
+def _checked_classes(num_classes: int | None) -> int | None:
+    return None if num_classes is None else check_whole_number("num_classes", num_classes, 2)
+
+
+def _read_batch(
+    preds: Tensor, target: Tensor, num_classes: int | None, ignore_index: int | None
+) -> tuple[Checks, Tensor]:
+    """Check a batch of shape ``(N, C)`` or ``(N,)``, and give its labels as int64."""
+    if preds.ndim > 2 or len(without_channel(target.shape)) != 1:
+        raise shape_error(preds, target, "`preds` must have shape (N, C), and `target` one label for each example")
+    width = preds.shape[1] if preds.ndim == 2 else 1
+    if num_classes not in (None, max(width, 2)):
+        raise shape_error(preds, target, f"Dimension 1 of `preds` must have `num_classes={num_classes}` entries")
+    labels, keep, bad, example = read_labels(target.reshape(-1, 1), max(width, 2), ignore_index)
+    labelled = torch.ones_like(bad) if keep is None else keep[:, 0]
+    faults = audit_preds(preds.float().reshape(len(preds), width))
+    return Checks(*faults, bad, example, labelled, torch.full_like(bad, width)), labels[:, 0].long()
+
+
+class SelectiveLoss(Loss):
+    """The error among accepted predictions, for a classifier that may abstain.
+
+    The loss is 1 for an accepted wrong label, 0 for an accepted right one and α for abstaining. Its mean is at most α
+    exactly when P(wrong and accepted) / P(accepted) is.
+
+    Args:
+        num_classes: Checked against ``preds``, of shape ``(N, C)``, or ``(N,)`` or ``(N, 1)`` for two classes.
+        from_logits: Whether ``preds`` holds logits or probabilities.
+        ignore_index: The label of examples to leave out.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    >>> SelectiveLoss()(torch.tensor([[3.0, 0.0], [0.0, 1.0]]), torch.tensor([0, 0])).correct.tolist()
+    [True, False]
+    """
+
+    name = "selective"
+
+    def __init__(
+        self,
+        *,
+        num_classes: int | None = None,
+        from_logits: bool = True,
+        ignore_index: int | None = None,
+        validate_args: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        num_classes = _checked_classes(num_classes)
+        super().__init__({"num_classes": num_classes}, from_logits, ignore_index, validate_args, **kwargs)
+        self.num_classes = num_classes
+
+    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[tuple[Checks, list[Tensor]]]:
+        checks, labels = _read_batch(preds, target, self.num_classes, self.ignore_index)
+        predicted, scores = top_prediction(preds, self.from_logits)
+        yield checks, [scores, predicted == labels]
+
+    def _origin(self) -> Origin:
+        return selective_origin()
+
+    def _build(self, values: Tensor, origin: Origin) -> SelectiveOutcomes:
+        scores, correct = values.unbind(1)
+        return SelectiveOutcomes(
+            scores.sigmoid() if self.from_logits else scores,
+            correct.bool(),
+            log_odds=scores if self.from_logits else None,
+            _origin=origin,
+        )
+
+
+class MiscoverageLoss(GridLoss):
+    """1 where the true label is missing from the set of labels whose probability is above the threshold.
+
+    Args:
+        num_classes: Checked against ``preds``, of shape ``(N, C)``.
+        thresholds: None for a grid that resolves both tails, an int for that many even probabilities, or the values.
+        from_logits: Whether ``preds`` holds logits or probabilities.
+        ignore_index: The label of examples to leave out.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    >>> MiscoverageLoss(thresholds=[0.01, 0.5])(torch.tensor([[3.0, 0.0]]), torch.tensor([1])).losses.tolist()
+    [[0.0, 0.0, 1.0]]
+    """
+
+    name = "miscoverage"
+
+    def __init__(
+        self,
+        *,
+        num_classes: int | None = None,
+        thresholds: int | Sequence[float] | Tensor | None = None,
+        from_logits: bool = True,
+        ignore_index: int | None = None,
+        validate_args: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        num_classes = _checked_classes(num_classes)
+        settings = {"num_classes": num_classes}
+        super().__init__(thresholds, "first", 1, settings, from_logits, ignore_index, validate_args, **kwargs)
+        self.num_classes = num_classes
+
+    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[tuple[Checks, list[Tensor]]]:
+        if preds.ndim != 2 or preds.shape[1] < 2:
+            raise shape_error(
+                preds, target, "`preds` must have shape (N, C), with a column for each of 2 or more classes"
+            )
+        checks, labels = _read_batch(preds, target, self.num_classes, self.ignore_index)
+        scores = class_log_odds(preds) if self.from_logits else preds.float()
+        true, cuts = scores.gather(1, labels[:, None]), self._grid.tensor("cuts", preds)
+        extent = [flag(score, cuts).sum(1) for score in (scores.amin(1, keepdim=True), scores.amax(1, keepdim=True))]
+        lead = (true > scores).sum(1) - (true < scores).sum(1)
+        yield checks, [*extent, lead.sign(), ~flag(true, cuts)]
+
+    def _build(self, values: Tensor, origin: Origin, **fields: Any) -> LossCurves:
+        return super()._build(values[:, 3:], origin, _extent=values[:, None, :3].long())
+
+    def _origin(self) -> Origin:
+        return Origin(self.name, "multiclass", ("monotone", *SAFE_END_METHODS), binary_valued=True)

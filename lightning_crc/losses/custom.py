@@ -1,0 +1,114 @@
+"""A user's own loss."""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lightning_crc.functional.audit import audit_preds
+from lightning_crc.functional.scores import flag, plainly_comparable
+from lightning_crc.losses.base import Checks, Loss
+from lightning_crc.losses.gridded import GridLoss
+from lightning_crc.losses.inputs import as_tensor, check_choice
+from lightning_crc.losses.outcomes import Origin, methods_for
+
+
+class CustomLoss(GridLoss):
+    """Any loss in [0, 1], from a function or from a subclass that overrides ``losses``.
+
+    Args:
+        function: Takes ``(preds, target, thresholds)`` and gives shape ``(N, m)``. ``preds`` and ``thresholds`` come
+            in float32 on one scale, log-odds where ``from_logits``, so compare them as they are:
+            ``preds[..., None] > thresholds``.
+        thresholds: None for a grid that resolves both tails, an int for that many even probabilities, or the values.
+        from_logits: Whether ``preds`` holds logits or probabilities.
+        safe_end: Where every possible example has zero loss: ``"last"`` (flag nothing), ``"first"`` (flag
+            everything), or None, which allows only ``method="erm"``.
+        name: The name in checkpoints and logs.
+        validate_args: Whether ``compute`` raises on NaN outputs and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    >>> def any_false_alarm(preds, target, thresholds):
+    ...     return ((preds[..., None] > thresholds) & (target[..., None] == 0)).any(1)
+    >>> CustomLoss(any_false_alarm, thresholds=[0.5])(torch.tensor([[2.0]]), torch.tensor([[0]])).losses.tolist()
+    [[1.0, 0.0]]
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
+        *,
+        thresholds: int | Sequence[float] | Tensor | None = None,
+        from_logits: bool = True,
+        safe_end: Literal["first", "last"] | None = "last",
+        name: str = "custom",
+        validate_args: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        check_choice("safe_end", safe_end, ("last", "first", None))
+        if not callable(function) and type(self).losses is CustomLoss.losses:
+            raise ValueError("Pass a function of (preds, target, thresholds), or subclass and override `losses`.")
+        settings = {"function": getattr(function, "__name__", None), "safe_end": safe_end}
+        super().__init__(
+            thresholds, safe_end, 1, settings, from_logits, None, validate_args, _salt=uuid.uuid4().hex, **kwargs
+        )
+        self.name = str(name)
+        self._function = function
+
+    def losses(self, preds: Tensor, target: Tensor, thresholds: Tensor) -> Tensor:
+        """Give each example's loss at each threshold, shape ``(N, m)``."""
+        assert self._function is not None
+        return self._function(preds, target, thresholds)
+
+    def decide(self, preds: Tensor, threshold: Tensor) -> Tensor:
+        """Give the decision that ``losses`` judges. Override it if that is not ``preds > threshold``."""
+        return flag(preds, threshold)
+
+    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[tuple[Checks, list[Tensor]]]:
+        scores, cuts = preds.float(), self._grid.tensor("cuts", preds)
+        faults = audit_preds(scores.reshape(len(scores), -1))
+        with torch.autocast(preds.device.type, enabled=False):
+            scores, thresholds = plainly_comparable(scores, cuts, self._scale)
+            result = self.losses(scores, target, thresholds)
+        losses = as_tensor(result, "the custom loss", preds.device)
+        if losses.shape != (len(preds), len(cuts)):
+            raise ValueError(
+                f"A custom loss must give a value for each example and threshold, shape {(len(preds), len(cuts))}, "
+                f"but it gave {tuple(losses.shape)}."
+            )
+        zero = torch.zeros_like(faults[0])
+        yield Checks(*faults, zero, zero, zero + 1, zero), [losses]
+
+    def _origin(self) -> Origin:
+        if type(self).decide is CustomLoss.decide:
+            return Origin(self.name, "threshold", methods_for(self._safe_end))
+        return Origin(self.name, "custom", methods_for(self._safe_end), decide=_Decision(self))
+
+
+class _Decision:
+    """A loss's ``decide``, which copies of a result share instead of copying the loss's state."""
+
+    def __init__(self, loss: CustomLoss) -> None:
+        self.loss = loss
+
+    def __call__(self, preds: Tensor, threshold: Tensor) -> Tensor:
+        return self.loss.decide(preds, threshold)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Decision":
+        return self
+
+
+def fresh_loss(loss: Any) -> Loss:
+    """Give an empty copy of a loss, or the loss of a function, leaving the caller's own object alone."""
+    if isinstance(loss, Loss):
+        copy: Any = loss.clone()
+        copy.reset()
+        return copy
+    if isinstance(loss, type | torch.nn.Module) or not callable(loss):
+        raise ValueError(
+            "`loss` must be an instance of one of this package's losses, such as `FDRLoss()`, or a function of "
+            f"(preds, target, thresholds), but it is {loss!r}."
+        )
+    return CustomLoss(loss)

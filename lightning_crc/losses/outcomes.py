@@ -1,0 +1,194 @@
+"""What a loss computes, and what calibration reads."""
+
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lightning_crc import plots
+from lightning_crc.functional.grid import SafeEnd, Scale, to_cuts
+from lightning_crc.functional.limits import ROUNDING, check_table_size, widest_float
+from lightning_crc.losses.inputs import as_tensor, check_choice
+
+Rule = Literal["threshold", "multilabel", "multiclass", "selective", "custom"]
+
+SAFE_END_METHODS = ("crc-c", "crc", "certified", "ltt")
+
+
+def methods_for(safe_end: SafeEnd) -> tuple[str, ...]:
+    """Give the methods that can apply to a loss of which only the safe end is known. The first is the default."""
+    return ("erm",) if safe_end is None else (*SAFE_END_METHODS, "monotone", "erm")
+
+
+@dataclass
+class Origin:
+    """What is known about the loss behind an outcome."""
+
+    name: str = "custom"
+    rule: Rule = "threshold"
+    methods: tuple[str, ...] = ()  # The first is the default.
+    num_classes: int | None = None  # The size of dimension 1 of the outputs. None: not known, or no such dimension.
+    binary_valued: bool | None = None  # Whether the loss is always 0 or 1. None: not known.
+    settings: str = ""
+    warnings: tuple[str, ...] = ()
+    decide: Any = None  # A user's own decision function.
+
+
+def selective_origin() -> Origin:
+    return Origin("selective", "selective", ("crc-c", "crc", "ltt"), binary_valued=True)
+
+
+class _Outcome:
+    def __setattr__(self, name: str, value: Any) -> None:
+        # torchmetrics squeezes every one-element tensor in a result, which would drop the axis of a lone example.
+        old = self.__dict__.get(name)
+        if isinstance(value, Tensor) and isinstance(old, Tensor) and value.ndim == 0 and old.numel() == 1:
+            value = value.reshape(old.shape)
+        super().__setattr__(name, value)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the risk against the threshold, and return the figure and axes. Needs matplotlib."""
+        return plots.loss_curves(self, ax=ax)  # type: ignore[arg-type]
+
+
+def check_unit_interval(name: str, values: Tensor, fix: str) -> None:
+    """Refuse NaN and values outside [0, 1], saying how many there are."""
+    if values.numel() and not bool((values.amin() >= 0) & (values.amax() <= 1)):
+        missing, outside = int(values.isnan().sum()), int(((values < 0) | (values > 1)).sum())
+        raise ValueError(
+            f"{name} must lie in [0, 1], but of {values.numel():,} values {outside:,} are outside it and "
+            f"{missing:,} are NaN. {fix}"
+        )
+
+
+@dataclass(eq=False)
+class LossCurves(_Outcome):
+    """Each example's loss at each threshold.
+
+    Args:
+        thresholds: Shape ``(m,)``, ascending probabilities, chosen before the data was seen. −inf flags everything.
+        losses: Shape ``(n, m)``, or ``(n, C, m)`` for a threshold for each class. Values in [0, 1].
+        safe_end: The column at which every possible example has zero loss: ``"last"``, ``"first"`` or None.
+        scale: What ``predict`` is given: ``"probability"``, ``"log-odds"`` (logits), or ``"raw"`` for other scores,
+            which are compared with ``thresholds`` as they are. By default probabilities, unless a threshold is none.
+        cuts: The thresholds on that scale, in float32. Derived by default.
+        labelled: Shape ``(n, C)``; False leaves an example out of that class's calibration.
+
+    >>> LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]]).losses.mean(0).tolist()
+    [0.75, 0.125, 0.0]
+    """
+
+    thresholds: Tensor
+    losses: Tensor
+    _: KW_ONLY
+    safe_end: SafeEnd = "last"
+    scale: Scale | None = None
+    cuts: Tensor | None = None
+    labelled: Tensor | None = None
+    # Shape (n, C, 3): at how many of the lowest thresholds an example has every item flagged, at how many any, and
+    # whether its true items score higher (1) or lower (−1) than its false ones on average.
+    _extent: Tensor | None = dataclasses.field(default=None, repr=False)
+    _origin: Origin = dataclasses.field(default_factory=Origin, repr=False)
+
+    def __post_init__(self) -> None:
+        losses = as_tensor(self.losses, "losses")
+        self.losses = losses.to(widest_float(losses.device))
+        thresholds = as_tensor(self.thresholds, "thresholds").cpu().double()
+        if thresholds.ndim != 1 or losses.ndim not in (2, 3) or not 0 < losses.shape[-1] == len(thresholds):
+            raise ValueError(
+                "`thresholds` must have shape (m,) and `losses` (n, m) or (n, C, m), but they have "
+                f"{tuple(thresholds.shape)} and {tuple(losses.shape)}."
+            )
+        if thresholds.isnan().any() or (thresholds[1:] < thresholds[:-1]).any():
+            raise ValueError("`thresholds` must be ascending and free of NaN. Sort them, and `losses` with them.")
+        check_table_size(len(losses), losses.shape[1] if losses.ndim == 3 else 1, len(thresholds))
+        check_unit_interval("Losses", self.losses, "Rescale the loss, and define it where it would divide by zero.")
+        check_choice("safe_end", self.safe_end, ("last", "first", None))
+        probabilities = bool((thresholds.isinf() | ((thresholds >= 0) & (thresholds <= 1))).all())
+        self.scale = self.scale or ("probability" if probabilities else "raw")
+        check_choice("scale", self.scale, ("probability", "log-odds", "raw") if probabilities else ("raw",))
+        cuts = to_cuts(thresholds.numpy(), self.scale) if self.cuts is None else self.cuts
+        self.cuts = as_tensor(cuts, "cuts").to(losses.device, torch.float32)
+        self.thresholds = thresholds.to(self.losses)
+        if self.labelled is not None:
+            self.labelled = as_tensor(self.labelled, "labelled", losses.device).bool()
+        if self.cuts.shape != thresholds.shape or (
+            self.labelled is not None and self.labelled.shape != losses.shape[:-1]
+        ):
+            raise ValueError(
+                "`cuts` must be shaped like `thresholds`, and `labelled` like `losses` without its last axis."
+            )
+
+    def _described(self) -> Origin:
+        """Give the origin, filled in from the curves themselves where they were built by hand."""
+        if self._origin.methods:
+            return self._origin
+        if self.losses.ndim == 2:
+            return Origin(methods=methods_for(self.safe_end))
+        return Origin(rule="multilabel", methods=methods_for(self.safe_end), num_classes=self.losses.shape[1])
+
+    def select(self, index: Any) -> "LossCurves":
+        """Give the curves of the examples at ``index``: a slice, a mask or positions, which may repeat."""
+        parts = {name: getattr(self, name) for name in ("losses", "labelled", "_extent")}
+        return dataclasses.replace(self, **{name: part[index] for name, part in parts.items() if part is not None})
+
+
+@dataclass(eq=False)
+class SelectiveOutcomes(_Outcome):
+    """Each example's confidence, and whether its predicted label is right.
+
+    Args:
+        confidence: Shape ``(n,)``, the probability of the predicted label.
+        correct: Shape ``(n,)``, bool or 0/1.
+        log_odds: The confidence as log-odds, which keep their order where probabilities round to 1. If it is given,
+            the rule is found on this scale and ``predict`` takes logits.
+
+    >>> SelectiveOutcomes([0.9, 0.6], [1, 0]).correct.tolist()
+    [True, False]
+    """
+
+    confidence: Tensor
+    correct: Tensor
+    _: KW_ONLY
+    log_odds: Tensor | None = None
+    _origin: Origin = dataclasses.field(default_factory=selective_origin, repr=False)
+
+    def __post_init__(self) -> None:
+        confidence = as_tensor(self.confidence, "confidence")
+        correct = as_tensor(self.correct, "correct", confidence.device)
+        if confidence.ndim != 1 or correct.shape != confidence.shape:
+            raise ValueError(
+                "`confidence` and `correct` must both have shape (n,), but they have "
+                f"{tuple(confidence.shape)} and {tuple(correct.shape)}."
+            )
+        confidence = confidence.to(widest_float(confidence.device))
+        rounded = (confidence >= -ROUNDING) & (confidence <= 1 + ROUNDING)
+        self.confidence = torch.where(rounded, confidence.clamp(0, 1), confidence)
+        check_unit_interval("`confidence`", self.confidence, "Pass the probability of the predicted label.")
+        if correct.dtype != torch.bool and (bad := int(((correct != 0) & (correct != 1)).sum())):
+            raise ValueError(
+                f"`correct` must hold only 0 and 1, but {bad:,} values differ. Pass `predicted == labels`."
+            )
+        self.correct = correct.bool()
+        if self.log_odds is not None:
+            self.log_odds = as_tensor(self.log_odds, "log_odds", confidence.device).float()
+            if self.log_odds.shape != confidence.shape or self.log_odds.isnan().any():
+                raise ValueError("`log_odds` must be shaped like `confidence` and free of NaN.")
+
+    @property
+    def scale(self) -> Scale:
+        """The scale on which confidences are compared."""
+        return "probability" if self.log_odds is None else "log-odds"
+
+    @property
+    def _scores(self) -> Tensor:
+        return self.confidence.float() if self.log_odds is None else self.log_odds
+
+    def select(self, index: Any) -> "SelectiveOutcomes":
+        """Give the outcomes of the examples at ``index``: a slice, a mask or positions, which may repeat."""
+        log_odds = None if self.log_odds is None else self.log_odds[index]
+        return dataclasses.replace(
+            self, confidence=self.confidence[index], correct=self.correct[index], log_odds=log_odds
+        )
