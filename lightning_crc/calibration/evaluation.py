@@ -1,0 +1,67 @@
+"""The risk that a fixed rule meets on held-out examples."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_crc.calibration.sources import classes_of, outcome_of
+from lightning_crc.functional.bootstrap import mean_and_stderr
+from lightning_crc.functional.grid import Scale
+from lightning_crc.functional.scores import flag
+from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A mean loss with its standard error, one for each class where there are several.
+
+    For a selective rule, ``risk`` is the error among the accepted, and NaN where none is.
+    """
+
+    risk: float | tuple[float, ...]
+    stderr: float | tuple[float, ...]
+    n: int
+    acceptance: float | None = None
+
+
+def evaluate(cut: Any, threshold: Any, scale: Scale, selective: bool, source: Any) -> Evaluation:
+    outcome = outcome_of(source)
+    if selective != isinstance(outcome, SelectiveOutcomes):
+        raise ValueError("A selective rule is evaluated on `SelectiveLoss`, and any other on a loss with thresholds.")
+    if isinstance(outcome, SelectiveOutcomes):
+        return _evaluate_selective(cut, scale, outcome)
+    if outcome.scale != scale:
+        return _evaluate_curves(threshold, outcome.thresholds, outcome)
+    assert outcome.cuts is not None
+    return _evaluate_curves(cut, outcome.cuts, outcome)
+
+
+def _evaluate_selective(cut: float, scale: Scale, outcome: SelectiveOutcomes) -> Evaluation:
+    scores = outcome.log_odds if scale == "log-odds" else outcome.confidence.float()
+    if scores is None:
+        raise ValueError("This rule was calibrated on logits, so evaluate it on `SelectiveLoss(from_logits=True)`.")
+    accepted = flag(scores, scores.new_tensor(cut))
+    count, errors = int(accepted.sum()), int((accepted & ~outcome.correct).sum())
+    risk = errors / count if count else math.nan
+    return Evaluation(risk, math.sqrt(risk * (1 - risk) / max(count, 1)), len(scores), count / len(scores))
+
+
+def _evaluate_curves(wanted: Any, available: Tensor, curves: LossCurves) -> Evaluation:
+    classes = list(classes_of(curves))
+    if np.size(wanted) not in (1, len(classes)):
+        raise ValueError(f"This rule has {np.size(wanted)} thresholds, but the losses are for {len(classes)} classes.")
+    results = []
+    for value, (losses, _) in zip(np.broadcast_to(wanted, len(classes)).tolist(), classes, strict=True):
+        matches = torch.nonzero(available == value)
+        if not len(matches):
+            raise ValueError(
+                "The losses were not measured at this rule's threshold. Use the `thresholds` of calibration."
+            )
+        results.append(tuple(map(float, mean_and_stderr(losses[:, int(matches[0])]))))
+    risk, stderr = zip(*results, strict=True)
+    n = len(curves.losses)
+    return Evaluation(risk, stderr, n) if curves.losses.ndim == 3 else Evaluation(risk[0], stderr[0], n)

@@ -1,0 +1,141 @@
+"""The result of calibrating a threshold."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from torch import Tensor, nn
+
+from lightning_crc import plots
+from lightning_crc.calibration.evaluation import Evaluation, evaluate
+from lightning_crc.calibration.fingerprint import fingerprint
+from lightning_crc.calibration.record import Record, show
+from lightning_crc.calibration.rule import CalibratedModel, DecisionRule
+from lightning_crc.exceptions import warn
+from lightning_crc.functional.grid import Scale, to_cuts
+from lightning_crc.losses.inputs import as_scores
+from lightning_crc.losses.outcomes import Rule
+
+Method = Literal["crc-c", "crc", "erm", "monotone", "certified", "ltt"]
+BetaSource = Literal["bootstrap", "discretisation", "lipschitz", "selective", "user"]
+PerClass = float | tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile:
+    """A thinned risk curve and a histogram of the bootstrap gaps: what ``plot`` needs once the data is gone."""
+
+    thresholds: tuple[float, ...]
+    risk: tuple[float, ...]
+    acceptance: tuple[float, ...]
+    gap_edges: tuple[float, ...]
+    gap_counts: tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Calibration(Record):
+    """A threshold with its guarantee. Numbers are tuples where each class has its own.
+
+    Attributes:
+        threshold: The cut as a probability, or −inf for flag-all. An item is flagged when its score is above it.
+        cut: The same cut on ``scale``, where it is compared in float32. Use this one outside ``predict``.
+        beta: The stability bound, on the scale of the loss; for ``certified``, α minus its level; 0 for ``ltt``.
+        beta_stderr: Its Monte Carlo standard error, 0 where it is not drawn at random.
+        risk_bound: The risk that the guarantee promises. None for ``erm``, which promises closeness to the best.
+        empirical_risk: The mean loss on the calibration examples; for selective loss, the error among the accepted.
+        acceptance: The share of calibration examples that a selective rule accepts.
+        beta_accepted: ``beta / acceptance``, which is β on the scale of error among the accepted.
+        status: ``"vacuous"`` where the rule, or any class's, is the safe end or flags no calibration example.
+        class_n: The examples behind each class's threshold, where ignored labels make them differ from ``n``.
+        loss_settings: The loss's arguments, to repeat the calibration.
+    """
+
+    _kind: ClassVar[str] = "threshold"
+
+    threshold: PerClass
+    cut: PerClass
+    scale: Scale
+    rule: Rule
+    num_classes: int | None
+    beta: PerClass
+    beta_stderr: PerClass
+    beta_source: BetaSource | None
+    alpha: float | None
+    method: Method
+    risk_bound: PerClass | None
+    empirical_risk: PerClass
+    status: Literal["ok", "vacuous"]
+    loss: str
+    loss_settings: str
+    delta: float
+    procedure: str | None
+    p_value: str | None
+    profiles: tuple[Profile, ...]
+    acceptance: float | None = None
+    beta_accepted: float | None = None
+    class_n: tuple[int, ...] | None = None
+    _decide: Any = field(default=None, compare=False)
+
+    def predict(self, outputs: Any, *, loss: Any = None) -> Tensor:
+        """Decide on model outputs exactly as the loss did while calibrating.
+
+        Args:
+            outputs: On the scale and in the layout that the loss was given.
+            loss: The ``CustomLoss`` whose ``decide`` to use, for a stored record: no code is ever stored.
+
+        Returns:
+            Labels with −1 to abstain for selective loss, and otherwise bool, shaped like ``outputs``.
+        """
+        rule, scores = self._rule(loss), as_scores(outputs)
+        rule.check_values(scores)
+        return rule(scores)
+
+    def wrap(self, model: nn.Module, *, loss: Any = None) -> nn.Module:
+        """Give a module in eval mode that runs ``model`` and then the rule, for ``torch.export`` and ONNX."""
+        if self.fingerprint not in (None, fingerprint(model.state_dict())):
+            warn(
+                "`model` has other weights, weight names or precision than this calibration was measured on, so the "
+                "guarantee may not hold for it. Load it from the same checkpoint, or calibrate it again."
+            )
+        return CalibratedModel(model, self._rule(loss)).eval()
+
+    def evaluate(self, source: Any) -> Evaluation:
+        """Give the risk that this rule meets on other examples: an updated loss, or what one computes."""
+        return evaluate(self.cut, self.threshold, self.scale, self.rule == "selective", source)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the calibration risk with α and the threshold, and return the figure and axes. Needs matplotlib."""
+        return plots.risk_curve(self, ax=ax)
+
+    def __repr__(self) -> str:
+        parts = [f"threshold={show(self.threshold)}", f"beta={show(self.beta)}", f"alpha={show(self.alpha)}"]
+        if self.acceptance is not None:
+            parts += [f"acceptance={show(self.acceptance)}", f"beta_accepted={show(self.beta_accepted)}"]
+        parts += [f"n={self.n}", f"method={self.method!r}", f"guarantee={self.guarantee!r}", f"status={self.status!r}"]
+        return self._describe(f"Calibration({self.name!r}, {', '.join(parts)})")
+
+    def _rule(self, loss: Any) -> DecisionRule:
+        decide = (getattr(loss, "decide", None) or self._decide) if self.rule == "custom" else None
+        if self.rule == "custom" and decide is None:
+            raise ValueError(
+                f"This rule decides with the `decide` method of {self.loss_settings}, and code is never stored. "
+                "Pass an instance of that loss as `loss=`."
+            )
+        cuts = self.cut if isinstance(self.cut, tuple) else (self.cut,)
+        return DecisionRule(self.rule, self.scale, cuts, self.num_classes, decide)
+
+    def _inconsistency(self) -> str | None:
+        per_class = [self.threshold, self.cut, self.beta, self.beta_stderr, self.empirical_risk]
+        per_class += [value for value in (self.risk_bound, self.class_n) if value is not None]
+        shape = np.shape(self.cut)
+        if any(np.shape(value) != shape for value in per_class) or shape not in ((), (self.num_classes,)):
+            return "its values are not one for each class"
+        if len(self.profiles) != np.size(self.cut):
+            return "its profiles are not one for each class"
+        if (self.alpha is not None and not 0 < self.alpha < 1) or not 0 < self.delta < 1 or np.min(self.beta) < 0:
+            return "`alpha`, `delta` or `beta` is out of range"
+        # A probability near 1 cannot tell large cuts apart, so bracket the cut instead of converting it back.
+        low, high = (to_cuts(np.add(self.threshold, shift), self.scale) for shift in (-1e-6, 1e-6))
+        if not np.all((low <= self.cut) & (self.cut <= high)):
+            return "`threshold` and `cut` disagree"
+        return None
