@@ -1,0 +1,1 @@
+"""Trainer wiring: gathering, ranks and checkpoints. Import the callbacks from ``lightning_crc``."""

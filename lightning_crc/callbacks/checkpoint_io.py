@@ -1,0 +1,93 @@
+"""A wrapper of the strategy's ``CheckpointIO``, which sees the very weights that are written.
+
+Callback hooks cannot do this job: they are skipped under ``save_weights_only=True``, and a later callback may replace
+the ``state_dict``.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins import CheckpointIO
+from typing_extensions import override
+
+from lightning_crc.calibration.checkpoint import KEY, Entry
+from lightning_crc.calibration.fingerprint import fingerprint
+from lightning_crc.calibration.record import Record
+from lightning_crc.callbacks.collector import describe
+from lightning_crc.callbacks.wiring import shows_reuse
+
+
+class Source(Protocol):
+    """What the wrapper needs of a callback."""
+
+    @property
+    def name(self) -> str: ...
+
+    def _result_for(self, weights: str) -> Record | str: ...
+
+    def _announce(self) -> None: ...
+
+
+class CalibratingIO(CheckpointIO):
+    """Attach each callback's calibration of the weights being saved, or the reason why there is none.
+
+    Attributes:
+        written: For each file saved in this run and not removed since, the names calibrated in it.
+        loaded: The calibration entry of the checkpoint that this run was started from.
+        loaded_reuse: Whether that checkpoint shows that validation data steered its training.
+    """
+
+    def __init__(self, inner: CheckpointIO) -> None:
+        self.inner = inner
+        self.sources: Sequence[Source] = ()
+        self.written: dict[str, set[str]] = {}
+        self.loaded: Any = None
+        self.loaded_reuse = False
+
+    @classmethod
+    def install(cls, trainer: Trainer, sources: Sequence[Source]) -> "CalibratingIO":
+        current = trainer.strategy.checkpoint_io
+        wrapper = current if isinstance(current, cls) else cls(current)
+        wrapper.sources = sources
+        trainer.strategy.checkpoint_io = wrapper
+        return wrapper
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "inner":
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    @override
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *args: Any, **kwargs: Any) -> None:
+        # `ddp_spawn` hands the final weights to its parent process through here, as a bare state dict.
+        if not isinstance(checkpoint.get("state_dict"), dict):
+            return self.inner.save_checkpoint(checkpoint, path, *args, **kwargs)
+        try:
+            entry = Entry(fingerprint(checkpoint["state_dict"]))
+            for source in self.sources:
+                entry.put(source.name, source._result_for(entry.fingerprint))
+        except Exception as error:  # Whatever went wrong, the weights are saved.
+            entry = Entry("", missing={source.name: describe(error) for source in self.sources})
+        self.inner.save_checkpoint({**checkpoint, KEY: entry.to_plain()}, path, *args, **kwargs)
+        self.written[os.fspath(path)] = set(entry.calibrations)
+        # Only now, since a warning can be configured to raise.
+        for source in self.sources:
+            source._announce()
+
+    @override
+    def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        checkpoint = self.inner.load_checkpoint(*args, **kwargs)
+        if "state_dict" in checkpoint:
+            self.loaded, self.loaded_reuse = checkpoint.get(KEY), shows_reuse(checkpoint)
+        return checkpoint
+
+    @override
+    def remove_checkpoint(self, path: Any) -> None:
+        self.inner.remove_checkpoint(path)
+        self.written.pop(os.fspath(path), None)
+
+    @override
+    def teardown(self) -> None:
+        self.inner.teardown()
