@@ -1,0 +1,58 @@
+"""Real model outputs from the folder named by LIGHTNING_CRC_DATA, and synthetic losses that are hard on purpose."""
+
+import csv
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from lightning_crc import LossCurves, SelectiveOutcomes
+
+COMPAS_GROUPS = ("African-American", "Caucasian", "Hispanic", "Male", "Female")
+
+
+def folder():
+    if not os.environ.get("LIGHTNING_CRC_DATA"):
+        raise SystemExit("Set LIGHTNING_CRC_DATA to the folder of model outputs that docs/validity.md describes.")
+    return Path(os.environ["LIGHTNING_CRC_DATA"])
+
+
+@cache
+def imagenet():
+    with np.load(folder() / "imagenet_resnet101.npz") as file:
+        return SelectiveOutcomes(file["confidence"], file["prediction"] == file["labels"])
+
+
+def unet():
+    with np.load(folder() / "unet_polyp_logits.npz") as file:
+        return torch.from_numpy(file["logits"]).float(), torch.from_numpy(file["masks"])
+
+
+def pranet():
+    with np.load(folder() / "pranet_polyp_scores.npz") as file:
+        return torch.from_numpy(file["scores"]) / 255, torch.from_numpy(file["masks"])
+
+
+def compas():
+    """Give the risk score, the outcome and the five overlapping groups, in order of screening date."""
+    with open(folder() / "compas.csv", newline="", encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if row["race"] in COMPAS_GROUPS]
+    rows.sort(key=lambda row: row["compas_screening_date"])
+    groups = [[name in (row["race"], row["sex"]) for name in COMPAS_GROUPS] for row in rows]
+    scores = np.array([int(row["v_decile_score"]) / 10 for row in rows])
+    return scores, np.array([float(row["is_recid"]) for row in rows]), np.array(groups, dtype=float)
+
+
+_FALL = np.linspace(1, 0, 101)[1:]
+HARD_RISKS = {
+    "plateau": np.concatenate([np.full(100, 0.16), 0.16 * _FALL]),
+    "cliff": np.concatenate([np.full(100, 0.12), np.full(99, 0.02), [0.0]]),
+    "crossings": np.concatenate([0.13 + 0.05 * np.cos(np.linspace(0, 6 * np.pi, 150)), 0.18 * _FALL[1::2]]),
+}
+
+
+def hard_curves(risks, n, rng):
+    """Draw 0/1 losses that are independent between thresholds, the least stable kind there is."""
+    return LossCurves(np.linspace(0, 1, len(risks)), rng.random((n, len(risks))) < risks)

@@ -1,0 +1,242 @@
+"""Runs on several real gloo processes. Each rank checks its own results.
+
+Started as `python -m tests.callbacks.scenarios STRATEGY RANKS FOLDER`, because `ddp` runs the script again for each
+rank, and because one start-up can then serve many runs.
+"""
+
+import pickle
+import sys
+import warnings
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
+from lightning.pytorch.strategies import DDPStrategy
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, Subset, TensorDataset
+
+from lightning_crc import CalibrationWarning, ConformalRiskControl, FDRLoss, calibrate, load_calibration
+from tests.callbacks.helpers import JOBS, Model, dataset, essence, loader, trainer
+from tests.losses.cases import CASES, values
+
+ELEVEN = dataset(11, 1)
+
+
+class Stream(IterableDataset):
+    def __init__(self, data, ranks=None):
+        self.data, self.ranks = data, ranks
+
+    def __iter__(self):
+        return iter(self.data if self.ranks is None or dist.get_rank() in self.ranks else ())
+
+
+class Runner:
+    def __init__(self, start, ranks, folder):
+        self.start, self.ranks, self.folder, self.count = start, ranks, folder, 0
+
+    def trainer(self, callbacks, **settings):
+        self.count += 1
+        strategy = DDPStrategy(start_method=self.start, timeout=timedelta(seconds=120))
+        if self.start == "popen" and dist.is_initialized():
+            strategy.cluster_environment = self.environment
+        run = trainer(
+            self.folder / str(self.count),
+            callbacks,
+            strategy=strategy,
+            devices=self.ranks,
+            **({"max_epochs": 2} | settings),
+        )
+        self.environment = run.strategy.cluster_environment
+        return run
+
+
+class Both(Model):
+    """Serve both callbacks in one run."""
+
+    def __init__(self, **settings):
+        super().__init__(width=3, **settings)
+
+
+def first_two(module, batch, outputs):
+    return outputs[:2]
+
+
+def both(**options):
+    return [JOBS[0].callback(extract=first_two, **options), JOBS[1].callback(**options)]
+
+
+def check(run, callbacks, data):
+    """Compare each callback, and the best checkpoint, with one process's result for rank 0's weights."""
+    run.save_checkpoint(path := Path(run.default_root_dir) / "final.ckpt")
+    for job, callback in zip(JOBS, callbacks, strict=True):
+        job.check_file(path, data)
+        assert callback.calibration == load_calibration(path, name=job.name)
+        if run.checkpoint_callback.best_model_path:
+            job.check_file(run.checkpoint_callback.best_model_path, data)
+
+
+def padded_validation(runner):
+    callbacks = both()
+    run = runner.trainer(callbacks)
+    run.fit(Both(), loader(24), loader(11, 1, 2))
+    check(run, callbacks, ELEVEN)
+    (logged,) = run.test(run.lightning_module, loader(11, 1, 2), verbose=False)
+    assert logged["crc/selective/test_risk"] == pytest.approx(callbacks[0].calibration.empirical_risk)
+    assert logged["crc/selective/test_acceptance"] == pytest.approx(callbacks[0].calibration.acceptance)
+
+
+def own_split_with_batch_norm_and_averaging(runner):
+    callbacks = both(dataloader=loader(11, 1, 3, shuffle=True))
+    saver = ModelCheckpoint(monitor="epoch_number", save_weights_only=True)
+    run = runner.trainer([*callbacks, WeightAveraging(), saver])
+    run.fit(Both(), loader(24), loader(6))
+    check(run, callbacks, ELEVEN)
+
+
+def validate_only(runner):
+    callbacks, model = both(), Both()
+    runner.trainer(callbacks).validate(model, loader(11, 1, 2), verbose=False)
+    assert [essence(one.calibration) for one in callbacks] == [job.expected(model.state_dict(), ELEVEN) for job in JOBS]
+
+
+def steps_that_validation_did_not_see(runner):
+    callbacks, model = both(), Both()
+    run = runner.trainer([*callbacks, ModelCheckpoint(every_n_train_steps=1)], max_steps=1)
+    run.fit(model, loader(24), loader(11, 1, 2))
+    check(run, callbacks, ELEVEN)
+    means = [None] * runner.ranks
+    dist.all_gather_object(means, model.norm.running_mean.tolist())
+    assert means[0] != means[1], "each rank must get its own buffers back"
+
+
+def equal_rows_all_count(runner):
+    data, callbacks = TensorDataset(*(part[[0, 1] + [2] * 9] for part in ELEVEN.tensors)), both()
+    run = runner.trainer(callbacks)
+    run.fit(Both(), loader(24), DataLoader(data, 2))
+    check(run, callbacks, data)
+
+
+class Backwards(BatchSampler):
+    def __iter__(self):
+        return (batch[::-1] for batch in reversed(list(super().__iter__())))
+
+
+def other_samplers(runner):
+    sampler = DistributedSampler(ELEVEN, runner.ranks, dist.get_rank())
+    for data in (
+        DataLoader(ELEVEN, 4, sampler=sampler),
+        DataLoader(ELEVEN, batch_sampler=Backwards(sampler, 4, False)),
+        DataLoader(ELEVEN, 4),  # Not split at all.
+    ):
+        for own in (False, True):
+            callbacks = both(dataloader=data if own else None)
+            run = runner.trainer(callbacks, use_distributed_sampler=False)
+            run.validate(Both(), data, verbose=False)
+            check(run, callbacks, ELEVEN)
+
+
+def uneven_and_empty_ranks(runner):
+    for owner in (0, 1):
+        mine = Subset(ELEVEN, range(11 if dist.get_rank() == owner else 0))
+        for data in (Stream(ELEVEN, [owner]), mine, Stream(ELEVEN)):
+            callbacks, model = both(), Both(norm=False, returns="quiet")
+            model.allow_zero_length_dataloader_with_multiple_devices = data is mine
+            run = runner.trainer(callbacks, use_distributed_sampler=False)
+            run.fit(model, loader(8), DataLoader(data, 4))
+            check(run, callbacks, ELEVEN)
+            run.validate(model, DataLoader(data, 4), verbose=False)
+            check(run, callbacks, ELEVEN)
+            run.test(model, DataLoader(data, 4), verbose=False)
+            assert run.callback_metrics["crc/selective/test_acceptance"] == pytest.approx(
+                callbacks[0].calibration.acceptance
+            )
+    callbacks = both(dataloader=loader(11, 1, 20))  # Fewer batches than ranks.
+    run = runner.trainer(callbacks)
+    run.fit(Both(), loader(24))
+    check(run, callbacks, ELEVEN)
+
+
+def errors_reach_every_rank(runner):
+    x, y, groups = (part.clone() for part in ELEVEN.tensors)
+    x[1] = torch.nan  # Only rank 1 sees it.
+
+    class BadShape(Both):
+        def validation_step(self, batch, batch_idx):
+            preds, target, groups = super().validation_step(batch, batch_idx)
+            return preds, target[1:] if self.global_rank == 1 else target, groups
+
+    cases = [
+        (Both, TensorDataset(x, y, groups), "NaN"),
+        (BadShape, ELEVEN, r"`preds` and `target` must.*on rank 1"),
+        (Both, Stream(ELEVEN, []), "no examples"),
+    ]
+    for kind, data, message in cases:
+        for index in (0, 1):
+            with pytest.raises(ValueError, match=message):
+                runner.trainer([both()[index]]).fit(kind(norm=False), loader(24), DataLoader(data, 2))
+            with pytest.raises(ValueError, match=message):
+                runner.trainer([both()[index]]).validate(kind(norm=False), DataLoader(data, 2), verbose=False)
+
+
+def bfloat16(runner):
+    callbacks = both()
+    run = runner.trainer(callbacks, precision="bf16-true")
+    run.fit(Both(), loader(24), loader(11, 1, 2))
+    check(run, callbacks, ELEVEN)
+
+
+def losses_alone(runner):
+    for name, (build, make) in CASES.items():
+        torch.manual_seed(0)
+        preds, target = make(11)
+        loss, alone = build(), build(sync_on_compute=False)
+        alone.update(preds.bfloat16(), target)
+        mine = [slice(0), slice(0, 3 if runner.ranks > 2 else 11), slice(3, 11)][dist.get_rank()]
+        loss.update(preds[mine].bfloat16(), target[mine])
+        assert torch.equal(values(loss.compute()), values(alone.compute())), name
+        assert calibrate(loss, 0.2, n_bootstrap=20) == calibrate(alone, 0.2, n_bootstrap=20), name
+
+
+def only_losses_cross_ranks(runner):
+    class Images(Model):
+        def validation_step(self, batch, batch_idx):
+            return self(batch[0])[:, None].expand(-1, 50_000), batch[1][:, None].expand(-1, 50_000)
+
+    sizes, real = [], dist.all_gather_object
+    callback = ConformalRiskControl(FDRLoss(thresholds=11), 0.3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            dist, "all_gather_object", lambda out, value: sizes.append(len(pickle.dumps(value))) or real(out, value)
+        )
+        runner.trainer([callback]).validate(Images(), loader(11), verbose=False)
+    assert callback.calibration.n == 11
+    assert 0 < max(sizes) < 5000
+
+
+EVERYWHERE = [padded_validation, own_split_with_batch_norm_and_averaging, validate_only]
+IN_RANKS = [
+    steps_that_validation_did_not_see,
+    equal_rows_all_count,
+    other_samplers,
+    uneven_and_empty_ranks,
+    errors_reach_every_rank,
+    bfloat16,
+    losses_alone,
+    only_losses_cross_ranks,
+]
+
+
+def scenarios(start):
+    return {"popen": EVERYWHERE + IN_RANKS, "fork": EVERYWHERE, "spawn": EVERYWHERE[:2]}[start]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", CalibrationWarning)
+    runner = Runner(sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]))
+    for scenario in scenarios(runner.start):
+        scenario(runner)
+        (runner.folder / f"{scenario.__name__}.{dist.get_rank() if dist.is_initialized() else 0}.passed").touch()
+    if dist.is_initialized():
+        dist.barrier()
