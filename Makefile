@@ -3,7 +3,7 @@ DEVICE ?= cpu
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test bench validity
+.PHONY: demo test bench validity studies
 
 demo: $(READY)
 	$(BIN)/lightning-crc
@@ -19,6 +19,9 @@ bench: $(READY)
 
 validity: $(READY)
 	$(BIN)/python -m benchmarks.validity --write docs/validity.md
+
+studies: $(READY)
+	$(BIN)/python -m lightning_crc.experiments.studies docs
 
 $(READY): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -1,0 +1,6 @@
+# @package _global_
+# Calibrate saved predictions.
+defaults:
+  - override /data: predictions
+
+alpha: 0.1

@@ -1,0 +1,13 @@
+# @package _global_
+# The paper's FDR control on polyps.
+defaults:
+  - override /data: predictions
+  - override /loss: fdr
+
+alpha: 0.2
+study: {n: 500, resamples: 100}
+loss:
+  thresholds: 1001
+data:
+  path: ${oc.env:LIGHTNING_CRC_DATA,.}/pranet_polyp_scores.npz
+  split: {calibration: 1.0, test: 0}

@@ -1,0 +1,4 @@
+_target_: lightning_crc.DiceLoss
+from_logits: null # null: as the data says
+thresholds: null # null: a grid that resolves both tails
+per_class: true

@@ -1,0 +1,3 @@
+_target_: lightning_crc.MiscoverageLoss
+from_logits: null # null: as the data says
+thresholds: null # null: a grid that resolves both tails

@@ -1,0 +1,2 @@
+_target_: lightning_crc.SelectiveLoss
+from_logits: null # null: as the data says

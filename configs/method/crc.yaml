@@ -1,0 +1,3 @@
+name: crc
+n_bootstrap: 1000
+beta: bootstrap

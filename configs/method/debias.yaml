@@ -1,0 +1,6 @@
+name: debias
+link: identity # or logistic
+from_logits: false
+ridge: 0.0
+conservative: false
+n_bootstrap: 100

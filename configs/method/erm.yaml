@@ -1,0 +1,3 @@
+name: erm
+n_bootstrap: 1000
+beta: bootstrap

@@ -1,0 +1,3 @@
+_target_: lightning_crc.experiments.models.MLP
+hidden: 64
+lr: 0.01

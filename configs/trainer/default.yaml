@@ -1,0 +1,8 @@
+_target_: lightning.pytorch.Trainer
+max_epochs: 20
+accelerator: auto
+devices: 1
+precision: 32-true
+log_every_n_steps: 10
+enable_progress_bar: true
+enable_model_summary: false

@@ -1,0 +1,1 @@
+"""The ``lightning-crc`` command. Everything below this package needs the ``experiments`` extra."""

@@ -1,0 +1,4 @@
+from lightning_crc.experiments.cli import main
+
+if __name__ == "__main__":
+    main()

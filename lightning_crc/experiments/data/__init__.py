@@ -1,0 +1,1 @@
+"""Data sets for the command, each cut into seeded, separate splits."""

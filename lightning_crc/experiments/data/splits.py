@@ -1,0 +1,76 @@
+"""Which example goes to training, validation, calibration or test."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from lightning_crc.experiments.errors import InputError, some
+from lightning_crc.experiments.readers.folders import name_key
+from lightning_crc.experiments.readers.tables import read_table
+
+PARTS = ("train", "val", "calibration", "test")
+SPELLINGS = {"training": "train", "valid": "val", "validation": "val", "cal": "calibration", "calib": "calibration"}
+Sizes = Mapping[str, float]
+Splits = dict[str, list[int]]
+
+
+def random_splits(n: int, sizes: Sizes, seed: int, notes: list[str]) -> Splits:
+    """Shuffle ``n`` examples and deal them out. A whole number is a count, and a fraction a share of ``n``.
+
+    >>> splits = random_splits(10, {"train": 3, "calibration": 0.5, "test": 0.2}, 0, [])
+    >>> {part: len(indices) for part, indices in splits.items()}
+    {'train': 3, 'val': 0, 'calibration': 5, 'test': 2}
+    """
+    if not isinstance(sizes, Mapping) or not set(sizes) <= set(PARTS):
+        raise InputError(f"data.split must give sizes for {', '.join(PARTS)}, but it is {sizes!r}.")
+    wanted = [_wanted(part, sizes.get(part, 0), n) for part in PARTS]
+    if sum(wanted) > n + 1e-6:
+        asked = ", ".join(f"{part} {size:g}" for part, size in zip(PARTS, wanted, strict=True) if size)
+        raise InputError(f"data.split asks for {sum(wanted):g} examples ({asked}), but there are {n}. Lower a size.")
+    ends = [math.floor(end + 0.5 + 1e-9) for end in np.cumsum(wanted)]
+    if ends[-1] < n:
+        notes.append(f"data.split leaves {n - ends[-1]} of the {n} examples unused.")
+    pieces = np.split(np.random.default_rng(seed).permutation(n), ends)
+    return _checked({part: sorted(piece.tolist()) for part, piece in zip(PARTS, pieces, strict=False)}, n)
+
+
+def listed_splits(names: Sequence[str], path: str | Path, seed: int, notes: list[str]) -> Splits:
+    """Follow a table with the columns ``name`` and ``split``. Without calibration rows, take half of the test rows."""
+    table = read_table(path, lambda header: {"name", "split"} <= set(header), "the columns 'name' and 'split'")
+    places = {name: index for index, name in enumerate(names)}
+    chosen: dict[int, str] = {}
+    for row, (name, text) in enumerate(zip(table.column("name"), table.column("split"), strict=True)):
+        part, key = SPELLINGS.get(text.casefold(), text.casefold()), name_key(name)
+        index = places.get(key, places.get(key.removesuffix(PurePosixPath(key).suffix)))
+        if part not in PARTS:
+            raise table.error(row, "split", f"is {text!r}. Use one of {', '.join(PARTS)}")
+        if index is None:
+            raise table.error(row, "name", f"is {name!r}, which is no image. Names look like {names[0]!r}")
+        if chosen.setdefault(index, part) != part:
+            raise table.error(row, "name", f"puts {name!r} in a second split. Keep one row for it")
+    if unlisted := [name for index, name in enumerate(names) if index not in chosen]:
+        notes.append(f"Images that {table.path} does not list are unused: {some(unlisted)}.")
+    splits = {part: sorted(index for index in chosen if chosen[index] == part) for part in PARTS}
+    if not splits["calibration"] and (test := splits["test"]):
+        halves = random_splits(len(test), {"calibration": 0.5, "test": 0.5}, seed, notes)
+        splits |= {part: [test[index] for index in halves[part]] for part in ("calibration", "test")}
+        notes.append(f"{table.path} has no calibration rows, so a random half of its test rows calibrates.")
+    else:
+        notes.append(f"The guarantee needs the calibration rows of {table.path} to be a random sample of future data.")
+    return _checked(splits, len(names))
+
+
+def _wanted(part: str, size: object, n: int) -> float:
+    if isinstance(size, int) and not isinstance(size, bool) and size >= 0:
+        return size
+    if isinstance(size, float) and 0 <= size <= 1:
+        return size * n
+    raise InputError(f"data.split.{part} must be a count, or a share from 0.0 to 1.0, but it is {size!r}.")
+
+
+def _checked(splits: Splits, n: int) -> Splits:
+    if not splits["calibration"]:
+        raise InputError(f"None of the {n} examples is left for calibration. Raise data.split.calibration.")
+    return splits

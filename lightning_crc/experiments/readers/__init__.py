@@ -1,0 +1,1 @@
+"""Readers for tables, arrays, images and folders, as people really save them."""

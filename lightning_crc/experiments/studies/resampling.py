@@ -1,0 +1,44 @@
+"""Calibration sets drawn from one file, which stands in for the population."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from omegaconf import DictConfig
+from tqdm.auto import tqdm
+
+from lightning_crc import CalibrationWarning
+from lightning_crc.experiments.errors import InputError
+
+LIMITS = {"n": 1_000_000, "resamples": 100_000}
+
+
+def draws(cfg: DictConfig, population: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield a seed and the rows of each calibration set. They are drawn with replacement, and so independent."""
+    for key, most in LIMITS.items():
+        if not isinstance(value := cfg.study[key], int) or not 2 <= value <= most:
+            raise InputError(f"study.{key} must be a whole number from 2 to {most:,}, but it is {value!r}.")
+    random = np.random.default_rng(cfg.seed)
+    for _ in tqdm(range(cfg.study.resamples), desc="Resampling", delay=1, leave=False):
+        yield int(random.integers(2**31)), random.integers(population, size=cfg.study.n)
+
+
+def description(cfg: DictConfig, population: int) -> str:
+    return (
+        f"{cfg.study.resamples:,} calibration sets of {cfg.study.n:,} examples are drawn with replacement from the "
+        f"{population:,} in the data, and each rule is measured on all {population:,}. Figures are means over the sets."
+    )
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Silence single calibrations. Their records keep the warnings, and a study reports how many had one."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CalibrationWarning)
+        yield
+
+
+def warning_summary(method: str, each: list[tuple[str, ...]]) -> list[str]:
+    warned = [messages for messages in each if messages]
+    return [f"{method} warned in {len(warned)} of {len(each)} sets, first with: {warned[0][0]}"] if warned else []

@@ -1,0 +1,98 @@
+"""Train a model with the callback, or calibrate an existing checkpoint."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from omegaconf import DictConfig
+
+from lightning_crc import Calibration, CheckpointError, ConformalRiskControl, calibrate_model
+from lightning_crc.calibration.checkpoint import load_calibration, save_calibration
+from lightning_crc.calibration.files import read_checkpoint
+from lightning_crc.experiments import models, settings
+from lightning_crc.experiments.data.module import SplitData
+from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.importing import import_class
+from lightning_crc.experiments.readers.paths import existing
+
+CHECKPOINT = "model.ckpt"
+
+
+def train(cfg: DictConfig, data: SplitData, folder: Path) -> tuple[Any, Calibration] | None:
+    """Fit, then read the best checkpoint back as a user would. Processes other than the first get None."""
+    if "class_path" in cfg.model or data.info.task is None:
+        raise InputError("model=own and data=own are for calibrating a trained model. Set checkpoint=<file>.")
+    if not data.splits["train"]:
+        raise InputError("No example is left for training. Raise data.split.train, or set checkpoint=<file>.")
+    if (settings.factory(cfg.model).func is models.Segmenter) == (data.info.task == "classification"):
+        fix = "model=resnet18 or model=mlp" if data.info.task == "classification" else "model=unet"
+        raise InputError(f"This model does not fit this data. Use {fix}, or one of the experiment= presets.")
+    loss, options = settings.make_loss(cfg, data.info), settings.method_options(cfg)
+    control = ConformalRiskControl(loss, cfg.alpha, dataloader=data.loader("calibration"), **options)
+    validating = bool(data.splits["val"])
+    saving = ModelCheckpoint(folder, Path(CHECKPOINT).stem, monitor="val_loss" if validating else None)
+    logger = settings.factory(cfg.logger)(save_dir=folder) if "_target_" in cfg.logger else False
+    extras = {} if validating else {"limit_val_batches": 0}
+    trainer: Trainer = settings.factory(cfg.trainer)(
+        callbacks=[control, saving], logger=logger, default_root_dir=folder, **extras
+    )
+    model = settings.build(cfg.model, data.info)
+    trainer.fit(model, datamodule=data)
+    first = trainer.is_global_zero
+    # One process tests and reports, and its metrics must not wait for the others.
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+    if not first:
+        return None
+    if not saving.best_model_path:
+        raise InputError("Training saved no checkpoint. Let it run for one whole epoch and one validation at least.")
+    model = type(model).load_from_checkpoint(saving.best_model_path, map_location="cpu", weights_only=True)
+    return model.to(trainer.strategy.root_device).eval(), load_calibration(saving.best_model_path)
+
+
+def calibrate_checkpoint(cfg: DictConfig, data: SplitData, folder: Path) -> tuple[Any, Calibration]:
+    """Calibrate a copy of the user's checkpoint. Their own file is never written."""
+    path, weights_only = existing(cfg.checkpoint), cfg.trust_checkpoint is not True
+    loss = settings.make_loss(cfg, data.info)
+    data.refuse_seen(_read(path, weights_only))
+    device = settings.factory(cfg.trainer)(logger=False, enable_checkpointing=False).strategy.root_device
+    model = _load_model(cfg.model, path, weights_only).to(device).eval()
+    calibration = calibrate_model(model, data.loader("calibration"), loss, cfg.alpha, **settings.method_options(cfg))
+    shutil.copyfile(path, folder / CHECKPOINT)
+    save_calibration(calibration, folder / CHECKPOINT, weights_only=weights_only)
+    data.info.notes.append(
+        f"The guarantee holds only if no calibration example was used to train or choose {path}, and if the model "
+        "will get its inputs prepared as they were here."
+    )
+    return model, calibration
+
+
+def _read(path: Path, weights_only: bool) -> dict[str, Any]:
+    try:
+        checkpoint = read_checkpoint(path, weights_only)
+    except CheckpointError as error:
+        raise InputError(str(error).replace("pass `weights_only=False`", "set trust_checkpoint=true")) from error
+    # Lightning calls whatever function this entry names, even in a file that holds no pickled object.
+    stored = checkpoint.get("hyper_parameters")
+    named = stored.get("_instantiator") if isinstance(stored, dict) else None
+    if weights_only and named not in (None, "lightning.pytorch.cli.instantiate_module"):
+        raise InputError(f"{path} asks to run {named!r}. If you trust the file, set trust_checkpoint=true.")
+    return checkpoint
+
+
+def _load_model(node: DictConfig, path: Path, weights_only: bool) -> Any:
+    own = "class_path" in node
+    kind = import_class(node.class_path, "model.class_path") if own else settings.factory(node).func
+    if not hasattr(kind, "load_from_checkpoint"):
+        raise InputError(f"{kind.__name__} is not a LightningModule. For other modules, use calibrate_model in Python.")
+    arguments = settings.plain(node.init_args) if own else {}
+    try:
+        return kind.load_from_checkpoint(path, map_location="cpu", weights_only=weights_only, **arguments)
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} does not load as {kind.__name__}: {str(error)[:400]}\nName its class with model=own "
+            "model.class_path=<module.Class>, and give arguments it did not save as +model.init_args.<name>=<value>."
+        ) from error
