@@ -1,0 +1,107 @@
+"""The command as a user meets it: a process, its output and its exit code."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+
+import pytest
+
+from lightning_crc import load_calibration
+from lightning_crc.experiments import cli
+from tests.experiments.conftest import ROOT
+
+
+def call(folder, *arguments):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    return subprocess.run(arguments, cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
+
+
+@pytest.fixture
+def main(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["lightning-crc", *arguments])
+        cli.main()
+
+    return run
+
+
+def test_the_wheel_runs_from_any_folder(tmp_path):
+    source, environment = tmp_path / "source", tmp_path / "environment"
+    for name in ("lightning_crc", "configs"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    built = call(tmp_path, sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", ".", source)
+    assert built.returncode == 0, built.stdout + built.stderr
+    # The new environment borrows the dependencies. It does not run their .pth files, so the checkout stays out.
+    venv.create(environment, symlinks=True)
+    [packages], [wheel] = environment.glob("lib/*/site-packages"), tmp_path.glob("*.whl")
+    install = "-m", "pip", "--python", environment / "bin/python", "install", "--no-deps", "--no-index", wheel
+    installed = call(tmp_path, sys.executable, *install)
+    assert installed.returncode == 0, installed.stderr
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+
+    def files(root):
+        kinds = (".py", ".yaml", ".jinja", ".typed")
+        return {path.relative_to(root).as_posix() for path in root.rglob("*") if path.suffix in kinds}
+
+    expected = files(source / "lightning_crc") | {f"configs/{name}" for name in files(source / "configs")}
+    assert files(packages / "lightning_crc") == expected
+    shutil.rmtree(source)
+    (elsewhere := tmp_path / "un dossier à part").mkdir()
+    result = call(elsewhere, environment / "bin/lightning-crc")
+    assert result.returncode == 0, result.stderr
+    [folder] = elsewhere.glob("outputs/*")
+    assert {"config.yaml", "model.ckpt", "calibration.json", "report.html"} <= set(os.listdir(folder))
+    assert load_calibration(folder / "model.ckpt").statement in " ".join(result.stdout.split())
+
+
+def test_help_shows_examples_and_groups(main, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main("--help")
+    text = capsys.readouterr().out
+    assert stop.value.code == 0
+    assert "lightning-crc experiment=segment" in text
+    assert "loss: dice, fdr, fnr, iou, miscoverage, selective" in text
+
+
+def test_multirun_gives_each_run_a_folder(main, tmp_path):
+    main("--multirun", "alpha=0.05,0.1", "trainer.max_epochs=2", "trainer=cpu")
+    assert [load_calibration(path).alpha for path in sorted(tmp_path.glob("multirun/*/*/model.ckpt"))] == [0.05, 0.1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["alpha=10"], "`alpha` must"),
+        (["alhpa=0.1"], "alhpa"),
+        (["loss=fpr"], "Available options"),
+        (["experiment=predictions", "data.path=où (1).csv"], "où (1).csv does not exist"),
+        (["trainer.accelerator=abacus"], "abacus"),
+        (["model.hidden=many"], "HYDRA_FULL_ERROR=1"),
+        (["--multirun", "alpha=2,3"], "`alpha` must"),
+    ],
+)
+def test_a_mistake_ends_with_a_message_and_a_failing_code(main, capsys, arguments, cause):
+    with pytest.raises(SystemExit) as stop:
+        main(*arguments)
+    text = f"{capsys.readouterr().err}{stop.value.code}"
+    assert stop.value.code not in (0, None)
+    assert cause in text
+    assert "Traceback" not in text
+
+
+def test_without_the_extra_it_says_how_to_install_it(tmp_path):
+    # torchmetrics goes first: it trusts installed metadata, so it cannot start with a package only hidden.
+    hide = f"import sys, lightning, torchmetrics; sys.modules.update(dict.fromkeys({cli.EXTRA}))"
+    result = call(tmp_path, sys.executable, "-c", f"{hide}; from lightning_crc.experiments.cli import main; main()")
+    assert result.returncode == 1
+    assert result.stderr.strip().endswith('pip install ".[experiments]"')
+    assert "Traceback" not in result.stderr
