@@ -3,6 +3,8 @@
 import io
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ from typing import Any
 from lightning_crc.experiments.importing import allow_local_imports
 
 CONFIGS = "lightning_crc.configs"
+FULL_ERROR = "HYDRA_FULL_ERROR"
 EXTRA = ("hydra", "torchvision", "segmentation_models_pytorch", "matplotlib", "sklearn", "PIL", "jinja2")
 
 
@@ -29,32 +32,47 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     sys.argv[1:] = map(quoted, sys.argv[1:])
-    hydra.main(config_path=f"pkg://{CONFIGS}", config_name="config", version_base="1.3")(task)()
+    debugging = os.environ.get(FULL_ERROR) == "1"
+
+    @hydra.main(config_path=f"pkg://{CONFIGS}", config_name="config", version_base="1.3")
+    def application(cfg: Any) -> None:
+        # The processes that DDP starts get the user's own choice.
+        os.environ[FULL_ERROR] = str(int(debugging))
+        with short_errors(debugging):
+            task(cfg)
+
+    # Hydra prints a traceback for some mistakes, such as a folder it cannot make, unless it is told to raise them.
+    os.environ[FULL_ERROR] = "1"
+    with short_errors(debugging):
+        application()
 
 
 def task(cfg: Any) -> None:
-    """Do one run, and end a failure with a message in place of a traceback."""
     from hydra.core.hydra_config import HydraConfig
 
     from lightning_crc.experiments.run import run
 
     folder = Path(HydraConfig.get().runtime.output_dir)
-    try:
-        report = run(cfg, folder)
-    except Exception as error:
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
-            raise
-        sys.exit(explain(error))
-    if report is not None:
+    if (report := run(cfg, folder)) is not None:
         print(f"\n{report.to_text()}\n\nReport: {folder / 'report.html'}")
 
 
-def explain(error: Exception) -> str:
+@contextmanager
+def short_errors(debugging: bool = False) -> Iterator[None]:
+    """End a failure with a message and exit code 1, in place of a traceback."""
+    from hydra.errors import HydraException
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-    if isinstance(error, ValueError | OSError | MisconfigurationException):
-        return f"Error: {error}"
-    return f"Error: {type(error).__name__}: {str(error)[:1000]}\nSet HYDRA_FULL_ERROR=1 to see where this came from."
+    try:
+        yield
+    except Exception as error:
+        if debugging:
+            raise
+        if isinstance(error, ValueError | OSError | HydraException | MisconfigurationException):
+            sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {type(error).__name__}: {str(error)[:1000]}\nSet {FULL_ERROR}=1 to see where this came from.")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted.")
 
 
 def quoted(argument: str) -> str:

@@ -36,6 +36,8 @@ def run(cfg: DictConfig, folder: Path) -> Report | None:
         data = settings.factory(cfg.data)()
         if cfg.checkpoint is not None and not isinstance(data, SplitData):
             raise InputError("Saved predictions need no model, so leave checkpoint= out.")
+        if (cfg.method.name == "debias") != isinstance(data, GroupTable):
+            raise InputError("method=debias and a table of groups go only with each other. Use experiment=debias.")
         if "study" in cfg:
             report: Report | None = (compas_study if isinstance(data, GroupTable) else threshold_study)(cfg, data)
         elif isinstance(data, GroupTable):
@@ -85,8 +87,7 @@ def _calibrate_predictions(cfg: DictConfig, data: Predictions, folder: Path) -> 
 
 def _debias(cfg: DictConfig, data: GroupTable, folder: Path) -> Report:
     options = settings.method_options(cfg)
-    if options.pop("method") != "debias":
-        raise InputError("A table of groups needs method=debias. Use experiment=debias.")
+    del options["method"]
     debiasing = debias(*data.rows(data.splits["calibration"]), **options)
     _save(debiasing, folder)
     return groups_report(debiasing, data)
@@ -112,6 +113,7 @@ def _gathered_warnings() -> Iterator[dict[str, None]]:
     with warnings.catch_warnings():
         disable_possible_user_warnings()
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
+        warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)  # Lightning's use of torch, not the user's.
         warnings.simplefilter("always", CalibrationWarning)
         warnings.showwarning = sort  # type: ignore[assignment]
         logger.setLevel(logging.WARNING)

@@ -86,6 +86,7 @@ def test_multirun_gives_each_run_a_folder(main, tmp_path):
         (["experiment=predictions", "data.path=où (1).csv"], "où (1).csv does not exist"),
         (["trainer.accelerator=abacus"], "abacus"),
         (["model.hidden=many"], "HYDRA_FULL_ERROR=1"),
+        ([f"hydra.run.dir={os.devnull}/run"], "Not a directory"),
         (["--multirun", "alpha=2,3"], "`alpha` must"),
     ],
 )

@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image
 
 from lightning_crc.experiments.data.folders import class_folders, mask_folders
 from lightning_crc.experiments.data.splits import listed_splits, random_splits
@@ -98,6 +99,13 @@ def test_a_bad_mask_is_named_before_training(tmp_path, damage, cause):
     damage(make_mask_folder(tmp_path, 4))
     with pytest.raises(InputError, match=cause):
         load(tmp_path)
+
+
+def test_an_image_that_is_turned_without_its_mask_is_pointed_out(tmp_path):
+    exif = Image.Exif()
+    exif[0x0112] = 3
+    save(make_mask_folder(tmp_path, 4) / "images/01.png", np.zeros((32, 32), dtype=np.uint8), exif=exif)
+    assert "turns 01.png, but not" in load(tmp_path).info.notes[0]
 
 
 def test_ignoring_the_only_foreground_is_refused(tmp_path):

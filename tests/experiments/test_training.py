@@ -130,6 +130,7 @@ def test_an_own_data_module_gives_the_result_of_its_saved_outputs(tmp_path, comm
         (["method=certified"], "does not fit the selective loss"),
         (["data.split.train=0"], "left for training"),
         (["+trainer.fast_dev_run=true"], "saved no checkpoint"),
+        (["method=debias"], "Use experiment=debias"),
         (["seed=-1"], "seed must be"),
     ],
 )

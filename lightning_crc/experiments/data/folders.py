@@ -13,9 +13,9 @@ from torchvision.transforms import InterpolationMode, v2
 
 from lightning_crc.experiments.data.module import DataInfo, SplitData, digest
 from lightning_crc.experiments.data.splits import Sizes, listed_splits, random_splits
-from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.readers import folders
-from lightning_crc.experiments.readers.images import read_image
+from lightning_crc.experiments.readers.images import is_turned, read_image
 from lightning_crc.experiments.readers.masks import read_mask
 from lightning_crc.experiments.readers.paths import existing
 
@@ -82,7 +82,11 @@ def mask_folders(
         raise InputError(f"{folder} and {mask_folder} must be folders. Name yours with data.images and data.masks.")
     pairs = folders.pair_with_masks(folder, mask_folder, notes)
     info = DataInfo(f"Images and masks in {root}", mask_task(num_classes), num_classes, ignore_index, notes=notes)
-    return _split(list(pairs), list(pairs.values()), info, **options)
+    data = _split(list(pairs), list(pairs.values()), info, **options)
+    # Sizes cannot show a mismatch after a half turn, or in a square image.
+    if turned := [image.name for image, mask in pairs.values() if is_turned(image) and not is_turned(mask)]:
+        notes.append(f"An EXIF tag turns {some(turned)}, but not their masks. Check that those were drawn upright.")
+    return data
 
 
 def mask_task(num_classes: int | None) -> str:

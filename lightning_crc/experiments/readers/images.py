@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.readers.arrays import read_array
@@ -35,6 +35,12 @@ def open_image(path: Path) -> Image.Image:
         raise InputError(too_large) from error
     except (OSError, SyntaxError, ValueError) as error:
         raise InputError(f"{path} cannot be read as an image ({error}). Replace or remove it.") from error
+
+
+def is_turned(path: Path) -> bool:
+    """Tell whether a readable image has an EXIF tag that turns or mirrors it."""
+    with Image.open(path, formats=FORMATS) as file:
+        return file.getexif().get(ExifTags.Base.Orientation) in range(2, 9)
 
 
 def read_image(path: Path, channels: int = 3) -> np.ndarray:

@@ -47,7 +47,8 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: Measure
 def _rows(calibration: Calibration, held_out: Measured | None) -> list[dict[str, Any]]:
     count = len(calibration.profiles)
     columns: dict[str, Any] = {"class": list(range(count))} if isinstance(calibration.threshold, tuple) else {}
-    columns |= {"threshold": calibration.threshold, "beta": calibration.beta, "risk bound": calibration.risk_bound}
+    beta = None if calibration.method == "ltt" else calibration.beta
+    columns |= {"threshold": calibration.threshold, "beta": beta, "risk bound": calibration.risk_bound}
     columns |= {"calibration n": calibration.class_n or calibration.n, "calibration risk": calibration.empirical_risk}
     if held_out is not None:
         met = calibration.evaluate(held_out.outcome)
@@ -81,7 +82,10 @@ def _explanations(calibration: Calibration, info: DataInfo, held_out: Measured |
             "The guarantee is about an average, over new examples and over calibration sets. It promises nothing "
             "for one example, and one calibration can land on either side of its bound."
         )
-    texts.append("Frames of one video or images of one patient are not independent, and new data may differ from this.")
+    texts.append(
+        "It needs new examples to come from the same source as these, each one on its own. Another site or device "
+        "breaks that, and so do several frames of one video or images of one patient."
+    )
     if held_out is not None and held_out.misses is not None:
         texts.append("Recall is the mean over examples that have something to find.")
     if calibration.loss == "fdr":

@@ -9,9 +9,10 @@ import time
 from pathlib import Path
 
 import matplotlib
+import torch
 from hydra import compose, initialize_config_module
 
-from lightning_crc.experiments.cli import CONFIGS, explain
+from lightning_crc.experiments.cli import CONFIGS, short_errors
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.reports.report import Report
 from lightning_crc.experiments.run import run
@@ -34,7 +35,7 @@ def with_table(page: str, name: str, report: Report, seconds: float) -> str:
     """Replace what stands between a study's two markers."""
     header, *rows = report.cells()
     table = "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
-    timing = f"{report.statement} It took {seconds:.0f} s on {os.cpu_count()} CPU cores."
+    timing = f"{report.statement} It took {seconds:.0f} s with {torch.get_num_threads()} of {os.cpu_count()} CPU cores."
     body = "\n\n".join([table, timing, *(f"Warning: {text}" for text in report.warnings)])
     pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     page, count = pattern.subn(lambda match: f"{match[1]}{body}\n{match[2]}", page)
@@ -68,7 +69,5 @@ if __name__ == "__main__":
     if "LIGHTNING_CRC_DATA" not in os.environ:
         sys.exit("Set LIGHTNING_CRC_DATA to the folder of the studies' data. docs/studies.md lists the files.")
     matplotlib.use("agg")
-    try:
+    with short_errors():
         remake(docs, [])
-    except (ValueError, OSError) as error:
-        sys.exit(explain(error))

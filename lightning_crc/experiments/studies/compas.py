@@ -8,7 +8,6 @@ from omegaconf import DictConfig
 from lightning_crc import debias
 from lightning_crc.experiments import settings
 from lightning_crc.experiments.data.groups import GroupTable
-from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.reports.report import Report
 from lightning_crc.experiments.studies import figures, resampling
 from lightning_crc.experiments.studies.paper import PAPER
@@ -18,8 +17,7 @@ METHODS = {"least squares": False, "conservative": True}
 
 def compas_study(cfg: DictConfig, data: GroupTable) -> Report:
     options = settings.method_options(cfg)
-    if options.pop("method") != "debias":
-        raise InputError("This study needs method=debias.")
+    del options["method"]
     members = np.stack(list(data.groups.values()), axis=1).astype(float)
 
     def biases(preds: np.ndarray) -> np.ndarray:
