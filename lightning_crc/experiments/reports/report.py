@@ -77,7 +77,7 @@ def show(value: Any) -> str:
         return "–"
     if isinstance(value, float):
         digits = min(17, 1 - math.floor(math.log10(1 - value))) if 0.99 < value < 1 else 4
-        return f"{value:.{max(digits, 4)}g}" if abs(value) >= 0.01 else f"{value:.2g}"
+        return f"{value:.{max(digits, 4)}g}" if abs(value) >= 0.01 else f"{value:.3g}"
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
