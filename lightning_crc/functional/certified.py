@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 from scipy.stats import binom
 from torch import Tensor
 
+from lightning_crc.functional.candidates import first_true
 from lightning_crc.functional.limits import TOLERANCE
-from lightning_crc.functional.windows import first_true
 
 _POINTS = 16384
 _KNOT_EVERY = 256

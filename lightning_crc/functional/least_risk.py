@@ -8,8 +8,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from lightning_crc.functional.candidates import first_true, leave_one_out_gaps, merge_equal_neighbours
 from lightning_crc.functional.limits import TOLERANCE, chunk_size
-from lightning_crc.functional.windows import first_true, loss_gaps, merge_equal_neighbours, window_batches
 
 
 def least_risk(sums: Tensor) -> Tensor:
@@ -25,24 +25,12 @@ def least_risk_gaps(columns: Tensor, weight_chunks: Iterable[Tensor]) -> Tensor:
     centre = columns.index_select(0, least_risk(columns.sum(1))[None])
     step = max(1, chunk_size(columns.device) // columns.shape[1])
     reach = torch.cat([(part - centre).abs_().amax(1) for part in columns.split(step)])
-    return torch.cat([_chunk_gaps(columns, reach, weights, step) for weights in weight_chunks])
+    return torch.cat([_chunk_gaps(columns, reach, weights) for weights in weight_chunks])
 
 
-def _chunk_gaps(columns: Tensor, reach: Tensor, weights: Tensor, step: int) -> Tensor:
-    m, n = columns.shape
+def _chunk_gaps(columns: Tensor, reach: Tensor, weights: Tensor) -> Tensor:
     sums = weights @ columns.T
     full = least_risk(sums)
-    excess = sums - sums.gather(1, full[:, None])
+    excess = sums.sub_(sums.gather(1, full[:, None]))
     candidate = excess <= (reach + reach.gather(0, full)[:, None]).clamp_(max=1) + 2 * TOLERANCE
-    left_out = full[:, None].repeat(1, n)
-    for sets, start, stop in window_batches(first_true(candidate), m - first_true(candidate.flip(1)), n):
-        window = sums[:, start:stop].index_select(0, sets)[:, :, None]
-        distance = m - torch.arange(start, stop, dtype=columns.dtype, device=columns.device)[:, None]
-        chosen = []
-        for part in columns[start:stop].split(max(1, step * n // (stop - start)), 1):
-            remaining = window - part
-            # The least sums score their distance from the end, the others 0: the top score is the first of them.
-            remaining.le_(remaining.amin(1, keepdim=True).add_(TOLERANCE))
-            chosen.append(m - remaining.mul_(distance).amax(1).long())
-        left_out.index_copy_(0, sets, torch.cat(chosen, 1))
-    return loss_gaps(columns, weights, left_out, full)
+    return leave_one_out_gaps(columns, weights, full, candidate, excess, best=True)

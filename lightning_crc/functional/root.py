@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from lightning_crc.functional.limits import TOLERANCE, chunk_size
-from lightning_crc.functional.windows import first_true, loss_gaps, merge_equal_neighbours, window_batches
+from lightning_crc.functional.candidates import first_true, leave_one_out_gaps, merge_equal_neighbours
+from lightning_crc.functional.limits import TOLERANCE
 
 _BLOCK = 32
 
@@ -25,7 +25,8 @@ def root_gaps(columns: Tensor, weight_chunks: Iterable[Tensor], level: float) ->
     columns = merge_equal_neighbours(columns)
     blocks = columns.split(_BLOCK)
     outline = torch.stack([block.amin(0) for block in blocks] + [block[0] for block in blocks])
-    return torch.cat([_chunk_gaps(columns, outline, weights, level) for weights in weight_chunks])
+    highest = columns.amax(1)
+    return torch.cat([_chunk_gaps(columns, highest, outline, weights, level) for weights in weight_chunks])
 
 
 def _relevant_range(outline: Tensor, weights: Tensor, budget: Tensor) -> tuple[int, int]:
@@ -39,22 +40,12 @@ def _relevant_range(outline: Tensor, weights: Tensor, budget: Tensor) -> tuple[i
     return start * _BLOCK, stop * _BLOCK + 1
 
 
-def _chunk_gaps(columns: Tensor, outline: Tensor, weights: Tensor, level: float) -> Tensor:
-    n = columns.shape[1]
+def _chunk_gaps(columns: Tensor, highest: Tensor, outline: Tensor, weights: Tensor, level: float) -> Tensor:
     budget = (weights.sum(1, keepdim=True) - 1) * level
-    columns = columns[slice(*_relevant_range(outline, weights, budget))]
-    # Leaving example i out makes a threshold feasible when its loss there covers the excess, and no loss is above 1.
+    relevant = slice(*_relevant_range(outline, weights, budget))
+    columns = columns[relevant]
+    # Leaving example i out makes a threshold feasible when its loss there covers the excess over the budget.
     excess = (weights @ columns.T).sub_(budget + TOLERANCE)
-    full, sure = first_true(excess <= level), first_true(excess <= 0)
-    left_out = sure[:, None].repeat(1, n)
-    step = max(1, chunk_size(columns.device) // n)
-    for sets, start, stop in window_batches(first_true(excess <= 1), sure, n):
-        chosen, needed = left_out.index_select(0, sets), excess[:, start:stop].index_select(0, sets)
-        for low in range(start, stop, step):
-            high = min(low + step, stop)
-            # A feasible threshold scores its distance from the end, any other 0: the top score is the first feasible.
-            scores = columns[low:high].repeat(len(sets), 1, 1).ge_(needed[:, low - start : high - start, None])
-            distance = len(columns) - torch.arange(low, high, dtype=columns.dtype, device=columns.device)
-            chosen = torch.minimum(chosen, len(columns) - scores.mul_(distance[:, None]).amax(1).long())
-        left_out.index_copy_(0, sets, chosen)
-    return loss_gaps(columns, weights, left_out, full)
+    up_to_sure = torch.arange(len(columns), device=columns.device) <= first_true(excess <= 0)[:, None]
+    window = up_to_sure & (excess <= highest[relevant] + TOLERANCE)
+    return leave_one_out_gaps(columns, weights, first_true(excess <= level), window, excess, best=False)

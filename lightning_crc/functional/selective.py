@@ -74,13 +74,13 @@ def selective_gaps(ranking: Ranking, draw_chunks: Iterable[Tensor], alpha: float
     # T rises through groups without errors, so no rule stops before one. Each joins the group before it in a cell.
     cell_of_group = (ranking.errors.diff() > 0).cumsum(0)
     cells = int(cell_of_group[-1]) + 1
-    slots = (cell_of_group[ranking.group] + cells * ranking.wrong).int()
+    slots = cell_of_group[ranking.group] + cells * ranking.wrong
     results = [_chunk_gaps(slots, cells, draws, alpha) for draws in draw_chunks]
     return torch.cat([gaps for gaps, _ in results]), torch.cat([shifts for _, shifts in results])
 
 
 def _chunk_gaps(slots: Tensor, cells: int, draws: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
-    counts = tally(slots.expand(len(draws), -1).gather(1, draws).long(), 2 * cells, torch.long)
+    counts = tally(slots.expand(len(draws), -1).gather(1, draws), 2 * cells, torch.long)
     right, errors = counts.unflatten(1, (2, cells)).cumsum(2).unbind(1)
     accepted = right + errors
     balance = _balance(accepted, errors, alpha)
