@@ -90,6 +90,8 @@ def band_count(outcomes: SelectiveOutcomes, alpha: float) -> int:
     >>> band_count(SelectiveOutcomes([0.9, 0.8, 0.7], [1, 0, 0]), 0.25)
     1
     """
+    if not isinstance(outcomes, SelectiveOutcomes):
+        raise ValueError("`outcomes` must be a `SelectiveOutcomes`. For a `SelectiveLoss`, pass `loss.compute()`.")
     return band_visits(rank(outcomes._scores.cpu(), outcomes.correct.cpu()), check_fraction("alpha", alpha))
 
 
@@ -147,4 +149,6 @@ def group_bias_bound(n: int, *, num_groups: int, mean_abs_residual: float, eigen
     0.08
     """
     _check(n, positive={"eigenvalue": eigenvalue, "share": share}, mean_abs_residual=mean_abs_residual)
+    if share > 1:
+        raise ValueError(f"`share` is the group's probability, so it must be at most 1, but it is {share!r}.")
     return check_whole_number("num_groups", num_groups, 1) ** 1.5 * mean_abs_residual / (eigenvalue * (n + 1) * share)

@@ -13,3 +13,7 @@ class CheckpointError(ValueError):
 
 def warn(message: str) -> None:
     warnings.warn(message, CalibrationWarning, stacklevel=3)
+
+
+def describe(error: Exception) -> str:
+    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"

@@ -83,3 +83,10 @@ class BatchReader:
             return model_scores(model(parts[0])), *parts[1:]
         except Exception as error:
             raise UnreadableBatchError(f"Calling the model on the batch's inputs failed ({error!r}). {fix}") from error
+
+
+def overrides(instance: Any, hook: str) -> bool:
+    """Tell whether user code defines a hook, for classes of ``lightning`` and ``pytorch_lightning`` alike."""
+    owner = next((cls for cls in type(instance).__mro__ if hook in vars(cls)), None)
+    builtin = owner is None or owner.__module__.startswith(("lightning.pytorch.core", "pytorch_lightning.core"))
+    return hook in getattr(instance, "__dict__", ()) or not builtin

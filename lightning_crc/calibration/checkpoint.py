@@ -107,7 +107,8 @@ def load_calibration(path: Path, *, name: str | None = None, weights_only: bool 
     checkpoint = read_checkpoint(path, weights_only)
     if KEY not in checkpoint:
         raise CheckpointError(
-            f"{path} was never calibrated. Train with the `ConformalRiskControl` callback, or use `calibrate_model` "
+            f"{path} holds no calibration: it was never calibrated, or was saved without one. Train with the "
+            "`ConformalRiskControl` callback, or use `calibrate_model` "
             "and then `save_calibration`."
         )
     entry = Entry.parse(checkpoint[KEY], str(path))
@@ -159,4 +160,4 @@ def save_calibration(
 def check_name(name: Any) -> str:
     if not isinstance(name, str) or not name:
         raise ValueError(f"`name` must be a string that is not empty, but it is {name!r}.")
-    return name
+    return "".join(name)  # A subclass of str would be pickled as an object.

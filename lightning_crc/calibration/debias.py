@@ -142,10 +142,12 @@ def debias_quietly(rows: Tensor, names: tuple[str, ...] | None, options: DebiasO
     residuals = problem.gradients(fit.theta)
     bias = residuals.sum(0) / sizes
     variance = ((residuals - bias) * members).square().sum(0) / (sizes - 1)
-    bounds = (fit.bound + fit.pull.abs()) * n / sizes
+    bounds = (fit.bound + fit.pull.abs() + fit.margin) * n / sizes
     side = "not positive, and " if options.conservative else ""
+    subject = "bias" if options.loss is None else "mean derivative of your loss, which need not be its bias,"
     promise = (
-        f"each group's bias on new data is {side}within its bound (at most {show(float(bounds.max()))}) of zero, on "
+        f"each group's {subject} on new data is {side}within its bound (at most {show(float(bounds.max()))}) "
+        "of zero, on "
         f"average over calibration sets, if the {n:,} calibration examples and new ones are exchangeable and the "
         "bound's constants, measured on them, hold for all such samples"
     )
@@ -166,6 +168,7 @@ def debias_quietly(rows: Tensor, names: tuple[str, ...] | None, options: DebiasO
         bias_bound=tuple(bounds.tolist()),
         membership_basis=tuple(map(tuple, spanned(members.T @ members)[1].T.tolist())),
         saw_ungrouped=bool((memberships == 0).any()),
+        unit_range=not (logistic or options.from_logits) and bool(((rows[:, 0] >= 0) & (rows[:, 0] <= 1)).all()),
         **fields,
     )
 

@@ -10,6 +10,7 @@ from lightning_crc import plots
 from lightning_crc.calibration.minimiser import FitRecord
 from lightning_crc.calibration.record import show
 from lightning_crc.calibration.sources import in_float64
+from lightning_crc.exceptions import warn
 from lightning_crc.functional.limits import ROUNDING
 from lightning_crc.losses.groups import one_per_example, read_groups
 
@@ -72,6 +73,7 @@ class Debiasing(FitRecord):
     bias_bound: tuple[float, ...]
     membership_basis: tuple[tuple[float, ...], ...]  # Orthonormal rows that span the memberships seen.
     saw_ungrouped: bool
+    unit_range: bool  # Whether least squares saw only predictions in [0, 1].
 
     def predict(self, preds: Any, groups: Any) -> Tensor:
         """Correct predictions given as in calibration. The result has their shape, on the scale of the outcome.
@@ -82,6 +84,8 @@ class Debiasing(FitRecord):
         values = in_float64(flat)
         members = in_float64(read_groups(groups, self.group_names, values)[0])
         self._check_known(members)
+        if self.unit_range and ((values < -0.5) | (values > 1.5)).any():
+            warn("The offsets were fitted on predictions in [0, 1], but `preds` goes far outside it. Are they logits?")
         adjusted = to_link_scale(values, self.link, self.from_logits) + members @ members.new_tensor(self.offsets)
         adjusted = adjusted.sigmoid() if self.link == "logistic" else adjusted
         dtype = torch.float64 if flat.dtype == torch.float64 else torch.float32

@@ -23,7 +23,7 @@ class ERMFit(FitRecord):
     Attributes:
         theta: The fitted parameters.
         empirical_risk: Their mean loss on the data, without the penalties.
-        gradient_bound: An estimated upper bound on each coordinate of the expected gradient, β − λθ − γu.
+        gradient_bound: An estimated upper bound on each coordinate of the expected gradient, β − λ E θ − γu.
     """
 
     _kind: ClassVar[str] = "erm"
@@ -108,7 +108,7 @@ def fit_erm(
     guarantee: Guarantee = "proved" if proved else "estimated"
     # γ was chosen against the paper's bound, so only that one makes the conservative claim.
     gradient_beta = fields["gradient_beta_bound" if conservative else "gradient_beta"]
-    gradient_bound = tuple((fit.pull.new_tensor(gradient_beta) - fit.pull).tolist())
+    gradient_bound = tuple((fit.pull.new_tensor(gradient_beta) - fit.pull + fit.margin).tolist())
     claim = f"no coordinate of the expected gradient on a new example is above {show(max(gradient_bound))}"
     if fields["beta"] is not None and not conservative:
         claim = f"the expected loss on a new example is at most {show(fields['beta'])} above the least regularised risk"
@@ -117,7 +117,10 @@ def fit_erm(
     return ERMFit(
         name="erm",
         guarantee=guarantee,
-        statement=state(guarantee, f"{claim}, if it and the {len(rows):,} examples are exchangeable and {source}"),
+        statement=state(
+            guarantee,
+            f"{claim}, on average over samples, if it and the {len(rows):,} examples are exchangeable and {source}",
+        ),
         theta=tuple(fit.theta.tolist()),
         empirical_risk=float(problem.losses(fit.theta).mean()),
         gradient_bound=gradient_bound,

@@ -16,6 +16,8 @@ from lightning_crc.functional.ltt import P_VALUES, PROCEDURES
 from lightning_crc.functional.root import first_feasible
 from lightning_crc.losses.outcomes import LossCurves
 
+_MOST = 2 / 3
+
 
 def choose_on_grid(
     curves: LossCurves, losses: Tensor, extent: Tensor | None, options: Options, bootstrap: Bootstrap
@@ -45,7 +47,8 @@ def choose_on_grid(
         n=n,
         profile=make_profile(thresholds, risks, index, beta),
     )
-    _review(choice, index, {"first": 0, "last": m - 1, None: None}[curves.safe_end], risks, extent, options)
+    safe_index = None if options.method == "erm" else 0 if curves.safe_end == "first" else m - 1
+    _review(choice, index, safe_index, risks, extent, options)
     return choice
 
 
@@ -119,6 +122,13 @@ def _review(
         cause = None
     if cause is not None:
         choice.warnings.append(f"{cause} Check the outputs, the labels and `alpha`, or use more examples.")
+    counted = choice.n if extent is None else int((extent[:, 3] > index).sum())
+    if 0 < counted < _MOST * choice.n and choice.risk * choice.n / counted > (options.alpha or 0):
+        choice.warnings.append(
+            f"{choice.n - counted:,} of {choice.n:,} examples count as 0 only because they are empty. Among the rest "
+            f"the risk is {choice.risk * choice.n / counted:.3g}, and the guarantee is not about that. Lower `alpha`, "
+            "or, for FNR, calibrate on examples with positives alone."
+        )
     if options.method == "erm" and options.alpha is not None and choice.risk + choice.beta.value > options.alpha:
         choice.warnings.append(
             f"The best threshold has a mean loss of {choice.risk:.4g}, which with β is above "

@@ -13,7 +13,7 @@ from lightning_crc.bounds import conservative_gamma, erm_gradient_bound
 from lightning_crc.calibration.options import bootstrap_with_bar, check_sampling
 from lightning_crc.calibration.record import Record
 from lightning_crc.functional.bootstrap import mean_and_stderr
-from lightning_crc.functional.least_squares import RANK_TOLERANCE, LeastSquares
+from lightning_crc.functional.least_squares import RANK_TOLERANCE, LeastSquares, pseudo_inverse
 from lightning_crc.functional.limits import chunk_size
 from lightning_crc.functional.newton import ConvexRisk
 from lightning_crc.losses.inputs import check_choice, check_number
@@ -78,6 +78,7 @@ class Minimiser:
     direction: Tensor  # The u of the linear term γuᵀθ.
     bound: float
     pull: Tensor  # λθ + γu, which the mean gradient balances.
+    margin: Tensor  # The bounds hold λ E θ, from which λθ differs by less than this: three standard errors.
 
     def stability(
         self, problem: Problem, options: FitOptions, loss_bound: float | None, progress: bool
@@ -131,6 +132,12 @@ def _direction(basis: Tensor, ridge: float) -> Tensor:
     return basis.new_ones(dim)
 
 
+def _stderr(gradients: Tensor, hessian: Tensor, ridge: float) -> Tensor:
+    """Give the sandwich estimate of each coordinate's standard error."""
+    identity = torch.eye(len(hessian), dtype=hessian.dtype, device=hessian.device)
+    return (gradients @ pseudo_inverse(hessian + ridge * identity)).std(0) / len(gradients) ** 0.5
+
+
 def minimise(problem: Problem, device: torch.device, options: FitOptions, smoothness: Tensor | None) -> Minimiser:
     """Fit, with the conservative term if asked. ``smoothness`` is each example's ρ, by default its curvature."""
     n, dim = problem.shape
@@ -155,14 +162,14 @@ def minimise(problem: Problem, device: torch.device, options: FitOptions, smooth
         pull = options.ridge * theta + linear
         term = (rho * problem.left_out_gradients(linear).norm(dim=1)).mean() + rho.mean() * pull.norm()
         bound = erm_gradient_bound(n, gradient_term=float(term), convexity=convexity)
-        needed = 0.0
+        needed, margin = 0.0, 3 * options.ridge * _stderr(problem.gradients(theta), hessian, options.ridge)
         if options.conservative:
-            shrinkage = options.ridge * float(theta.abs().max())
+            shrinkage = float((options.ridge * theta.abs() + margin).max())
             needed = conservative_gamma(
                 n, beta=bound, smoothness=float(rho.mean()), convexity=convexity, shrinkage=shrinkage
             )
         if abs(needed - gamma) <= 1e-6 * needed:
-            return Minimiser(theta, gamma, direction, bound, pull)
+            return Minimiser(theta, gamma, direction, bound, pull, margin)
         gamma = needed
     raise ValueError(
         f"The sample is too small for the conservative term: with n = {n:,}, γ grows without limit. Calibrate on more "

@@ -2,52 +2,24 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from lightning.pytorch.utilities import move_data_to_device
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 from tqdm.auto import tqdm
 
-from lightning_crc.calibration.batches import BatchReader, Extract
+from lightning_crc.calibration.batches import BatchReader, Extract, overrides
 from lightning_crc.calibration.calibrate import calibrate_quietly
 from lightning_crc.calibration.fingerprint import fingerprint
+from lightning_crc.calibration.isolation import evaluating, keep_generators
 from lightning_crc.calibration.options import Options
 from lightning_crc.calibration.result import Calibration
+from lightning_crc.calibration.sampling import check_loader, dependence, examples_in
 from lightning_crc.calibration.sources import outcome_of
 from lightning_crc.exceptions import warn
 from lightning_crc.losses.custom import fresh_loss
-
-
-def keep_random_state() -> Any:
-    """Restore the global random states on leaving, without starting CUDA in a process that does not use it."""
-    return isolate_rng(include_cuda=torch.cuda.is_initialized())
-
-
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Put a model in eval mode, and afterwards restore each submodule's mode, its buffers and the random state."""
-    modes = [(module, module.training) for module in model.modules()]
-    buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}
-    try:
-        with keep_random_state(), torch.no_grad():
-            model.eval()
-            yield
-    finally:
-        for module, training in modes:
-            module.training = training
-        load_buffers(model, buffers)
-
-
-def load_buffers(model: nn.Module, buffers: dict[str, torch.Tensor]) -> None:
-    with torch.inference_mode():  # A buffer made during validation can be written in no other mode.
-        for name, buffer in model.named_buffers():
-            wanted = buffers.get(name, buffer).to(buffer.device)
-            if wanted.shape == buffer.shape and (buffer.is_sparse or not torch.equal(wanted, buffer)):
-                buffer.copy_(wanted)
 
 
 def calibrate_model(
@@ -63,7 +35,7 @@ def calibrate_model(
     """Calibrate any module after training, in this process and on the module's own device. It is left as it was.
 
     Args:
-        model: Called on the inputs of each batch.
+        model: Called on the inputs of each batch, after its own batch transfer hooks if it has any.
         dataloader: Gives ``(x, y)`` batches or dicts with the usual keys, from data that played no part in fitting.
         loss: A loss of this package, which is not changed, or a function of ``(preds, target, thresholds)``.
         alpha: The risk to allow.
@@ -72,29 +44,43 @@ def calibrate_model(
         options: The other options of ``calibrate``.
 
     >>> from lightning_crc import MiscoverageLoss
-    >>> batches = [(torch.linspace(-4, 4, 200).reshape(100, 2) * torch.arange(2), torch.ones(100))]
-    >>> calibrate_model(nn.Identity(), batches, MiscoverageLoss(), 0.1, progress=False).n
+    >>> batches = [(torch.linspace(-1, 4, 100)[:, None] * torch.arange(2), torch.arange(100) > 9)]
+    >>> calibrate_model(nn.Identity(), batches, MiscoverageLoss(), 0.3, progress=False).n
     100
     """
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"`model` must be an `nn.Module`, but it is {model!r}. For saved outputs, use `calibrate`.")
+    check_loader(dataloader)
     metric, reader = fresh_loss(loss), BatchReader(("preds", "target"), extract)
     resolved = Options(alpha=alpha, **options).resolve(metric._origin())
-    metric._check_size(dataset_size(dataloader))
+    metric._check_size(examples_in(dataloader) or 0)
     metric.sync_on_compute = False
     first = next(itertools.chain(model.parameters(), model.buffers()), None)
-    weights = fingerprint(model.state_dict())
-    with evaluating(model):
+    weights, batches = fingerprint(model.state_dict()), 0
+    with keep_generators(dataloader), evaluating(model):
         for batch in tqdm(dataloader, desc="Calibrating", unit="batch", leave=False, disable=not progress):
-            batch = batch if first is None else move_data_to_device(batch, first.device)
-            metric.update(*reader.read(model, batch, None))
+            metric.update(*reader.read(model, _transfer(model, batch, None if first is None else first.device), None))
+            batches += 1
     calibration = calibrate_quietly(outcome_of(metric), resolved, progress)
+    if reason := dependence(dataloader, metric._seen, batches):
+        calibration = calibration._made_approximate(reason)
+        warn(f"The guarantee is only approximate, because {reason}.")
     for message in calibration.warnings:
         warn(message)
     return dataclasses.replace(calibration, fingerprint=weights)
 
 
-def dataset_size(dataloader: Any) -> int:
-    """Give the number of examples that a loader will yield, or 0 where that is not known in advance."""
+def _transfer(model: Any, batch: Any, device: torch.device | None) -> Any:
     try:
-        return min(len(dataloader.dataset), len(dataloader) * (dataloader.batch_size or len(dataloader.dataset)))
-    except (AttributeError, TypeError, NotImplementedError):
-        return 0
+        if overrides(model, "on_before_batch_transfer"):
+            batch = model.on_before_batch_transfer(batch, 0)
+        if device is not None and overrides(model, "transfer_batch_to_device"):
+            batch = model.transfer_batch_to_device(batch, device, 0)
+        elif device is not None:
+            batch = move_data_to_device(batch, device)
+        return model.on_after_batch_transfer(batch, 0) if overrides(model, "on_after_batch_transfer") else batch
+    except (RuntimeError, AttributeError) as error:
+        raise ValueError(
+            f"Preparing a batch failed ({error}). If the model's batch transfer hooks need a Trainer, calibrate with "
+            "`trainer.validate` and the callback."
+        ) from error

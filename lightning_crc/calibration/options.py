@@ -84,6 +84,13 @@ class Options:
             return "lipschitz"
         return typing.cast(BetaSource, self.beta) if isinstance(self.beta, str) else "user"
 
+    @property
+    def settings(self) -> str:
+        """Name the options that a record cannot hold as values."""
+        functions = {"algorithm": self.algorithm, "reference": self.reference}
+        named = [f"{key}={getattr(one, '__name__', type(one).__name__)}" for key, one in functions.items() if one]
+        return repr(self.beta) if isinstance(self.beta, Lipschitz) else ", ".join(named)
+
     def resolve(self, origin: Origin) -> "Options":
         loss, methods, selective = origin.name, origin.methods, origin.rule == "selective"
         method = methods[0] if self.method is None else self.method

@@ -127,7 +127,7 @@ def _encode(value: Any) -> Any:
         return [_encode(item) for item in value]
     if isinstance(value, float):
         return str(float(value)) if math.isinf(value) else float(value)
-    return value
+    return "".join(value) if isinstance(value, str) else value  # A subclass of str would be pickled as an object.
 
 
 def _damaged(problem: str) -> CheckpointError:

@@ -12,7 +12,7 @@ from lightning_crc.calibration.fingerprint import fingerprint
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.rule import CalibratedModel, DecisionRule
 from lightning_crc.exceptions import warn
-from lightning_crc.functional.grid import Scale, to_cuts
+from lightning_crc.functional.grid import Scale, cuts_match
 from lightning_crc.losses.inputs import as_scores
 from lightning_crc.losses.outcomes import Rule
 
@@ -48,6 +48,7 @@ class Calibration(Record):
         status: ``"vacuous"`` where the rule, or any class's, is the safe end or flags no calibration example.
         class_n: The examples behind each class's threshold, where ignored labels make them differ from ``n``.
         loss_settings: The loss's arguments, to repeat the calibration.
+        method_settings: The user's own algorithm or Lipschitz constants, likewise, or an empty string.
     """
 
     _kind: ClassVar[str] = "threshold"
@@ -67,6 +68,7 @@ class Calibration(Record):
     status: Literal["ok", "vacuous"]
     loss: str
     loss_settings: str
+    method_settings: str
     delta: float
     procedure: str | None
     p_value: str | None
@@ -134,8 +136,4 @@ class Calibration(Record):
             return "its profiles are not one for each class"
         if (self.alpha is not None and not 0 < self.alpha < 1) or not 0 < self.delta < 1 or np.min(self.beta) < 0:
             return "`alpha`, `delta` or `beta` is out of range"
-        # A probability near 1 cannot tell large cuts apart, so bracket the cut instead of converting it back.
-        low, high = (to_cuts(np.add(self.threshold, shift), self.scale) for shift in (-1e-6, 1e-6))
-        if not np.all((low <= self.cut) & (self.cut <= high)):
-            return "`threshold` and `cut` disagree"
-        return None
+        return None if cuts_match(self.cut, self.threshold, self.scale) else "`threshold` and `cut` disagree"

@@ -81,7 +81,8 @@ def _review(accepted: int, n: int, errors: int, groups: int, alpha: float) -> li
     if accepted == 0:
         return [
             f"The rule accepts none of the {n:,} calibration examples, since no confidence could be shown to meet the "
-            "target. Raise `alpha`, use more examples, or improve the model."
+            "target. Nothing is promised for a more confident input that it may still accept. Raise `alpha`, use more "
+            "examples, or improve the model."
         ]
     if groups == 1:
         return ["All confidences are equal, so the rule cannot tell examples apart. Check the model's outputs."]

@@ -35,7 +35,7 @@ def outcome_of(source: Any) -> LossCurves | SelectiveOutcomes:
 
 
 def classes_of(curves: LossCurves) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Yield, for each class, the float64 losses ``(n, m)`` and the extents ``(n, 3)`` of its labelled examples."""
+    """Yield, for each class, the float64 losses ``(n, m)`` and the extents ``(n, 4)`` of its labelled examples."""
     table = curves.losses if curves.losses.ndim == 3 else curves.losses[:, None]
     for index in range(table.shape[1]):
         keep: Any = slice(None) if curves.labelled is None else curves.labelled.reshape(table.shape[:2])[:, index]

@@ -25,7 +25,8 @@ class Stability:
 
 def sorted_examples(data: Any) -> tuple[tuple[Tensor, ...], Tensor]:
     """Check a tensor, or a tuple of them, and give the tensors and their flattened rows in the canonical order."""
-    parts = [as_tensor(part, "data") for part in (data if isinstance(data, tuple) else (data,))]
+    several = isinstance(data, tuple) or (isinstance(data, list) and all(getattr(part, "ndim", 0) for part in data))
+    parts = [as_tensor(part, "data") for part in (data if several else (data,))]
     sizes = {len(part) if part.ndim else 0 for part in parts}
     if len(sizes) != 1 or min(sizes) < 2:
         raise ValueError(

@@ -12,14 +12,16 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning_crc.calibration.batches import BatchReader
 from lightning_crc.calibration.checkpoint import check_name, record_from_plain
 from lightning_crc.calibration.fingerprint import fingerprint
-from lightning_crc.calibration.model import keep_random_state
+from lightning_crc.calibration.isolation import keep_random_state
 from lightning_crc.calibration.record import Record
-from lightning_crc.callbacks.collector import Collector, Measurement, combine
+from lightning_crc.calibration.sampling import check_loader
+from lightning_crc.callbacks.collector import Collector
 from lightning_crc.callbacks.ledger import Ledger
-from lightning_crc.callbacks.loaders import Shard, gather, shard
+from lightning_crc.callbacks.loaders import Shard, shard
 from lightning_crc.callbacks.mailbox import Mailbox
 from lightning_crc.callbacks.own_pass import run_pass
-from lightning_crc.callbacks.wiring import pick_loader, unprepared_validation_loaders
+from lightning_crc.callbacks.ranks import Measurement, combine, gather
+from lightning_crc.callbacks.wiring import pick_loader, unprepared_validation_loaders, was_spawned
 from lightning_crc.exceptions import warn
 from lightning_crc.losses.base import ExampleMetric
 from lightning_crc.losses.inputs import check_choice, check_whole_number
@@ -34,11 +36,10 @@ class Calibrator(Callback):
     def __init__(
         self, reader: BatchReader, name: str | None, dataloader: Any, dataloader_idx: int, weights_only: bool
     ) -> None:
-        if dataloader is not None and (isinstance(dataloader, Iterator | str) or not hasattr(dataloader, "__iter__")):
-            raise ValueError(
-                f"`dataloader` must be a DataLoader, or another iterable of batches that can be run many times, but it "
-                f"is a {type(dataloader).__name__}."
-            )
+        if dataloader is not None:
+            check_loader(dataloader)
+        if isinstance(dataloader, Iterator):
+            raise ValueError("`dataloader` is run many times, which an iterator cannot be. Pass the DataLoader itself.")
         check_choice("weights_only", weights_only, (True, False))
         self._reader, self._dataloader, self._weights_only = reader, dataloader, weights_only
         self._dataloader_idx = check_whole_number("dataloader_idx", dataloader_idx, 0)
@@ -118,8 +119,7 @@ class Calibrator(Callback):
         loader = self._dataloader
         if loader is None:
             loader = pick_loader(unprepared_validation_loaders(trainer), self._dataloader_idx)
-        with keep_random_state():
-            return shard(trainer, loader, limit or int(getattr(trainer, "fast_dev_run", 0)) or None)
+        return shard(trainer, loader, limit or int(getattr(trainer, "fast_dev_run", 0)) or None)
 
     def _measure(
         self,
@@ -133,7 +133,7 @@ class Calibrator(Callback):
         collector.step_is_useful = self._step_is_useful
         run_pass(trainer, pl_module, collector, state_dict, self._dataloader_idx)
         self._step_is_useful = collector.step_is_useful
-        return combine(gather(trainer, collector.part(trainer.world_size > 1)), collector.error)
+        return combine(gather(trainer, collector.part(trainer)), collector.error)
 
     def _ensure(
         self, trainer: Trainer, pl_module: LightningModule, weights: str, state_dict: Mapping[str, Any] | None
@@ -142,9 +142,10 @@ class Calibrator(Callback):
         first = trainer.is_global_zero
         if not trainer.strategy.broadcast(first and isinstance(self._result_for(weights), Record)):
             try:
-                self._ledger.hold(
-                    self._measure(trainer, pl_module, trainer.strategy.broadcast(state_dict)), self._reuse
-                )
+                measurement = self._measure(trainer, pl_module, trainer.strategy.broadcast(state_dict))
+                if measurement.fingerprint != weights:
+                    raise ValueError("The model's `state_dict` changes when it is put in eval mode.")
+                self._ledger.hold(measurement, self._reuse)
             except Exception as error:
                 self._ledger.fail(weights, error)
         result = self._result_for(weights) if first else ""
@@ -159,12 +160,15 @@ class Calibrator(Callback):
 
     def _publish(self, trainer: Trainer, record: Record | None) -> None:
         self._current = record
-        if trainer.local_rank == 0:
-            self._mailbox.send({"name": self.name, "record": record and record._to_plain()})
+        if trainer.local_rank == 0 and was_spawned(trainer):
+            try:
+                self._mailbox.send({"name": self.name, "record": record and record._to_plain()})
+            except OSError as error:
+                self._ledger.news.append(f"The result cannot reach the parent process ({error}). Load the checkpoint.")
 
-    def _receive(self) -> None:
-        if (self._trainer is None or self._trainer.state.finished) and (message := self._mailbox.receive()):
-            self._name, self._ledger = message["name"], Ledger()
+    def _receive(self, spawned: bool = False) -> None:
+        if message := self._mailbox.peek() if spawned else self._mailbox.receive():
+            self._name = message["name"]
             self._current = message["record"] and self._adopt(message["record"])
             if self._current is not None:
                 self._ledger.results[str(self._current.fingerprint)] = self._current
@@ -182,13 +186,13 @@ class Calibrator(Callback):
         self, values: dict[str, Any], pl_module: LightningModule | None = None, *, to_loggers: bool = True
     ) -> None:
         """Log through ``pl_module`` inside a hook that allows it, and otherwise straight to the loggers."""
-        flat = {}
+        flat: dict[str, float] = {}
         for key, value in values.items():
             items = dict(enumerate(value)) if isinstance(value, tuple) else value
             parts = {f"/{part}": number for part, number in items.items()} if isinstance(items, dict) else {"": value}
             flat |= {f"crc/{self.name}/{key}{part}": number for part, number in parts.items() if number is not None}
         trainer = self._trainer
-        if trainer is None or getattr(trainer, "barebones", False):
+        if trainer is None or getattr(trainer, "barebones", False) or not flat:
             return
         if pl_module is not None:
             # All ranks hold the same values. This pair of flags skips both the sync and Lightning's advice to sync.

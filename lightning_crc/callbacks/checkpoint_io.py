@@ -15,8 +15,8 @@ from typing_extensions import override
 from lightning_crc.calibration.checkpoint import KEY, Entry
 from lightning_crc.calibration.fingerprint import fingerprint
 from lightning_crc.calibration.record import Record
-from lightning_crc.callbacks.collector import describe
 from lightning_crc.callbacks.wiring import shows_reuse
+from lightning_crc.exceptions import describe
 
 
 class Source(Protocol):

@@ -1,7 +1,6 @@
-"""One pass over a data loader: each rank's rows, and their union."""
+"""One rank's part of a pass over a data loader."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,32 +9,14 @@ from torch import Tensor
 
 from lightning_crc.calibration.batches import BatchReader, UnreadableBatchError
 from lightning_crc.calibration.fingerprint import fingerprint
-from lightning_crc.calibration.model import keep_random_state
-from lightning_crc.callbacks.loaders import Shard, length, padding
+from lightning_crc.calibration.isolation import keep_random_state
+from lightning_crc.calibration.sampling import dependence, length
+from lightning_crc.callbacks.loaders import Shard
+from lightning_crc.callbacks.ranks import Part
+from lightning_crc.callbacks.repeats import Reading, padding
+from lightning_crc.exceptions import describe
 from lightning_crc.losses.base import ExampleMetric
 from lightning_crc.losses.custom import CustomLoss
-
-
-@dataclass
-class Part:
-    """What one rank sends to the others: per-example rows, never the outputs they came from."""
-
-    rows: Tensor | None = None
-    fingerprint: str | None = None
-    group_names: tuple[str, ...] | None = None
-    error: tuple[type[Exception], str] | None = None
-    disjoint: bool = True
-    warnings: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """The rows of all examples, for one set of weights."""
-
-    rows: Tensor
-    fingerprint: str | None
-    group_names: tuple[str, ...] | None
-    warnings: tuple[str, ...]
 
 
 class Collector:
@@ -67,13 +48,16 @@ class Collector:
         except Exception as error:
             self.error = error
 
-    def part(self, to_host: bool) -> Part:
-        part = Part(fingerprint=self.fingerprint, disjoint=self.shard.disjoint)
+    def part(self, trainer: Trainer) -> Part:
+        part = Part(fingerprint=self.fingerprint)
         part.group_names = getattr(self.metric, "group_names", None)
         if self.error is None and self.metric.rows:
             try:
                 rows = self._own_rows(part.warnings)
-                part.rows = rows.cpu() if to_host else rows
+                part.rows = rows.cpu() if trainer.world_size > 1 else rows
+                part.dependence = dependence(self.shard.batches, self.metric._seen, len(self._batch_rows))
+                if trainer.world_size > 1 and not self.shard.disjoint:
+                    part.reading = Reading.of(self.shard.batches)
             except Exception as error:
                 self.error = error
         if self.error is not None:
@@ -99,37 +83,3 @@ class Collector:
         if repeats.stop - repeats.start > 1:
             warnings.append("A batch with a repeated example was left out, since its rows do not match its examples.")
         return torch.cat([rows[: repeats.start], rows[repeats.stop :]])
-
-
-def describe(error: Exception) -> str:
-    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
-
-
-def _are_copies(tables: list[Tensor]) -> bool:
-    """Tell whether all ranks went through the same examples, in any order and up to the rounding of their devices."""
-    if any(table.shape != tables[0].shape for table in tables) or (tables[0] == tables[0][:1]).all():
-        return False
-    first, *others = (table.nan_to_num(0.0, 1e6, -1e6).sort(0).values for table in tables)
-    return all(bool(torch.isclose(first, other, rtol=1e-4, atol=1e-5).double().mean() > 0.999) for other in others)
-
-
-def combine(parts: list[Part], cause: Exception | None = None) -> Measurement:
-    """Join the ranks' rows, or raise the same error on every rank."""
-    for rank, part in enumerate(parts):
-        if part.error is not None:
-            kind, message = part.error
-            raise kind(f"{message} (on rank {rank})" if len(parts) > 1 else message) from cause
-    filled = [part for part in parts if part.rows is not None]
-    tables = [part.rows for part in filled if part.rows is not None]
-    if not sum(map(len, tables)):
-        raise ValueError("The data loader gave no examples. Check that it is not empty, and `dataloader_idx`.")
-    if len({part.fingerprint for part in filled}) > 1:
-        raise ValueError("The ranks' weights or buffers differed during validation. Leave `broadcast_buffers` on.")
-    if len({(part.group_names, table.shape[1]) for part, table in zip(filled, tables, strict=True)}) > 1:
-        raise ValueError("The ranks' batches have different classes or groups. Give all of them the same columns.")
-    warnings = [message for part in parts for message in part.warnings]
-    if len(tables) == len(parts) > 1 and not all(part.disjoint for part in parts) and _are_copies(tables):
-        tables = tables[:1]
-        warnings.append("Every rank went through the same examples, so they count once. Split the data over the ranks.")
-    rows = tables[0] if len(tables) == 1 else torch.cat(tables)
-    return Measurement(rows, filled[0].fingerprint, filled[0].group_names, tuple(dict.fromkeys(warnings)))

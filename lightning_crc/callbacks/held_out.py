@@ -8,9 +8,10 @@ from typing_extensions import override
 from lightning_crc.calibration.checkpoint import Entry
 from lightning_crc.calibration.fingerprint import fingerprint
 from lightning_crc.calibration.record import Record
-from lightning_crc.callbacks.collector import Collector, Measurement, Part, combine
+from lightning_crc.callbacks.collector import Collector
 from lightning_crc.callbacks.hooks import CalibrationHooks
-from lightning_crc.callbacks.loaders import as_given, flatten, gather
+from lightning_crc.callbacks.loaders import as_given, flatten
+from lightning_crc.callbacks.ranks import Measurement, Part, combine, gather
 from lightning_crc.callbacks.wiring import ranks_may_skip_evaluation
 
 CLEARLY = 2.5
@@ -50,7 +51,8 @@ class CalibrationCallback(CalibrationHooks):
         result = self._stored(trainer, pl_module)
         if isinstance(result, Record):
             self._ledger.results[str(result.fingerprint)] = result
-        self._publish(trainer, result if isinstance(result, Record) else None)
+        # Not sent to the parent of spawned processes, whose weights a `ckpt_path` here does not change.
+        self._current = result if isinstance(result, Record) else None
         return result
 
     @override
@@ -99,7 +101,7 @@ class CalibrationCallback(CalibrationHooks):
 
     def _report(self, trainer: Trainer, log_through: LightningModule | None) -> None:
         collectors, self._test_collectors = self._test_collectors, {}
-        ranks = gather(trainer, {index: one.part(trainer.world_size > 1) for index, one in collectors.items()})
+        ranks = gather(trainer, {index: one.part(trainer) for index, one in collectors.items()})
         loaders = max(map(len, ranks)) if self._current is not None else 0
         for index in range(loaders):
             cause = collectors[index].error if index in collectors else None

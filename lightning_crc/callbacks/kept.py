@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 from lightning_crc.calibration.checkpoint import KEY, Entry
 from lightning_crc.calibration.files import read_checkpoint, replace_checkpoint
 from lightning_crc.calibration.record import Record
-from lightning_crc.callbacks.collector import describe
+from lightning_crc.exceptions import describe
 
 
 def uncalibrated_paths(trainer: Trainer, written: Mapping[str, set[str]], name: str, *, every: bool) -> list[str]:

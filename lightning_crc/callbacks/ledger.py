@@ -4,7 +4,8 @@ import dataclasses
 from collections.abc import Callable
 
 from lightning_crc.calibration.record import Record
-from lightning_crc.callbacks.collector import Measurement, describe
+from lightning_crc.callbacks.ranks import Measurement
+from lightning_crc.exceptions import describe
 
 
 class Ledger:
@@ -22,7 +23,7 @@ class Ledger:
 
     def hold(self, measurement: Measurement, reuse: str | None) -> None:
         """Keep the latest measurement, and why its guarantee would be only approximate. An earlier one is dropped."""
-        self._waiting, self._reuse = measurement, reuse
+        self._waiting, self._reuse = measurement, measurement.dependence or reuse
         self.results.pop(str(measurement.fingerprint), None)
 
     def fail(self, weights: str | None, error: Exception) -> str:

@@ -2,44 +2,54 @@
 
 import contextlib
 import json
+import multiprocessing
 import os
 import tempfile
 import uuid
 import weakref
+from multiprocessing.context import get_spawning_popen
 from typing import Any
 
 
-def _remove(path: str, owner: int) -> None:
-    if os.getpid() == owner:
-        with contextlib.suppress(OSError):
-            os.remove(path)
+def _remove(stem: str) -> None:
+    with contextlib.suppress(OSError):
+        os.remove(f"{stem}-{os.getpid()}.json")
 
 
 class Mailbox:
-    """A private temporary file, whose name is settled before any process is started and which only children create."""
+    """A private temporary file for each parent process, named before any child starts and created only by children."""
 
-    def __init__(self) -> None:
-        self._owner = os.getpid()
-        self._path = os.path.join(tempfile.gettempdir(), f"lightning-crc-{uuid.uuid4().hex}.json")
-        weakref.finalize(self, _remove, self._path, self._owner)
+    def __init__(self, stem: str | None = None) -> None:
+        self._stem = stem or os.path.join(tempfile.gettempdir(), f"lightning-crc-{uuid.uuid4().hex}")
+        weakref.finalize(self, _remove, self._stem)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Mailbox":
-        return Mailbox()
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the copy that goes to a child shares the file. Any other copy of a callback has results of its own.
+        return Mailbox, (self._stem if get_spawning_popen() else None,)
 
     def send(self, message: Any) -> None:
-        """In a child process, leave a message for the parent."""
-        if os.getpid() != self._owner:
-            descriptor, beside = tempfile.mkstemp(dir=os.path.dirname(self._path))
-            with os.fdopen(descriptor, "w", encoding="utf-8") as file:
-                json.dump(message, file)
-            os.replace(beside, self._path)
+        """In a child, leave a message for the parent."""
+        descriptor, beside = tempfile.mkstemp(dir=os.path.dirname(self._stem))
+        with os.fdopen(descriptor, "w", encoding="utf-8") as file:
+            json.dump(message, file)
+        os.replace(beside, self._path(multiprocessing.parent_process()))
+
+    def peek(self) -> Any:
+        """In a child, give the message of an earlier run that the parent has not taken, or None."""
+        return self._read(multiprocessing.parent_process())
 
     def receive(self) -> Any:
-        """Give the waiting message, or None. The parent removes it, and a forked child only looks."""
+        """Take the message that a child left, or give None."""
+        message = self._read(multiprocessing.current_process())
+        _remove(self._stem)
+        return message
+
+    def _path(self, process: Any) -> str:
+        return f"{self._stem}-{process.pid}.json"
+
+    def _read(self, process: Any) -> Any:
         try:
-            with open(self._path, encoding="utf-8") as file:
-                message = json.load(file)
+            with open(self._path(process), encoding="utf-8") as file:
+                return json.load(file)
         except FileNotFoundError:
             return None
-        _remove(self._path, self._owner)
-        return message

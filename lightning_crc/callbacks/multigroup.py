@@ -12,8 +12,8 @@ from lightning_crc.calibration.debias import DebiasOptions, checked_columns, deb
 from lightning_crc.calibration.debiasing import Debiasing
 from lightning_crc.calibration.record import Record
 from lightning_crc.calibration.sources import in_float64
-from lightning_crc.callbacks.collector import Measurement
 from lightning_crc.callbacks.held_out import CLEARLY, CalibrationCallback
+from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.losses.groups import GroupRows, check_group_names
 
 

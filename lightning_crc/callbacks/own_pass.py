@@ -11,44 +11,46 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torchmetrics import Metric
 
+from lightning_crc.calibration.batches import overrides
 from lightning_crc.calibration.fingerprint import fingerprint, plain_key
-from lightning_crc.calibration.model import evaluating, load_buffers
+from lightning_crc.calibration.isolation import evaluating, keep_generators, load_buffers
 from lightning_crc.callbacks.collector import Collector
+from lightning_crc.callbacks.ranks import gather
 
-
-def overrides(instance: Any, hook: str) -> bool:
-    """Tell whether user code defines a hook, for classes of ``lightning`` and ``pytorch_lightning`` alike."""
-    owner = next((cls for cls in type(instance).__mro__ if hook in vars(cls)), None)
-    builtin = owner is None or owner.__module__.startswith(("lightning.pytorch.core", "pytorch_lightning.core"))
-    return hook in getattr(instance, "__dict__", ()) or not builtin
+_TORCH_FIELDS = frozenset(vars(torch.nn.Module()))
 
 
 def _do_not_log(*args: Any, **kwargs: Any) -> None:
     """Stand in for ``self.log``, which Lightning allows only inside its own loops."""
 
 
+def _contents(container: Any, found: dict[int, tuple[Any, Any]]) -> dict[int, tuple[Any, Any]]:
+    """Take a shallow copy of each list, dict and set within ``container``."""
+    if isinstance(container, list | dict | set) and id(container) not in found:
+        found[id(container)] = container, dict(container) if isinstance(container, dict) else list(container)
+        for item in container.values() if isinstance(container, dict) else container:
+            _contents(item, found)
+    return found
+
+
 @contextmanager
-def _step_leaves_no_trace(pl_module: LightningModule) -> Iterator[None]:
-    """Mute logging, and afterwards undo what a validation step adds to the module's lists and metrics."""
-    attributes = vars(pl_module)
-    own_log = attributes.get("log")
-    lists = [(value, list(value)) for value in attributes.values() if type(value) is list]
-    metrics = [
-        (module, copy.deepcopy(module.metric_state), dict(vars(module)))
-        for module in pl_module.modules()
-        if isinstance(module, Metric)
-    ]
+def _as_in_validation(trainer: Trainer, pl_module: LightningModule) -> Iterator[None]:
+    """Look like validation with logging muted, and afterwards undo what the steps did to attributes and metrics."""
+    attributes, stage = vars(pl_module), trainer.state.stage
+    saved = _contents(attributes, {id(attributes[name]): (None, None) for name in _TORCH_FIELDS})
+    for module in pl_module.modules():
+        if isinstance(module, Metric):
+            saved[id(module)] = vars(module), vars(module) | copy.deepcopy(module.metric_state)
     attributes["log"] = _do_not_log
+    trainer.validating = True  # Batch hooks ask the Trainer whether to augment.
     try:
         yield
     finally:
-        del attributes["log"]
-        if own_log is not None:
-            attributes["log"] = own_log
-        for value, content in lists:
-            value[:] = content
-        for metric, state, fields in metrics:
-            vars(metric).update(fields | state)
+        trainer.state.stage = stage
+        for container, content in saved.values():
+            if container is not None:
+                container.clear()
+                (container.extend if isinstance(container, list) else container.update)(content)
 
 
 @contextmanager
@@ -80,18 +82,6 @@ def _on_device(pl_module: LightningModule, device: torch.device) -> Iterator[Non
         pl_module.to(original)
 
 
-@contextmanager
-def _keep_generators(loader: Any) -> Iterator[None]:
-    """Restore a loader's own generator, which the training loader may share."""
-    generators = [getattr(owner, "generator", None) for owner in (loader, getattr(loader, "sampler", None))]
-    states = [(generator, generator.get_state()) for generator in generators if isinstance(generator, torch.Generator)]
-    try:
-        yield
-    finally:
-        for generator, state in states:
-            generator.set_state(state)
-
-
 def run_pass(
     trainer: Trainer,
     pl_module: LightningModule,
@@ -103,19 +93,35 @@ def run_pass(
     buffers = None
     if state_dict is None and trainer.world_size > 1:
         buffers = trainer.strategy.broadcast({name: buffer.cpu() for name, buffer in pl_module.named_buffers()})
-    try:
-        with ExitStack() as stack:
+    with ExitStack() as stack:
+        batches: Iterator[Any] = iter(())
+        with _kept_in(collector):
             if state_dict is not None:
                 stack.enter_context(_holding(pl_module, state_dict))
+            stack.enter_context(keep_generators(collector.shard.batches))
             stack.enter_context(evaluating(pl_module))
-            stack.enter_context(_step_leaves_no_trace(pl_module))
-            stack.enter_context(_keep_generators(collector.shard.batches))
+            stack.enter_context(_as_in_validation(trainer, pl_module))
             stack.enter_context(_on_device(pl_module, trainer.strategy.root_device))
             load_buffers(pl_module, buffers or {})
-            pl_module.on_validation_model_eval()
             collector.fingerprint = fingerprint(pl_module.state_dict())
-            for number, batch in enumerate(itertools.islice(collector.shard.batches, collector.shard.limit)):
-                _step(trainer, pl_module, collector, batch, number, dataloader_idx)
+            batches = itertools.islice(collector.shard.batches, collector.shard.limit)
+        for number in itertools.count():
+            fetched = []
+            with _kept_in(collector):
+                fetched = list(itertools.islice(batches, 1))
+            # The step may use collectives, so all ranks stop together when one of them fails.
+            failed, active = zip(*gather(trainer, (collector.error is not None, bool(fetched))), strict=True)
+            if any(failed) or not any(active):
+                break
+            for batch in fetched:
+                with _kept_in(collector):
+                    _step(trainer, pl_module, collector, batch, number, dataloader_idx)
+
+
+@contextmanager
+def _kept_in(collector: Collector) -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
         collector.error = error
 
@@ -128,8 +134,14 @@ def _step(trainer: Trainer, pl_module: Any, collector: Collector, batch: Any, nu
     outputs = None
     if collector.step_is_useful and overrides(pl_module, "validation_step"):
         extra = [number, dataloader_idx][: _takes(type(pl_module).validation_step)]
-        with trainer.precision_plugin.val_step_context():
-            outputs = pl_module.validation_step(batch, *extra)
+        try:
+            with trainer.precision_plugin.val_step_context():
+                outputs = pl_module.validation_step(batch, *extra)
+        except Exception as error:
+            raise ValueError(
+                f"`validation_step` failed on the calibration data ({error!r}). It is run there without the module's "
+                "`on_validation_*` hooks, so create what it needs in `__init__` or `setup`."
+            ) from error
     collector.add(trainer, pl_module, batch, outputs)
 
 

@@ -13,8 +13,8 @@ from lightning_crc.calibration.options import Algorithm, Lipschitz, Options
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.calibration.sources import outcome_of
-from lightning_crc.callbacks.collector import Measurement
 from lightning_crc.callbacks.held_out import CLEARLY, CalibrationCallback
+from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.losses.base import Loss
 from lightning_crc.losses.custom import fresh_loss
 from lightning_crc.losses.gridded import GridLoss

@@ -3,6 +3,7 @@
 Callbacks and strategies are recognised by name or attribute, so that those of ``pytorch_lightning`` count too.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from lightning_crc.calibration.checkpoint import KEY
-from lightning_crc.calibration.model import keep_random_state
+from lightning_crc.calibration.isolation import keep_random_state
 from lightning_crc.callbacks.loaders import flatten
 
 _SHARDED = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
@@ -28,6 +29,11 @@ def refuse_sharding(trainer: Trainer) -> None:
             "each rank, and `torch.distributed`. Train without the callback, consolidate the checkpoint, and then use "
             "`calibrate_model` and `save_calibration`."
         )
+
+
+def was_spawned(trainer: Trainer) -> bool:
+    """Tell whether hooks run in processes that the Trainer's own has started, as under ``ddp_spawn``."""
+    return hasattr(trainer.strategy.launcher, "update_main_process_results")
 
 
 def ranks_may_skip_evaluation(trainer: Trainer) -> bool:
@@ -51,10 +57,17 @@ def pick_loader(loaders: list[Any], index: int) -> Any:
     return loaders[index]
 
 
-def watched_keys(trainer: Trainer) -> str:
-    """Give the monitored keys and file name patterns, which must be logged as soon as validation ends."""
-    owners = [*getattr(trainer, "callbacks", ()), *trainer.lr_scheduler_configs]
-    return " ".join(str(getattr(owner, name, "")) for owner in owners for name in ("monitor", "filename"))
+def watched_keys(trainer: Trainer, prefix: str) -> list[str]:
+    """List the logged keys that are monitored or are part of a file name, and so needed as soon as validation ends."""
+    keys = []
+    for owner in (*getattr(trainer, "callbacks", ()), *trainer.lr_scheduler_configs):
+        keys += [str(getattr(owner, "monitor", "")), *re.findall(r"\{([^:}]*)", str(getattr(owner, "filename", "")))]
+    return [key for key in keys if key.startswith(prefix)]
+
+
+def shares_data(loader: Any, others: Any) -> bool:
+    """Tell whether a loader, or its data set, is the very same object as in a collection of others."""
+    return any(getattr(loader, "dataset", loader) is getattr(other, "dataset", other) for other in flatten(others))
 
 
 def validation_reuse(trainer: Trainer) -> str | None:

@@ -38,6 +38,13 @@ def to_thresholds(cuts: Any, scale: Scale) -> NDArray[np.float64]:
     return np.where(values == -np.inf, -np.inf, expit(values) if scale == "log-odds" else np.minimum(values, 1.0))
 
 
+def cuts_match(cuts: Any, thresholds: Any, scale: Scale) -> bool:
+    """Tell whether cuts stand for these thresholds. A probability near 1 fits many cuts, so they are bracketed."""
+    margin = 1e-6 * np.maximum(1, np.abs(np.nan_to_num(thresholds, posinf=0, neginf=0)))
+    low, high = (to_cuts(np.add(thresholds, shift), scale) for shift in (-margin, margin))
+    return bool(np.all((low <= cuts) & (cuts <= high)))
+
+
 @dataclass
 class Grid:
     """Ascending cuts, and a lattice that holds all the finite ones and on which a bin is cheap to find.
@@ -119,7 +126,12 @@ def _checked_values(thresholds: Any) -> NDArray[np.float64]:
         )
     if count is not None and count >= 2:
         return np.arange(count) / (count - 1)
-    if values.ndim != 1 or not len(values) or not (((values >= 0) & (values <= 1)) | (values == -math.inf)).all():
+    if (
+        isinstance(thresholds, str)
+        or values.ndim != 1
+        or not len(values)
+        or not (((values >= 0) & (values <= 1)) | (values == -math.inf)).all()
+    ):
         raise ValueError(f"{rule} in [0, 1], also for logits, but it is {thresholds!r}.")
     return np.unique(values)
 

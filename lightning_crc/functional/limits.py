@@ -14,6 +14,7 @@ MAX_BOOTSTRAP = 1_000_000
 
 CPU_CHUNK = 2**19
 ACCELERATOR_CHUNK = 2**24
+WITHOUT_FLOAT64 = ("mps",)
 
 
 def chunk_size(device: torch.device) -> int:
@@ -23,7 +24,7 @@ def chunk_size(device: torch.device) -> int:
 
 def widest_float(device: torch.device) -> torch.dtype:
     """Give float64, or float32 on a device without it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 def check_table_size(examples: int, classes: int, thresholds: int) -> None:

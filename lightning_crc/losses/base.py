@@ -63,6 +63,27 @@ class ExampleMetric(Metric):
         self.rows.append(rows)
         self._seen += len(rows)
 
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Add a batch, and give the result of that batch alone."""
+        self._check_size(self._seen)
+        earlier, state = list(self.rows), dict(vars(self))
+        try:
+            return super().forward(*args, **kwargs)
+        except BaseException:
+            vars(self).update(
+                state, rows=earlier
+            )  # torchmetrics has set the earlier batches aside, and would lose them.
+            raise
+        finally:
+            self._seen = sum(map(len, self.rows))
+
+    def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
+        # `module.to(torch.bfloat16)` on a parent would round the rows, so they follow only the device.
+        rows, self._computed = list(self.rows), None
+        super()._apply(fn, *args, **kwargs)
+        self.rows = [old.to(new.device, widest_float(new.device)) for old, new in zip(rows, self.rows, strict=True)]
+        return self
+
     def reset(self) -> None:
         super().reset()
         self._seen = 0

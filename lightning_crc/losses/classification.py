@@ -13,6 +13,8 @@ from lightning_crc.losses.gridded import GridLoss
 from lightning_crc.losses.inputs import check_whole_number, shape_error, without_channel
 from lightning_crc.losses.outcomes import SAFE_END_METHODS, LossCurves, Origin, SelectiveOutcomes, selective_origin
 
+_ENOUGH_TO_VARY = 30
+
 
 def _checked_classes(num_classes: int | None) -> int | None:
     return None if num_classes is None else check_whole_number("num_classes", num_classes, 2)
@@ -31,6 +33,15 @@ def _read_batch(
     labelled = torch.ones_like(bad) if keep is None else keep[:, 0]
     faults = audit_preds(preds.float().reshape(len(preds), width))
     return Checks(*faults, bad, example, labelled, torch.full_like(bad, width)), labels[:, 0].long()
+
+
+def _noting_one_class(origin: Origin, labels: Tensor) -> Origin:
+    if len(labels) >= _ENOUGH_TO_VARY and bool((labels == labels[0]).all()):
+        origin.warnings += (
+            f"Every label is {int(labels[0])}, so the examples say nothing about other classes. Check `target`, and "
+            "that they are a random sample.",
+        )
+    return origin
 
 
 class SelectiveLoss(Loss):
@@ -68,18 +79,18 @@ class SelectiveLoss(Loss):
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[tuple[Checks, list[Tensor]]]:
         checks, labels = _read_batch(preds, target, self.num_classes, self.ignore_index)
         predicted, scores = top_prediction(preds, self.from_logits)
-        yield checks, [scores, predicted == labels]
+        yield checks, [labels, scores, predicted == labels]
 
     def _origin(self) -> Origin:
         return selective_origin()
 
     def _build(self, values: Tensor, origin: Origin) -> SelectiveOutcomes:
-        scores, correct = values.unbind(1)
+        labels, scores, correct = values.unbind(1)
         return SelectiveOutcomes(
             scores.sigmoid() if self.from_logits else scores,
             correct.bool(),
             log_odds=scores if self.from_logits else None,
-            _origin=origin,
+            _origin=_noting_one_class(origin, labels),
         )
 
 
@@ -125,10 +136,12 @@ class MiscoverageLoss(GridLoss):
         true, cuts = scores.gather(1, labels[:, None]), self._grid.tensor("cuts", preds)
         extent = [flag(score, cuts).sum(1) for score in (scores.amin(1, keepdim=True), scores.amax(1, keepdim=True))]
         lead = (true > scores).sum(1) - (true < scores).sum(1)
-        yield checks, [*extent, lead.sign(), ~flag(true, cuts)]
+        yield checks, [labels, *extent, lead.sign(), torch.full_like(lead, len(cuts)), ~flag(true, cuts)]
 
     def _build(self, values: Tensor, origin: Origin, **fields: Any) -> LossCurves:
-        return super()._build(values[:, 3:], origin, _extent=values[:, None, :3].long())
+        return super()._build(
+            values[:, 5:], _noting_one_class(origin, values[:, 0]), _extent=values[:, None, 1:5].long()
+        )
 
     def _origin(self) -> Origin:
         return Origin(self.name, "multiclass", ("monotone", *SAFE_END_METHODS), binary_valued=True)

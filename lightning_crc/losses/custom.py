@@ -12,7 +12,7 @@ from lightning_crc.functional.scores import flag, plainly_comparable
 from lightning_crc.losses.base import Checks, Loss
 from lightning_crc.losses.gridded import GridLoss
 from lightning_crc.losses.inputs import as_tensor, check_choice
-from lightning_crc.losses.outcomes import Origin, methods_for
+from lightning_crc.losses.outcomes import LossCurves, Origin, methods_for
 
 
 class CustomLoss(GridLoss):
@@ -80,6 +80,16 @@ class CustomLoss(GridLoss):
             )
         zero = torch.zeros_like(faults[0])
         yield Checks(*faults, zero, zero, zero + 1, zero), [losses]
+
+    def _build(self, values: Tensor, origin: Origin, **fields: Any) -> LossCurves:
+        tails = [values[:, torch.tensor(side)] for side in (self._grid.cuts < 0, self._grid.cuts >= 1)]
+        flat = all(tail.shape[1] > 2 and bool((tail == tail[:, :1]).all()) for tail in tails)
+        if self.from_logits and flat and not origin.warnings and not torch.equal(*(tail[:, 0] for tail in tails)):
+            origin.warnings += (
+                "The custom loss changes only between thresholds of 0 and 1, as if it compared probabilities with "
+                "them. It is given log-odds: compare `preds` as they come, or the threshold will be wrong.",
+            )
+        return super()._build(values, origin)
 
     def _origin(self) -> Origin:
         if type(self).decide is CustomLoss.decide:

@@ -47,6 +47,7 @@ class GridLoss(Loss):
             values,
             safe_end=self._safe_end,
             scale=grid.scale,
+            rule=origin.rule,
             cuts=torch.tensor(grid.cuts),
             _origin=origin,
             **fields,

@@ -1,6 +1,6 @@
 """Predictions, outcomes and group memberships, as multigroup debiasing reads them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -31,7 +31,7 @@ def read_groups(groups: Any, names: Sequence[str] | None, like: Tensor) -> tuple
 
     Named columns are put in the order of ``names``, where those are given.
     """
-    if hasattr(groups, "keys"):
+    if isinstance(groups, Mapping) or hasattr(groups, "columns"):
         columns = {str(key): groups[key] for key in groups}
         names = names or tuple(columns)
         if unseen := [name for name in columns if name not in names]:

@@ -2,13 +2,16 @@
 
 import dataclasses
 from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
 from typing import Any, Literal
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_crc import plots
-from lightning_crc.functional.grid import SafeEnd, Scale, to_cuts
+from lightning_crc.functional.grid import SafeEnd, Scale, cuts_match, to_cuts, to_thresholds
 from lightning_crc.functional.limits import ROUNDING, check_table_size, widest_float
 from lightning_crc.losses.inputs import as_tensor, check_choice
 
@@ -31,6 +34,7 @@ class Origin:
     methods: tuple[str, ...] = ()  # The first is the default.
     num_classes: int | None = None  # The size of dimension 1 of the outputs. None: not known, or no such dimension.
     binary_valued: bool | None = None  # Whether the loss is always 0 or 1. None: not known.
+    class_mean: bool = False
     settings: str = ""
     warnings: tuple[str, ...] = ()
     decide: Any = None  # A user's own decision function.
@@ -73,7 +77,9 @@ class LossCurves(_Outcome):
         safe_end: The column at which every possible example has zero loss: ``"last"``, ``"first"`` or None.
         scale: What ``predict`` is given: ``"probability"``, ``"log-odds"`` (logits), or ``"raw"`` for other scores,
             which are compared with ``thresholds`` as they are. By default probabilities, unless a threshold is none.
-        cuts: The thresholds on that scale, in float32. Derived by default.
+        rule: ``"multiclass"`` where the thresholds are on softmax probabilities over dimension 1. Otherwise each
+            score is judged alone, and a logit stands for its sigmoid.
+        cuts: The thresholds on that scale, in float32, in which ``predict`` compares. Derived by default.
         labelled: Shape ``(n, C)``; False leaves an example out of that class's calibration.
 
     >>> LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]]).losses.mean(0).tolist()
@@ -85,10 +91,11 @@ class LossCurves(_Outcome):
     _: KW_ONLY
     safe_end: SafeEnd = "last"
     scale: Scale | None = None
+    rule: Rule | None = None
     cuts: Tensor | None = None
     labelled: Tensor | None = None
-    # Shape (n, C, 3): at how many of the lowest thresholds an example has every item flagged, at how many any, and
-    # whether its true items score higher (1) or lower (−1) than its false ones on average.
+    # Shape (n, C, 4). At how many of the lowest thresholds an example has (0) every item flagged, (1) any flagged and
+    # (3) a loss that is not 0/0; and (2) whether its true items score higher (1) or lower (−1) than its false ones.
     _extent: Tensor | None = dataclasses.field(default=None, repr=False)
     _origin: Origin = dataclasses.field(default_factory=Origin, repr=False)
 
@@ -106,31 +113,44 @@ class LossCurves(_Outcome):
         check_table_size(len(losses), losses.shape[1] if losses.ndim == 3 else 1, len(thresholds))
         check_unit_interval("Losses", self.losses, "Rescale the loss, and define it where it would divide by zero.")
         check_choice("safe_end", self.safe_end, ("last", "first", None))
-        probabilities = bool((thresholds.isinf() | ((thresholds >= 0) & (thresholds <= 1))).all())
-        self.scale = self.scale or ("probability" if probabilities else "raw")
-        check_choice("scale", self.scale, ("probability", "log-odds", "raw") if probabilities else ("raw",))
-        cuts = to_cuts(thresholds.numpy(), self.scale) if self.cuts is None else self.cuts
-        self.cuts = as_tensor(cuts, "cuts").to(losses.device, torch.float32)
+        check_choice("rule", self.rule, (None, "threshold", "multilabel", "multiclass", "custom"))
+        self.cuts = torch.from_numpy(self._checked_cuts(thresholds.numpy())).to(losses.device)
         self.thresholds = thresholds.to(self.losses)
         if self.labelled is not None:
             self.labelled = as_tensor(self.labelled, "labelled", losses.device).bool()
-        if self.cuts.shape != thresholds.shape or (
-            self.labelled is not None and self.labelled.shape != losses.shape[:-1]
-        ):
+            if self.labelled.shape != losses.shape[:-1]:
+                raise ValueError("`labelled` must be shaped like `losses` without its last axis.")
+
+    def _checked_cuts(self, thresholds: NDArray) -> NDArray:
+        probabilities = (np.isinf(thresholds) | ((thresholds >= 0) & (thresholds <= 1))).all()
+        self.scale = self.scale or ("probability" if probabilities else "raw")
+        check_choice("scale", self.scale, ("probability", "log-odds", "raw"))
+        if not probabilities and self.scale != "raw":
             raise ValueError(
-                "`cuts` must be shaped like `thresholds`, and `labelled` like `losses` without its last axis."
+                "`thresholds` must be probabilities, also for logits. For other values, set `scale='raw'`."
             )
+        if self.cuts is None:
+            cuts = to_cuts(thresholds, self.scale)
+            # A float32 score on a threshold may have counted as above it in float64. Flag it where that is safer.
+            lower = (to_thresholds(cuts, self.scale) > thresholds) & (self.safe_end == "first")
+            return np.where(lower, np.nextafter(cuts, np.float32(-np.inf)), cuts)
+        cuts = as_tensor(self.cuts, "cuts").cpu().float().numpy()
+        if cuts.shape != thresholds.shape or not cuts_match(cuts, thresholds, self.scale):
+            raise ValueError(
+                f"`cuts` must be `thresholds` on the {self.scale} scale. Pass the `scale` that they are on."
+            )
+        return cuts
 
     def _described(self) -> Origin:
         """Give the origin, filled in from the curves themselves where they were built by hand."""
         if self._origin.methods:
             return self._origin
-        if self.losses.ndim == 2:
-            return Origin(methods=methods_for(self.safe_end))
-        return Origin(rule="multilabel", methods=methods_for(self.safe_end), num_classes=self.losses.shape[1])
+        classes = self.losses.shape[1] if self.losses.ndim == 3 else None
+        return Origin(rule=self.rule or "threshold", methods=methods_for(self.safe_end), num_classes=classes)
 
     def select(self, index: Any) -> "LossCurves":
         """Give the curves of the examples at ``index``: a slice, a mask or positions, which may repeat."""
+        index = [index] if isinstance(index, Integral) else index
         parts = {name: getattr(self, name) for name in ("losses", "labelled", "_extent")}
         return dataclasses.replace(self, **{name: part[index] for name, part in parts.items() if part is not None})
 
@@ -188,6 +208,7 @@ class SelectiveOutcomes(_Outcome):
 
     def select(self, index: Any) -> "SelectiveOutcomes":
         """Give the outcomes of the examples at ``index``: a slice, a mask or positions, which may repeat."""
+        index = [index] if isinstance(index, Integral) else index
         log_odds = None if self.log_odds is None else self.log_odds[index]
         return dataclasses.replace(
             self, confidence=self.confidence[index], correct=self.correct[index], log_odds=log_odds

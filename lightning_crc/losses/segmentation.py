@@ -93,24 +93,26 @@ class SegmentationLoss(GridLoss):
             flagged = counts.true_positives + counts.false_positives
             labelled, positives = counts.labelled, counts.positives
             hits, alarms = (part.sum(2, keepdim=True).to(dtype) for part in counts[:2])
+            counted = (denominator > 0).expand_as(flagged).sum(2)
             lead = hits * (labelled - positives) - alarms * positives
             if not self.per_class:
                 losses = losses.sum(1, keepdim=True) / (labelled > 0).sum(1, keepdim=True).clamp(min=1)
+                counted = counted.amax(1, keepdim=True)
                 parts = (flagged, labelled, positives, lead)
                 flagged, labelled, positives, lead = (part.sum(1, keepdim=True) for part in parts)
-            extent = [(flagged == labelled).sum(2), (flagged > 0).sum(2), lead.sign()]
+            extent = [(flagged == labelled).sum(2), (flagged > 0).sum(2), lead.sign(), counted]
             total = labelled.sum((1, 2))
-            checks = Checks(
-                *counts.faults.unbind(1), counts.bad_label, total, torch.full_like(total, self.num_classes or 0)
-            )
+            nan, outside, bad = counts.faults.unbind(1)
+            checks = Checks(nan, outside, bad, counts.bad_label, total, torch.full_like(total, self.num_classes or 0))
             yield checks, [labelled, positives, *extent, losses]
 
     def _origin(self) -> Origin:
-        return Origin(self.name, _RULES[self.task], self._methods, binary_valued=False)
+        class_mean = self.task != "binary" and not self.per_class
+        return Origin(self.name, _RULES[self.task], self._methods, binary_valued=False, class_mean=class_mean)
 
     def _build(self, values: Tensor, origin: Origin, **fields: Any) -> LossCurves:
-        labelled, positives, *extent = values[:, : 5 * self._columns].unflatten(1, (5, -1)).unbind(1)
-        losses = values[:, 5 * self._columns :].unflatten(1, (self._columns, -1))
+        labelled, positives, *extent = values[:, : 6 * self._columns].unflatten(1, (6, -1)).unbind(1)
+        losses = values[:, 6 * self._columns :].unflatten(1, (self._columns, -1))
         by_class = self.per_class and self.task != "binary"
         if len(values) and (empty := (positives.sum(0) == 0).nonzero()[:, 0].tolist()):
             where = f" of classes {empty}" if by_class else ""
@@ -130,6 +132,7 @@ class SegmentationLoss(GridLoss):
             return super()._label_error(count, value, width)
         fix = f"For masks saved as images, pass `target > 127`; if {value:g} marks unlabelled pixels, set "
         fix = "For soft masks, pass `target > 0.5`." if 0 < value < 1 else f"{fix}`ignore_index={value:g}`."
+        fix = "Replace NaN by a label, or by one that you name as `ignore_index`." if value != value else fix
         return f"`target` must hold only 0 and 1, but {count:,} of its values do not, such as {value:g}. {fix}"
 
 

@@ -111,6 +111,72 @@ def steps_that_validation_did_not_see(runner):
     assert means[0] != means[1], "each rank must get its own buffers back"
 
 
+def the_parent_keeps_the_result_of_its_own_weights(runner):
+    callbacks, model = both(), Both()
+    run = runner.trainer([*callbacks, ModelCheckpoint(monitor="epoch_number")])
+    run.fit(model, loader(24), loader(11, 1, 2))
+    run.test(model, loader(11, 1, 2), ckpt_path="best", verbose=False)
+    check(run, callbacks, ELEVEN)
+
+
+def buffers_that_ddp_does_not_sync(runner):
+    class Manual(Both):
+        def training_step(self, batch, batch_idx):
+            self.optimizers().zero_grad()
+            self.manual_backward(super().training_step(batch, batch_idx))
+            self.optimizers().step()
+
+    model, saver = Manual(), ModelCheckpoint(save_top_k=-1)
+    model.automatic_optimization = False
+    runner.trainer([*both(), saver]).fit(model, loader(24), loader(11, 1, 2))
+    dist.barrier()
+    paths = list(Path(saver.dirpath).glob("*.ckpt"))
+    assert [job.check_file(path, ELEVEN) for job in JOBS for path in paths] == [True] * 4
+
+
+class Jittered(Subset):
+    def __getitems__(self, indices):
+        return [self[index] for index in indices]
+
+    def __getitem__(self, index):
+        x, *rest = super().__getitem__(index)
+        if index == 5 and getattr(self, "corrupt", False):
+            raise OSError("cannot decode this image")
+        return x + 0.1 * torch.randn(4), *rest
+
+
+class OwnLoader(DataLoader):
+    def __init__(self, data):
+        super().__init__(data, 2, shuffle=True, drop_last=True)
+
+
+def random_loaders_count_once(runner):
+    for own in (False, True):
+        data = OwnLoader(Jittered(ELEVEN, range(11)))
+        callbacks = both(dataloader=data if own else None)
+        torch.manual_seed(dist.get_rank())
+        runner.trainer(callbacks, use_distributed_sampler=False).validate(Both(), data, verbose=False)
+        assert [one.calibration.n for one in callbacks] == [10, 10]
+    mine, callbacks = Subset(dataset(12), range(dist.get_rank(), 12, runner.ranks)), both()
+    runner.trainer(callbacks, use_distributed_sampler=False).validate(Both(), DataLoader(mine, 4), verbose=False)
+    assert [one.calibration.n for one in callbacks] == [12, 12]
+
+
+def a_bad_file_on_one_rank_does_not_break_a_step_that_syncs(runner):
+    class Syncs(Both):
+        def validation_step(self, batch, batch_idx):
+            self.all_gather(torch.ones(3))
+            return super().validation_step(batch, batch_idx)
+
+    data = Jittered(ELEVEN, range(11))
+    data.corrupt = True
+    run = runner.trainer(both(dataloader=DataLoader(data, 1)))
+    run.fit(Syncs(), loader(24), loader(6))
+    dist.barrier()
+    with pytest.raises(ValueError, match="cannot decode this image"):
+        load_calibration(run.checkpoint_callback.best_model_path, name="selective")
+
+
 def equal_rows_all_count(runner):
     data, callbacks = TensorDataset(*(part[[0, 1] + [2] * 9] for part in ELEVEN.tensors)), both()
     run = runner.trainer(callbacks)
@@ -215,9 +281,17 @@ def only_losses_cross_ranks(runner):
     assert 0 < max(sizes) < 5000
 
 
-EVERYWHERE = [padded_validation, own_split_with_batch_norm_and_averaging, validate_only]
+EVERYWHERE = [
+    padded_validation,
+    own_split_with_batch_norm_and_averaging,
+    validate_only,
+    the_parent_keeps_the_result_of_its_own_weights,
+]
 IN_RANKS = [
     steps_that_validation_did_not_see,
+    buffers_that_ddp_does_not_sync,
+    random_loaders_count_once,
+    a_bad_file_on_one_rank_does_not_break_a_step_that_syncs,
     equal_rows_all_count,
     other_samplers,
     uneven_and_empty_ranks,

@@ -1,6 +1,7 @@
 """Ways of running a Trainer, and of giving it data."""
 
 import copy
+import multiprocessing
 import random
 import warnings
 
@@ -265,6 +266,19 @@ def test_pytorch_lightning_trainers_work(job, tmp_path):
     run.fit(job.model(Legacy), loader(16), loader(20, 1))
     job.check_file(run.checkpoint_callback.best_model_path, VALIDATION)
     assert load_calibration(run.checkpoint_callback.best_model_path, name="own").n == 9
+
+
+def test_forked_copies_of_a_callback_keep_their_own_results(job, tmp_path):
+    callback = job.callback()
+
+    def fold(n):
+        trainer(tmp_path, [callback]).validate(job.model(), loader(n), verbose=False)
+
+    fold(20)
+    child = multiprocessing.get_context("fork").Process(target=fold, args=(30,))
+    child.start()
+    child.join(60)
+    assert (child.exitcode, callback.calibration.n) == (0, 20)
 
 
 def test_a_copied_callback_is_independent(job, tmp_path):

@@ -67,7 +67,7 @@ def test_reset_pickle_half_forward_and_plot(name):
     loss = pickle.loads(pickle.dumps(loss)).half()
     assert values(loss(batch[0][:1], batch[1][:1])).shape[0] == 1
     loss(batch[0][1:], batch[1][1:])
-    assert torch.equal(values(loss.compute()), expected)
+    assert torch.equal(values(loss.to(torch.bfloat16).compute()), expected)
     assert loss.plot()[1].lines
     assert not loss.state_dict()
 

@@ -1,0 +1,84 @@
+"""Joining what the ranks measured."""
+
+import pickle
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from lightning_crc.callbacks.repeats import Reading, read_the_same
+
+_MESSAGE_BYTES = 2**24
+
+
+class RanksDifferError(ValueError):
+    """The ranks validated with different weights or buffers."""
+
+
+def gather(trainer: Trainer, value: Any) -> list[Any]:
+    """Give every rank's value on every rank. It travels in pieces, since NCCL stages each message on the GPU."""
+    if trainer.world_size == 1:
+        return [value]
+    data, received, start = pickle.dumps(value), [bytearray() for _ in range(trainer.world_size)], 0
+    while start == 0 or any(len(sent) == start for sent in received):
+        pieces: list[Any] = [None] * trainer.world_size
+        dist.all_gather_object(pieces, data[start : start + _MESSAGE_BYTES])
+        for sent, piece in zip(received, pieces, strict=True):
+            sent.extend(piece)
+        start += _MESSAGE_BYTES
+    return [pickle.loads(sent) for sent in received]
+
+
+@dataclass
+class Part:
+    """What one rank sends to the others: per-example rows, never the outputs they came from."""
+
+    rows: Tensor | None = None
+    fingerprint: str | None = None
+    group_names: tuple[str, ...] | None = None
+    error: tuple[type[Exception], str] | None = None
+    reading: Reading | None = None  # None where the ranks are known to hold different examples.
+    dependence: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The rows of all examples, for one set of weights, and why they may not be distinct examples."""
+
+    rows: Tensor
+    fingerprint: str | None
+    group_names: tuple[str, ...] | None
+    dependence: str | None
+    warnings: tuple[str, ...]
+
+
+def combine(parts: list[Part], cause: Exception | None = None) -> Measurement:
+    """Join the ranks' rows, or raise the same error on every rank."""
+    for rank, part in enumerate(parts):
+        if part.error is not None:
+            kind, message = part.error
+            raise kind(f"{message} (on rank {rank})" if len(parts) > 1 else message) from cause
+    filled = [(part, part.rows) for part in parts if part.rows is not None and len(part.rows)]
+    if not filled:
+        raise ValueError("The data loader gave no examples. Check that it is not empty, and `dataloader_idx`.")
+    if len({part.fingerprint for part, _ in filled}) > 1:
+        raise RanksDifferError("The ranks hold different weights, so they did not measure one model.")
+    if len({(part.group_names, rows.shape[1]) for part, rows in filled}) > 1:
+        raise ValueError("The ranks' batches have different classes or groups. Give all of them the same columns.")
+    warnings = [message for part in parts for message in part.warnings]
+    distinct: list[tuple[Reading | None, Tensor]] = []
+    for part, rows in filled:
+        if any(read_the_same((part.reading, rows), other) for other in distinct):
+            warnings.append("Several ranks read the same examples, so only one counts. Split the data over the ranks.")
+        else:
+            distinct.append((part.reading, rows))
+    dependence = next((part.dependence for part in parts if part.dependence), None)
+    if dependence is not None:
+        warnings.append(f"The guarantee is only approximate, because {dependence}.")
+    rows = distinct[0][1] if len(distinct) == 1 else torch.cat([rows for _, rows in distinct])
+    first = filled[0][0]
+    return Measurement(rows, first.fingerprint, first.group_names, dependence, tuple(dict.fromkeys(warnings)))
