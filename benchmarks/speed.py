@@ -1,0 +1,71 @@
+"""Speed through the public functions, with input checks on, against baselines timed in the same run."""
+
+import numpy as np
+import torch
+from mapie.risk_control import SemanticSegmentationController
+from torchmetrics.classification import BinaryJaccardIndex
+
+from benchmarks import data, refitting
+from benchmarks.timing import duration, ratio_row, row, seconds
+from lightning_crc import FDRLoss, IoULoss, LossCurves, SelectiveOutcomes, bounds, calibrate, debias
+from lightning_crc.functional import certified
+
+SETS = 1000
+
+
+def _grid_row(work, losses, alpha, target, device, limit=None):
+    curves = LossCurves(torch.linspace(0, 1, losses.shape[1]), losses.to(device), safe_end="last" if alpha else None)
+    ours = seconds(lambda: calibrate(curves, alpha, progress=False), 15 if limit else 2, device)
+    ratio_row(work, ours, SETS * refitting.grid(losses.numpy(), alpha), "refitting", target, limit)
+
+
+def grid(device):
+    logits, masks = (part[:500] for part in data.unet())
+    fdr, iou = (kind(thresholds=1000)(logits, masks).losses for kind in (FDRLoss, IoULoss))
+    weights, table = torch.rand(SETS, 500, dtype=torch.float64, device=device), fdr.to(device)
+    product = ("the product W L", seconds(lambda: weights @ table, 15, device))
+    _grid_row("β, U-Net FDR, n = 500, m = 1000", fdr, 0.1, 4000, device, product)
+    _grid_row("β, U-Net IoU, `erm`", iou, None, 100, device)
+    # Every bootstrap set sums to between nα and nα + 1 at every threshold, and no two thresholds are equal.
+    in_window = torch.nn.functional.pad(0.0999 + 2e-5 * torch.rand(500, 999, dtype=torch.float64), (0, 1))
+    _grid_row("β, every threshold in the window", in_window, 0.1, 100, device)
+    flat = torch.rand(500, 1, dtype=torch.float64) * 0.9 + 1e-3 * torch.rand(500, 1000, dtype=torch.float64)
+    flat[0] = torch.rand(1000) * 0.2  # One erratic example keeps nearly every threshold a candidate.
+    _grid_row("β, flat IoU curves, `erm`", flat, None, 100, device)
+
+
+def selective(device):
+    sample = data.imagenet().select(np.random.default_rng(0).integers(50_000, size=1000))
+    outcomes = SelectiveOutcomes(sample.confidence.to(device), sample.correct)
+    ours = seconds(lambda: calibrate(outcomes, 0.1, progress=False), 40, device)
+    drawing = seconds(lambda: torch.randint(1000, (SETS, 1001), device=device), 40, device)
+    baseline = SETS * refitting.selective(sample.confidence.numpy(), sample.correct.numpy(), 0.1)
+    ratio_row("β, ImageNet selective, n = 1000", ours, baseline, "refitting", 5000, ("drawing the indices", drawing))
+
+
+def update(device):
+    scores, masks = (part[:8, None] for part in data.pranet())
+    logits, target = scores.logit(1e-3).to(device), masks.long().to(device)
+    loss, jaccard = FDRLoss(), BinaryJaccardIndex().to(device)
+    ours = seconds(lambda: loss.update(logits, target), 40, device)
+    one_pass = seconds(lambda: (logits.sum(), target.sum()), 40, device)
+
+    def mapie():
+        controller = SemanticSegmentationController(lambda x: x, risk="precision", confidence_level=0.9)
+        controller.compute_risks(scores.numpy(), masks.numpy())
+
+    work = "`FDRLoss().update`, 8 x 352 x 352"
+    ratio_row(work, ours, seconds(mapie, 2), "MAPIE", 250, ("one pass over the pixels", one_pass))
+    ratio_row(work, ours, seconds(lambda: jaccard.update(logits, target), 10, device), "`BinaryJaccardIndex`", 1)
+
+
+def multigroup(device):
+    arrays = [part[:1000] for part in data.compas()]
+    tensors = [torch.tensor(part, device=device) for part in arrays]
+    ours = seconds(lambda: debias(*tensors, progress=False), 15, device)
+    ratio_row("β, COMPAS, n = 1000, B = 100", ours, 100 * refitting.least_squares(*arrays), "L-BFGS refits", 1000)
+
+
+def certified_level(device):
+    ours = seconds(lambda: (certified.certified_level.cache_clear(), bounds.certified_level(0.1, 50_000)), 3)
+    row("`certified` level, n = 50,000", duration(ours), "", "under 1 s", ours < 1)
