@@ -10,12 +10,14 @@ from torch import Tensor
 
 from lightning_crc.bounds import erm_loss_bound
 from lightning_crc.calibration.debiasing import Debiasing, Link, check_memberships, to_link_scale
-from lightning_crc.calibration.minimiser import FitOptions, Problem, convex_problem, minimise, spanned
+from lightning_crc.calibration.minimiser import FitOptions, Problem, minimise, spanned
 from lightning_crc.calibration.record import show, state
 from lightning_crc.calibration.sources import in_float64
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.bootstrap import canonical_order
 from lightning_crc.functional.least_squares import LeastSquares
+from lightning_crc.functional.logistic import LogisticOffsets
+from lightning_crc.functional.newton import ConvexRisk, merge_copies
 from lightning_crc.losses.groups import GroupRows
 from lightning_crc.losses.inputs import check_choice
 
@@ -103,20 +105,19 @@ def checked_columns(rows: Tensor, options: DebiasOptions) -> tuple[Tensor, Tenso
     return to_link_scale(rows[:, 0], options.link, options.from_logits), target, members
 
 
-def _log_loss(logit: Tensor, target: Tensor) -> Tensor:
-    return -torch.nn.functional.logsigmoid(-logit) - target * logit
-
-
 def _problem(rows: Tensor, options: DebiasOptions) -> Problem:
     base, target, members = checked_columns(rows, options)
-    loss = _log_loss if options.link == "logistic" else options.loss
-    if loss is None:
+    loss = options.loss
+    if loss is None and options.link == "identity":
         return LeastSquares(members.contiguous(), target - base, options.ridge)
+    (members, base, target), copies = merge_copies((members, base, target), rows)
+    if loss is None:
+        return LogisticOffsets(members, base, target, copies, options.ridge)
 
     def example_loss(theta: Tensor, member: Tensor, prediction: Tensor, outcome: Tensor) -> Tensor:
         return loss(prediction + member @ theta, outcome)
 
-    return convex_problem(example_loss, (members, base, target), rows, members.shape[1], options.ridge)
+    return ConvexRisk(example_loss, (members, base, target), copies, members.shape[1], options.ridge)
 
 
 @torch.inference_mode(False)

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from lightning_crc.bounds import erm_loss_bound
-from lightning_crc.calibration.minimiser import FitOptions, FitRecord, convex_problem, minimise
+from lightning_crc.calibration.minimiser import FitOptions, FitRecord, minimise
 from lightning_crc.calibration.record import Guarantee, show, state
 from lightning_crc.calibration.stability import sorted_examples
+from lightning_crc.functional.newton import ConvexRisk, merge_copies
 from lightning_crc.losses.inputs import as_tensor, check_number, check_whole_number
 
 Constant = float | Callable[..., Any] | None
@@ -93,7 +94,7 @@ def fit_erm(
     """
     options = FitOptions(ridge=ridge, conservative=conservative, beta=beta, n_bootstrap=n_bootstrap, seed=seed)
     examples, rows = sorted_examples(data)
-    problem = convex_problem(loss, examples, rows, check_whole_number("dim", dim, 1), options.ridge)
+    problem = ConvexRisk(loss, *merge_copies(examples, rows), check_whole_number("dim", dim, 1), options.ridge)
     _first_loss(loss, problem.data, dim)
     rho, loss_bound = _per_example("lipschitz", lipschitz, examples), None
     if rho is not None and options.ridge:

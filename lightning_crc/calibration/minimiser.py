@@ -1,6 +1,5 @@
 """A regularised fit with its stability: the part that ``fit_erm`` and ``debias`` share."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -100,15 +99,6 @@ class Minimiser:
             "gamma": self.gamma,
             "direction": tuple(self.direction.tolist()),
         }
-
-
-def convex_problem(
-    loss: Callable[..., Tensor], data: tuple[Tensor, ...], rows: Tensor, dim: int, ridge: float
-) -> ConvexRisk:
-    """Set up a problem on sorted examples, whose flattened ``rows`` show which neighbours are equal."""
-    is_new = torch.cat([rows.new_ones(1, dtype=torch.bool), (rows[1:] != rows[:-1]).any(1)])
-    distinct = tuple(part[is_new].double() if part.is_floating_point() else part[is_new] for part in data)
-    return ConvexRisk(loss, distinct, is_new.cumsum(0) - 1, dim, ridge)
 
 
 def spanned(hessian: Tensor) -> tuple[Tensor, Tensor]:

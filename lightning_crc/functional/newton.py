@@ -39,6 +39,17 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices @ vectors[:, :, None])[..., 0]
 
 
+def _without(counts: Tensor, rows: Tensor) -> Tensor:
+    return counts - torch.nn.functional.one_hot(rows, len(counts))
+
+
+def merge_copies(data: tuple[Tensor, ...], rows: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
+    """Give the distinct examples in float64, and each one's place among them. In ``rows``, copies are adjacent."""
+    is_new = torch.cat([rows.new_ones(1, dtype=torch.bool), (rows[1:] != rows[:-1]).any(1)])
+    distinct = tuple(part[is_new].double() if part.is_floating_point() else part[is_new] for part in data)
+    return distinct, is_new.cumsum(0) - 1
+
+
 class ConvexRisk:
     """Minimise the mean of ``loss(θ, *example)``, plus ``ridge`` ‖θ‖² / 2 and a linear term.
 
@@ -100,18 +111,25 @@ class ConvexRisk:
         inverses = pseudo_inverse(hessians)
         fits = theta - _times(inverses, (counts @ gradients - gradients) / size + self.ridge * theta + linear)
         keeps_rank = _rank(hessians) == _rank(total / size + ridge)
-        gradient = vmap(grad(self._objective(data, linear)))
-        for rows in torch.arange(len(counts), device=counts.device).split(self._batch(len(counts))):
-            weights = counts - torch.nn.functional.one_hot(rows, len(counts))
+        gradient, width = self._left_out_gradient(counts, data, theta, linear)
+        for rows in torch.arange(len(counts), device=counts.device).split(self._batch(width)):
             # One example moves the Hessian so little that reusing it gains about log n digits a step.
             for _ in range(_CHORD_STEPS):
-                step = _times(inverses[rows], gradient(fits[rows], weights))
+                step = _times(inverses[rows], gradient(fits[rows], rows))
                 fits[rows] -= step
                 if (done := _settled(step, fits[rows])).all():
                     break
             if (again := ~(done & keeps_rank[rows])).any():
-                fits[rows[again]] = self._minimise(weights[again], data, linear)
+                for part in rows[again].split(self._batch(len(counts))):
+                    fits[part] = self._minimise(_without(counts, part), data, linear)
         return fits
+
+    def _left_out_gradient(
+        self, counts: Tensor, data: tuple[Tensor, ...], theta: Tensor, linear: Tensor
+    ) -> tuple[Callable[[Tensor, Tensor], Tensor], int]:
+        """Give a function from fits and the rows they leave out to their gradients, and its elements for each fit."""
+        gradient = vmap(grad(self._objective(data, linear)))
+        return lambda fits, rows: gradient(fits, _without(counts, rows)), len(counts)
 
     def _merge(self, weights: Tensor) -> Tensor:
         return weights.new_zeros(len(weights), len(self.data[0])).index_add_(1, self.copies, weights)

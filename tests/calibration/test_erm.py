@@ -9,9 +9,10 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 from lightning_crc import CalibrationWarning, Debiasing, ERMFit, bounds, debias, fit_erm
-from lightning_crc.calibration.minimiser import convex_problem
 from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.functional.least_squares import LeastSquares
+from lightning_crc.functional.logistic import LogisticOffsets
+from lightning_crc.functional.newton import ConvexRisk, merge_copies
 from tests import reference
 
 CPU = torch.device("cpu")
@@ -65,7 +66,7 @@ def test_least_squares_leave_one_out_equals_refitting(n, ridge, seed):
     expected = loop_gaps(x, y, bootstrap, fit, measure)
     assert batched_gaps(LeastSquares(*data, ridge), bootstrap) == pytest.approx(expected, abs=1e-9)
     if seed % 4 == 0:
-        newton = convex_problem(squared, data, torch.column_stack(data), 5, ridge)
+        newton = ConvexRisk(squared, *merge_copies(data, torch.column_stack(data)), 5, ridge)
         assert batched_gaps(newton, bootstrap) == pytest.approx(expected, abs=1e-8)
 
 
@@ -88,8 +89,20 @@ def test_newton_leave_one_out_equals_scipy_refits(n, ridge):
         return np.append(np.logaddexp(0, z) - row[1] * z, row[0] * (expit(z) - row[1]))
 
     data, bootstrap = (torch.tensor(x), torch.tensor(y)), Bootstrap(3, 0)
-    gaps = batched_gaps(convex_problem(logistic, data, torch.column_stack(data), 3, ridge), bootstrap)
+    gaps = batched_gaps(ConvexRisk(logistic, data, torch.arange(n), 3, ridge), bootstrap)
     assert gaps == pytest.approx(loop_gaps(x, y, bootstrap, fit, measure), abs=1e-7)
+
+
+@pytest.mark.parametrize(("n", "ridge"), [(12, 0.02), (60, 0.001), (300, 0.0)])
+def test_the_logistic_series_gives_the_gaps_of_the_general_solver(n, ridge):
+    _, target, members = map(torch.tensor, people(n))
+    data, bootstrap = (members, torch.randn(n, dtype=torch.float64) * 2, target), Bootstrap(3, 0)
+
+    def loss(theta, x, logit, y):
+        return -torch.nn.functional.logsigmoid((2 * y - 1) * (logit + x @ theta))
+
+    expected = batched_gaps(ConvexRisk(loss, data, torch.arange(n), 5, ridge), bootstrap)
+    assert batched_gaps(LogisticOffsets(*data, torch.arange(n), ridge), bootstrap) == pytest.approx(expected, abs=1e-10)
 
 
 def test_fit_and_bounds_for_a_users_loss():
