@@ -1,6 +1,7 @@
 """The command as a user meets it: a process, its output and its exit code."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -61,6 +62,15 @@ def test_the_wheel_runs_from_any_folder(tmp_path):
     [folder] = elsewhere.glob("outputs/*")
     assert {"config.yaml", "model.ckpt", "calibration.json", "report.html"} <= set(os.listdir(folder))
     assert load_calibration(folder / "model.ckpt").statement in " ".join(result.stdout.split())
+
+
+def test_two_processes_write_one_run(tmp_path):
+    options = "trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2", "trainer.max_epochs=3"
+    result = call(tmp_path, sys.executable, "-m", "lightning_crc.experiments", *options)
+    assert result.returncode == 0, result.stderr
+    [folder] = tmp_path.glob("outputs/*")
+    assert load_calibration(folder / "model.ckpt").n == 900
+    assert re.findall(r"held-out n +(\d+)", result.stdout) == ["777"]
 
 
 def test_help_shows_examples_and_groups(main, capsys):

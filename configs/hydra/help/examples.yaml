@@ -15,7 +15,7 @@ template: |
   Calibrate without training:
     lightning-crc experiment=predictions data.path=outputs.csv method=ltt
     lightning-crc experiment=checkpoint checkpoint=best.ckpt model.class_path=my_model.Net data.path=polyps
-    lightning-crc experiment=debias data.path=scores.csv data.groups=[site,sex]
+    lightning-crc experiment=debias data.path=scores.csv 'data.groups=[site,sex]'
   Several runs, and a study of the paper:
     lightning-crc --multirun alpha=0.02,0.05 method=crc-c,ltt
     lightning-crc experiment=study_compas data.path=compas-scores-two-years.csv
