@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from lightning_crc import Calibration
+from lightning_crc import Calibration, SelectiveOutcomes, calibrate
+from lightning_crc.experiments.data.module import DataInfo
 from lightning_crc.experiments.data.splits import random_splits
 from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.measuring import Measured
+from lightning_crc.experiments.reports.threshold import threshold_report
 from tests.experiments.conftest import classifier_outputs, save
 
 SAVED = "experiment=predictions", "method.n_bootstrap=20"
@@ -134,3 +137,13 @@ def test_debiasing_finds_group_means_and_keeps_users_text_as_text(tmp_path, comm
     assert {link[:22] for link in page.links} == {"data:image/png;base64,"}
     with (folder / "results.csv").open(encoding="utf-8-sig") as file:
         assert {row["group"] for row in csv.DictReader(file)} == {f"'{name}" for name in expected}
+
+
+@pytest.mark.parametrize(("error", "warned"), [(0.11, False), (0.25, True)])
+def test_only_a_held_out_risk_beyond_chance_gets_a_warning(error, warned):
+    def outcomes(share_wrong):
+        return SelectiveOutcomes(np.linspace(0.5, 1, 1000), np.arange(1000) >= 1000 * share_wrong)
+
+    calibration = calibrate(outcomes(0.05), 0.1, n_bootstrap=20)
+    report = threshold_report(calibration, DataInfo("", "confidence"), Measured(outcomes(error)))
+    assert any("further above the bound" in warning for warning in report.warnings) == warned
