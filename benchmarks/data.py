@@ -15,7 +15,7 @@ COMPAS_GROUPS = ("African-American", "Caucasian", "Hispanic", "Male", "Female")
 
 def folder():
     if not os.environ.get("LIGHTNING_CRC_DATA"):
-        raise SystemExit("Set LIGHTNING_CRC_DATA to the folder of model outputs that docs/validity.md describes.")
+        raise SystemExit("Set LIGHTNING_CRC_DATA to the folder of model outputs that docs/studies.md describes.")
     return Path(os.environ["LIGHTNING_CRC_DATA"])
 
 

@@ -15,7 +15,7 @@ SETS = 1000
 
 def _grid_row(work, losses, alpha, target, device, limit=None):
     curves = LossCurves(torch.linspace(0, 1, losses.shape[1]), losses.to(device), safe_end="last" if alpha else None)
-    ours = seconds(lambda: calibrate(curves, alpha, progress=False), 15 if limit else 2, device)
+    ours = seconds(lambda: calibrate(curves, alpha, progress=False), 60 if limit else 3, device)
     ratio_row(work, ours, SETS * refitting.grid(losses.numpy(), alpha), "refitting", target, limit)
 
 
@@ -23,7 +23,7 @@ def grid(device):
     logits, masks = (part[:500] for part in data.unet())
     fdr, iou = (kind(thresholds=1000)(logits, masks).losses for kind in (FDRLoss, IoULoss))
     weights, table = torch.rand(SETS, 500, dtype=torch.float64, device=device), fdr.to(device)
-    product = ("the product W L", seconds(lambda: weights @ table, 15, device))
+    product = ("the product W L", seconds(lambda: weights @ table, 60, device))
     _grid_row("β, U-Net FDR, n = 500, m = 1000", fdr, 0.1, 4000, device, product)
     _grid_row("β, U-Net IoU, `erm`", iou, None, 100, device)
     # Every bootstrap set sums to between nα and nα + 1 at every threshold, and no two thresholds are equal.

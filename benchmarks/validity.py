@@ -64,7 +64,7 @@ def curve_task(name, curves, useful, alpha, methods):
     risks = dict(zip(curves.cuts.tolist(), curves.losses.mean(0).tolist(), strict=True))
 
     def judge(rule):
-        return risks[rule.cut], 1, useful.get(rule.cut, 1.0)
+        return risks[rule.cut], 1, useful[rule.cut]
 
     return Task(name, alpha, methods, resampler(curves, len(curves.losses)), judge, min(risks.values()))
 
@@ -73,6 +73,8 @@ def mask_tasks(name, outputs, fdr_alpha, **settings):
     fdr, fnr, iou = (kind(**settings)(*outputs) for kind in (FDRLoss, FNRLoss, IoULoss))
     recall = dict(zip(fnr.cuts.tolist(), (1 - fnr.losses.mean(0)).tolist(), strict=True))
     precision = dict(zip(fdr.cuts.tolist(), (1 - fdr.losses.mean(0)).tolist(), strict=True))
+    # Each of the two grids may lack the other's safe end.
+    recall[np.inf], precision[-np.inf] = 0.0, float(outputs[1].float().mean())
     return [
         curve_task(f"{name} FDR", fdr, recall, fdr_alpha, GRID_METHODS),
         curve_task(f"{name} FNR", fnr, precision, 0.1, ("monotone", *GRID_METHODS)),

@@ -29,7 +29,7 @@ def choose_on_grid(
     # The methods see the thresholds in order toward the safe end, and the examples in an order of their own.
     toward_safety = slice(None, None, -1 if curves.safe_end == "first" and options.method != "erm" else 1)
     columns = losses.index_select(0, canonical_order(losses)).T
-    columns = (columns.flip(0) if toward_safety.step < 0 else columns).contiguous()
+    columns = columns.flip(0) if toward_safety.step < 0 else columns
     if options.method != "erm" and (count := int(columns[-1].count_nonzero())):
         raise ValueError(
             f"The loss must be zero at its safe end, the {curves.safe_end} threshold, but it is not for {count:,} of "

@@ -56,9 +56,9 @@ def canonical_order(rows: Tensor) -> Tensor:
     factors = torch.from_numpy(multipliers).to(rows.device)
     keys = []
     for part in rows.split(max(1, chunk_size(rows.device) // rows.shape[1])):
-        bits = part.add(0.0).contiguous().view(torch.long)  # Adding zero turns −0.0 into 0.0.
+        bits = part.contiguous().view(torch.long)
         # Round numbers differ only in their top bits, which a product alone would push out.
-        keys.append(bits.bitwise_xor_(bits >> 31).mul_(factors).sum(1))
+        keys.append((bits >> 31).bitwise_xor_(bits).mul_(factors).sum(1))
     return torch.cat(keys).argsort()
 
 

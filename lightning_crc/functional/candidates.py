@@ -42,13 +42,13 @@ def leave_one_out_gaps(
     n, budget = columns.shape[1], chunk_size(columns.device)
     gaps, scratch = weights.new_zeros(len(weights)), columns.new_empty(0)
     for sets, among in _batches(candidate, budget // n):
-        offsets, chosen = excess.index_select(0, sets).gather(1, among)[:, :, None], []
+        offsets, chosen = excess[sets[:, None], among][:, :, None], []
         for part in columns.split(max(1, budget // among.numel()), 1):
             size = among.numel() * part.shape[1]
             scratch = scratch if len(scratch) >= size else columns.new_empty(max(size, budget))
             values = torch.index_select(part, 0, among.flatten(), out=scratch[:size].view(among.numel(), -1))
-            chosen.append(_first_reaching(values.view(*among.shape, -1).sub_(offsets), best))
-        changes = columns.gather(0, among.gather(1, torch.cat(chosen, 1)))
+            chosen.append(_first_reaching(values.view(*among.shape, -1), offsets, best))
+        changes = columns.gather(0, among.gather(1, torch.cat(chosen, 1) if len(chosen) > 1 else chosen[0]))
         changes.sub_(columns.index_select(0, full.index_select(0, sets))).mul_(weights.index_select(0, sets))
         gaps.index_copy_(0, sets, changes.sum(1))
     return gaps / weights.sum(1)
@@ -59,9 +59,9 @@ def _batches(candidate: Tensor, budget: int) -> Iterator[tuple[Tensor, Tensor]]:
 
     A batch of several sets has at most ``budget`` entries. This reads from the device twice.
     """
-    positions = candidate.nonzero()[:, 1]
-    counts = candidate.sum(1, dtype=torch.int32).long()
-    starts = counts.cumsum(0) - counts
+    rows, positions = candidate.nonzero().unbind(1)
+    starts = torch.searchsorted(rows.contiguous(), torch.arange(len(candidate) + 1, device=rows.device))
+    counts = starts.diff()
     ordered, order = counts.sort(descending=True, stable=True)
     widths = [width for width in ordered.tolist() if width > 1]
     begin = 0
@@ -73,9 +73,12 @@ def _batches(candidate: Tensor, budget: int) -> Iterator[tuple[Tensor, Tensor]]:
         begin += len(sets)
 
 
-def _first_reaching(values: Tensor, best: bool) -> Tensor:
+def _first_reaching(losses: Tensor, offsets: Tensor, best: bool) -> Tensor:
     """Search dimension 1 of ``(sets, candidates, examples)``, which is overwritten."""
-    in_blocks = values.shape[1] >= 4 * _BLOCK
+    in_blocks = losses.shape[1] >= 4 * _BLOCK
+    if not (best or in_blocks):
+        return _first_at_least(losses, offsets)
+    values = losses.sub_(offsets)
     # One pass finds each block's top. After it, only the first block that reaches the floor needs a closer look.
     tops = values.unflatten(1, (-1, _BLOCK)).amax(2) if in_blocks else values
     floor = tops.amax(1, keepdim=True).sub_(TOLERANCE) if best else 0.0
@@ -91,4 +94,4 @@ def _first_at_least(values: Tensor, floor: Tensor | float) -> Tensor:
     # and in floats, each step is vectorised.
     size = values.shape[1]
     distance = torch.arange(size, 0, -1, dtype=values.dtype, device=values.device)[:, None]
-    return size - values.ge_(floor).mul_(distance).amax(1).long()
+    return values.ge_(floor).mul_(distance).amax(1).neg_().add_(size).long()

@@ -19,7 +19,7 @@ def least_risk(sums: Tensor) -> Tensor:
 
 def least_risk_gaps(columns: Tensor, weight_chunks: Iterable[Tensor]) -> Tensor:
     """Give each bootstrap set's leave-one-out gap, for counts in chunks of shape ``(B, n)``."""
-    columns = merge_equal_neighbours(columns)
+    columns = merge_equal_neighbours(columns.contiguous())
     # Leaving example i out lets j beat j* only if S[j] − S[j*] ≤ L[i, j] − L[i, j*]. That is at most 1, and at most
     # reach[j] + reach[j*], where reach is a threshold's largest distance from the best one of the whole sample.
     centre = columns.index_select(0, least_risk(columns.sum(1))[None])

@@ -22,11 +22,11 @@ def first_feasible(sums: Tensor, budget: float) -> Tensor:
 
 def root_gaps(columns: Tensor, weight_chunks: Iterable[Tensor], level: float) -> Tensor:
     """Give each bootstrap set's leave-one-out gap at ``level`` ≥ 0, for counts in chunks of shape ``(B, n)``."""
-    columns = merge_equal_neighbours(columns)
-    blocks = columns.split(_BLOCK)
-    outline = torch.stack([block.amin(0) for block in blocks] + [block[0] for block in blocks])
-    highest = columns.amax(1)
-    return torch.cat([_chunk_gaps(columns, highest, outline, weights, level) for weights in weight_chunks])
+    whole = len(columns) // _BLOCK * _BLOCK
+    least = [columns[:whole].T.unflatten(1, (-1, _BLOCK)).amin(2).T] if whole else []
+    least += [columns[whole:].amin(0, keepdim=True)] if whole < len(columns) else []
+    outline = torch.cat([*least, columns[::_BLOCK]])
+    return torch.cat([_chunk_gaps(columns, outline, weights, level) for weights in weight_chunks])
 
 
 def _relevant_range(outline: Tensor, weights: Tensor, budget: Tensor) -> tuple[int, int]:
@@ -40,12 +40,11 @@ def _relevant_range(outline: Tensor, weights: Tensor, budget: Tensor) -> tuple[i
     return start * _BLOCK, stop * _BLOCK + 1
 
 
-def _chunk_gaps(columns: Tensor, highest: Tensor, outline: Tensor, weights: Tensor, level: float) -> Tensor:
+def _chunk_gaps(columns: Tensor, outline: Tensor, weights: Tensor, level: float) -> Tensor:
     budget = (weights.sum(1, keepdim=True) - 1) * level
-    relevant = slice(*_relevant_range(outline, weights, budget))
-    columns = columns[relevant]
+    columns = merge_equal_neighbours(columns[slice(*_relevant_range(outline, weights, budget))].contiguous())
     # Leaving example i out makes a threshold feasible when its loss there covers the excess over the budget.
     excess = (weights @ columns.T).sub_(budget + TOLERANCE)
     up_to_sure = torch.arange(len(columns), device=columns.device) <= first_true(excess <= 0)[:, None]
-    window = up_to_sure & (excess <= highest[relevant] + TOLERANCE)
+    window = up_to_sure & (excess <= columns.amax(1) + TOLERANCE)
     return leave_one_out_gaps(columns, weights, first_true(excess <= level), window, excess, best=False)

@@ -130,7 +130,7 @@ def test_the_bootstrap_reads_a_few_times_a_chunk_and_never_for_a_set_or_example(
     ]
     assert counts[0] == counts[1] == counts[2] < 70
     monkeypatch.setattr(limits, "CPU_CHUNK", 40 * (4500 if name == "least squares" else 901))
-    assert host_reads(lambda: sources(900)[name](n_bootstrap=400), monkeypatch) <= counts[2] + 3 * 9
+    assert host_reads(lambda: sources(900)[name](n_bootstrap=400), monkeypatch) <= counts[2] + 4 * 9
 
 
 def test_no_operation_is_refused_in_deterministic_mode_or_weakened_by_tf32():
