@@ -16,6 +16,7 @@ from lightning_crc.calibration.sources import in_float64
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.bootstrap import canonical_order
 from lightning_crc.functional.least_squares import LeastSquares
+from lightning_crc.functional.limits import TOLERANCE
 from lightning_crc.functional.logistic import LogisticOffsets
 from lightning_crc.functional.newton import ConvexRisk, merge_copies
 from lightning_crc.losses.groups import GroupRows
@@ -156,7 +157,7 @@ def debias_quietly(rows: Tensor, names: tuple[str, ...] | None, options: DebiasO
         name=GroupRows.name,
         guarantee="estimated",
         statement=state("estimated", promise),
-        warnings=_review(rows, names, options),
+        warnings=_review(rows, names, options, bounds > residuals.abs().max() + TOLERANCE),
         group_names=names,
         group_sizes=tuple(sizes.long().tolist()),
         offsets=tuple(fit.theta.tolist()),
@@ -174,11 +175,16 @@ def debias_quietly(rows: Tensor, names: tuple[str, ...] | None, options: DebiasO
     )
 
 
-def _review(rows: Tensor, names: tuple[str, ...], options: DebiasOptions) -> tuple[str, ...]:
+def _review(rows: Tensor, names: tuple[str, ...], options: DebiasOptions, useless: Tensor) -> tuple[str, ...]:
     preds, target, messages = rows[:, 0], rows[:, 1], []
     if small := [name for name, size in zip(names, rows[:, 2:].sum(0), strict=True) if size < _SMALL_GROUP]:
         messages.append(
             f"The groups {small} have fewer than {_SMALL_GROUP} calibration examples, so their offsets are noisy."
+        )
+    if loose := [name for name, flag in zip(names, useless.tolist(), strict=True) if flag]:
+        messages.append(
+            f"The bias bound of the groups {loose} is larger than any error seen, so it says nothing. One rare group "
+            "loosens all bounds: merge it with another, or use more examples."
         )
     if options.from_logits and ((preds >= 0) & (preds <= 1)).all():
         messages.append("All of `preds` lies in [0, 1]. If these are probabilities, set `from_logits=False`.")

@@ -16,7 +16,7 @@ from lightning_crc.calibration.isolation import keep_random_state
 from lightning_crc.calibration.record import Record
 from lightning_crc.calibration.sampling import check_loader
 from lightning_crc.callbacks.collector import Collector
-from lightning_crc.callbacks.ledger import Ledger
+from lightning_crc.callbacks.ledger import Ledger, messages_of
 from lightning_crc.callbacks.loaders import Shard, shard
 from lightning_crc.callbacks.mailbox import Mailbox
 from lightning_crc.callbacks.own_pass import run_pass
@@ -88,7 +88,8 @@ class Calibrator(Callback):
         self._validation: Shard | None = None
         self._step_is_useful = True
         self._reuse: str | None = None
-        self._warned: set[str] = set()
+        self._training = False
+        self._warned: set[tuple[str, bool]] = set()
 
     def _choose_name(self, peers: list["Calibrator"]) -> None:
         taken = [peer._given_name for peer in peers if peer._given_name]
@@ -179,8 +180,8 @@ class Calibrator(Callback):
         for result in news:
             if isinstance(result, Record):
                 self._log(self._logged(result), pl_module)
-            for message in result.warnings if isinstance(result, Record) else [result]:
-                self._warn(message)
+            for message in messages_of(result):
+                self._warn(message, interim=self._training)
 
     def _log(
         self, values: dict[str, Any], pl_module: LightningModule | None = None, *, to_loggers: bool = True
@@ -202,7 +203,12 @@ class Calibrator(Callback):
         for logger in trainer.loggers if to_loggers else ():
             logger.log_metrics(flat | {"epoch": trainer.current_epoch}, step=trainer.global_step)
 
-    def _warn(self, message: str) -> None:
-        if message not in self._warned and (self._trainer is None or self._trainer.is_global_zero):
-            self._warned.add(message)
-            warn(f"{type(self).__name__} {self.name!r}: {message}")
+    def _warn(self, message: str, *, interim: bool = False) -> None:
+        """Warn on rank 0, at most once about weights that are still being trained and once about finished ones."""
+        trainer = self._trainer
+        if (message, interim) not in self._warned and (trainer is None or trainer.is_global_zero):
+            self._warned.add((message, interim))
+            which = (
+                f", for the weights of epoch {trainer.current_epoch} (training goes on)" if trainer and interim else ""
+            )
+            warn(f"{type(self).__name__} {self.name!r}{which}: {message}")

@@ -17,7 +17,7 @@ from lightning_crc.callbacks.calibrator import Calibrator
 from lightning_crc.callbacks.checkpoint_io import CalibratingIO
 from lightning_crc.callbacks.collector import Collector
 from lightning_crc.callbacks.kept import complete_checkpoints, uncalibrated_paths
-from lightning_crc.callbacks.ledger import Ledger
+from lightning_crc.callbacks.ledger import Ledger, messages_of
 from lightning_crc.callbacks.loaders import as_given, flatten
 from lightning_crc.callbacks.ranks import Measurement, Part, RanksDifferError, combine, gather
 from lightning_crc.callbacks.repeats import distributed_sampler
@@ -86,6 +86,7 @@ class CalibrationHooks(Calibrator):
             ranks = getattr(distributed_sampler(loader), "num_replicas", 1)
             self._new_metric()._check_size(max(gather(trainer, (examples_in(loader) or 0) * ranks)))
         self._note_reuse(trainer, loader)
+        self._training = True
 
     def _warn_if_not_rewritable(self, pl_module: LightningModule) -> None:
         if not self._weights_only:
@@ -219,15 +220,16 @@ class CalibrationHooks(Calibrator):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Weight averaging changes the weights as late as `on_train_end`, and asynchronous saves are complete by now.
         self._note_reuse(trainer, self._dataloader)  # Resuming a finished run skips `on_train_start`.
-        self._finish(trainer, pl_module)
+        self._training = False
+        final = self._finish(trainer, pl_module)
         announced = len(self._ledger.news)
         paths = uncalibrated_paths(trainer, self._io(trainer).written, self.name, every=self._dataloader is not None)
         problems = complete_checkpoints(
             trainer, paths, self.name, lambda *weights: self._ensure(trainer, pl_module, *weights), self._weights_only
         )
         # The logs end with the final weights' values, and an earlier checkpoint's would be mistaken for them.
-        for result in self._ledger.news[announced:]:
-            problems += result.warnings if isinstance(result, Record) else [result]
+        for result in (final, *self._ledger.news[announced:]):
+            problems += messages_of(result)
         del self._ledger.news[announced:]
         self._announce()
         if self._current is not None:

@@ -8,6 +8,10 @@ from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.exceptions import describe
 
 
+def messages_of(result: Record | str) -> tuple[str, ...]:
+    return result.warnings if isinstance(result, Record) else (result,)
+
+
 class Ledger:
     """Map a fingerprint to its record, or to the reason why calibrating those weights failed.
 

@@ -220,5 +220,8 @@ def test_bad_groups_are_named():
             call()
     with pytest.warns(CalibrationWarning, match="fewer than 30"):
         debias(preds[:40], target[:40], groups[:40])
+    with pytest.warns(CalibrationWarning) as caught:
+        debias(preds, target, {**named, "rare": np.arange(200) < 2})
+    assert any("says nothing" in str(one.message) for one in caught)
     with pytest.warns(CalibrationWarning, match="from_logits=True"):
         debias(preds * 20 - 8, target, groups)

@@ -1,5 +1,6 @@
 import math
 import re
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -138,7 +139,7 @@ def test_the_bootstrap_is_not_enough_on_a_plateau():
 
 def test_monotone_holds_where_crc_fails():
     steps = (torch.arange(200)[None] <= torch.arange(199)[:, None]).double()
-    task = curve_task("steps", LossCurves(torch.linspace(0, 1, 200), steps), {}, 0.1, ())
+    task = curve_task("steps", LossCurves(torch.linspace(0, 1, 200), steps), defaultdict(float), 0.1, ())
     assert {method: holds(study(task, method, 20, 500), method, 0.1) for method in ("crc", "monotone")} == {
         "crc": False,
         "monotone": True,

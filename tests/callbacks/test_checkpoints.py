@@ -189,7 +189,11 @@ def test_a_late_failure_costs_no_weights(job, tmp_path):
     callback, files = job.callback(), []
     for name, callbacks in {"with": [callback], "without": []}.items():
         torch.manual_seed(0)
-        with pytest.warns(CalibrationWarning, match="NaN") if callbacks else torch.enable_grad():
+        with (
+            pytest.warns(CalibrationWarning, match=r"epoch 2 \(training goes on\).*NaN")
+            if callbacks
+            else torch.enable_grad()
+        ):
             run, _ = fit(tmp_path / name, job, callbacks, job.model(Diverges))
         files.append(run.checkpoint_callback.best_model_path)
     first, second = (torch.load(path, weights_only=True) for path in files)

@@ -79,7 +79,7 @@ def test_the_tuner_leaves_nothing_behind(job, tool, tmp_path):
 @pytest.mark.parametrize("limit", [{"fast_dev_run": True}, {"limit_val_batches": 1}])
 def test_a_limit_gives_the_true_n_with_a_warning(job, limit, tmp_path):
     callback = job.callback()
-    with pytest.warns(CalibrationWarning, match="Only 1 of 5 batches"):
+    with pytest.warns(CalibrationWarning, match=f"'{job.name}': Only 1 of 5 batches"):
         trainer(tmp_path, [callback], **limit).fit(job.model(), loader(16), loader(20, 1))
     assert callback.calibration.n == 4
 
