@@ -1,0 +1,73 @@
+"""Each page's Python blocks run, top to bottom, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import lightning.pytorch as pl
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import lightning_crc
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def blocks(name):
+    return re.findall(r"^```python\n(.*?)^```", PAGES[name].read_text(encoding="utf-8"), re.S | re.M)
+
+
+class Segmenter(pl.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.net = torch.nn.Conv2d(1, 1, 1)
+        torch.nn.init.constant_(self.net.weight, 2.0)
+
+    def forward(self, images):
+        return self.net(images)
+
+    def training_step(self, batch, batch_idx):
+        return torch.nn.functional.binary_cross_entropy_with_logits(self(batch[0]), batch[1])
+
+    def validation_step(self, batch, batch_idx):
+        return self.training_step(batch, batch_idx)
+
+    test_step = validation_step
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.1)
+
+
+def scenes(n=100):
+    target = (torch.rand(n, 1, 8, 8) < 0.3).float()
+    return 2 * target - 1 + torch.randn_like(target), target
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name)])
+def test_python_blocks_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    images, target = scenes()
+    namespace = {"Segmenter": Segmenter, "model": Segmenter(), "images": images, "target": target}
+    for split in ("train", "val", "calibration", "test"):
+        namespace[f"{split}_loader"] = DataLoader(TensorDataset(*scenes()), 25)
+    given = set(namespace)
+    for block in blocks(name):
+        exec(compile(block, name, "exec"), namespace)
+    assert set(namespace) - given - {"__builtins__"}
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    page = PAGES[name]
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / path if path else page
+        assert linked.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_public_name_is_documented():
+    text = PAGES["api.md"].read_text(encoding="utf-8") + PAGES["methods.md"].read_text(encoding="utf-8")
+    assert [name for name in [*lightning_crc.__all__, *lightning_crc.bounds.__all__] if name not in text] == []
