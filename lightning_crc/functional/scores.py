@@ -65,5 +65,5 @@ def top_prediction(preds: Tensor, from_logits: bool) -> tuple[Tensor, Tensor]:
             return (preds > 0).long(), preds.abs()
         return (preds > 0.5).long(), torch.maximum(preds, 1 - preds).clamp(max=1.0)
     if from_logits:
-        return preds.argmax(1), _gaps_to_best(preds)[1][:, 0].float()
+        return preds.argmax(1), _gaps_to_best(preds)[1].squeeze(1).float()
     return preds.argmax(1), preds.amax(1).clamp(0.0, 1.0)

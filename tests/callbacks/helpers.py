@@ -54,7 +54,7 @@ class Network:
         values = (self(batch[0]), *batch[1 : self.width])
         if self.returns != "quiet":
             self.log("epoch_number", float(self.current_epoch))
-        named = dict(zip(("preds", "target", "groups"), values, strict=False))
+        named = {"preds": values[0], "target": values[1], "groups": values[-1]}
         return {"tuple": values, "quiet": values, "dict": named, "scalar": values[0].mean(), "none": None}[self.returns]
 
     def test_step(self, batch, batch_idx, dataloader_idx=0):

@@ -28,6 +28,19 @@ READS = {
 NOT_DETERMINISTIC = {"put_", "put", "histc", "bincount", "median", "scatter_reduce", "scatter_reduce_"}
 
 
+def fake_cuda_works():
+    try:
+        with FakeTensorMode():
+            return torch.empty(2, device="cuda")[:1].is_cuda
+    except RuntimeError:
+        return False
+
+
+needs_fake_cuda = pytest.mark.skipif(
+    not fake_cuda_works(), reason="this PyTorch cannot slice fake CUDA tensors without a driver"
+)
+
+
 def tensors(tree):
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
 
@@ -77,12 +90,14 @@ def fake_update(name, device, from_logits=True, label_type=torch.long):
 @pytest.mark.parametrize(
     ("from_logits", "label_type"), [(True, torch.long), (False, torch.float32), (True, torch.bool)]
 )
+@needs_fake_cuda
 def test_update_stays_on_a_fake_cuda_device(name, from_logits, label_type):
     loss, watch = fake_update(name, "cuda", from_logits, label_type)
     assert {rows.device.type for rows in loss.rows} == {"cuda"}
     assert watch.copies_to_host() == watch.reads() == []
 
 
+@needs_fake_cuda
 def test_the_watch_catches_what_fake_tensors_let_pass():
     with FakeTensorMode(), Watch() as watch:
         torch.empty(3, device="cuda").cpu()
@@ -93,6 +108,7 @@ def test_the_watch_catches_what_fake_tensors_let_pass():
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "custom"])
+@needs_fake_cuda
 def test_update_asks_no_float64_of_a_device_without_it(name, monkeypatch):
     monkeypatch.setattr(limits, "WITHOUT_FLOAT64", ("cuda",))  # A fake MPS tensor needs a build with MPS.
     _, watch = fake_update(name, "cuda")
