@@ -150,7 +150,8 @@ def debias_quietly(rows: Tensor, names: tuple[str, ...] | None, options: DebiasO
     promise = (
         f"each group's {subject} on new data is {side}within its bound (at most {show(float(bounds.max()))}) "
         "of zero, on "
-        f"average over calibration sets, if the {n:,} calibration examples and new ones are exchangeable and the "
+        f"average over calibration sets, if the {n:,} calibration examples did not shape the model, they and "
+        "new ones are exchangeable and the "
         "bound's constants, measured on them, hold for all such samples"
     )
     return Debiasing(

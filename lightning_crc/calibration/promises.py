@@ -48,7 +48,7 @@ def statement_of(choices: list[Choice], origin: Origin, options: Options, n: int
     subject += ", as a mean over classes of which some may be higher," if origin.class_mean else ""
     independent = options.method in ("certified", "ltt") or options.beta_source == "discretisation"
     relation = "independent draws from one distribution" if independent else "exchangeable"
-    conditions = [f"the {n:,} calibration examples and new ones are {relation}"]
+    conditions = [f"the {n:,} calibration examples did not shape the model", f"they and new ones are {relation}"]
     if origin.binary_valued is None and options.method != "erm":
         conditions.append("every possible example has zero loss at the safe end")
         if options.method == "monotone":
@@ -67,7 +67,8 @@ def statement_of(choices: list[Choice], origin: Origin, options: Options, n: int
     over = f"{'pooled' if origin.rule == 'selective' else 'on average'} over calibration sets"
     if options.method == "ltt":
         over = f"for at least {100 * (1 - options.delta):.6g}% of calibration sets"
-    return state(guarantee_of(options), f"{subject} on new data {claim}, {over}, if {' and '.join(conditions)}")
+    assumed = f"{', '.join(conditions[:-1])} and {conditions[-1]}"
+    return state(guarantee_of(options), f"{subject} on new data {claim}, {over}, if {assumed}")
 
 
 def doubts(choice: Choice, origin: Origin, options: Options) -> list[str]:

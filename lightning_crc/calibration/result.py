@@ -93,7 +93,10 @@ class Calibration(Record):
         return rule(scores)
 
     def wrap(self, model: nn.Module, *, loss: Any = None) -> nn.Module:
-        """Give a module in eval mode that runs ``model`` and then the rule, for ``torch.export`` and ONNX."""
+        """Give a module in eval mode that runs ``model`` and then the rule, for ``torch.export`` and ONNX.
+
+        ``model`` must give the very scores that were calibrated, with any sigmoid or softmax included.
+        """
         if self.fingerprint not in (None, fingerprint(model.state_dict())):
             warn(
                 "`model` has other weights, weight names or precision than this calibration was measured on, so the "

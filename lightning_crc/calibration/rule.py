@@ -82,7 +82,7 @@ class DecisionRule(nn.Module):
         if self.scale == "probability" and not within:
             raise ValueError(
                 f"This rule was calibrated on probabilities (`from_logits=False`), but `outputs` runs from {lowest:g} "
-                f"to {highest:g}. Apply the same sigmoid or softmax as in calibration."
+                f"to {highest:g}. Apply the same sigmoid or softmax as in calibration, for `wrap` inside the model."
             )
         if self.scale == "log-odds" and within and outputs.numel() >= _ENOUGH_TO_TELL_SCALE:
             warn(
@@ -92,11 +92,21 @@ class DecisionRule(nn.Module):
 
 
 class CalibratedModel(nn.Module):
-    """A model followed by a decision rule."""
+    """A model followed by a decision rule. It checks the model's outputs, except in a graph, which cannot raise."""
 
     def __init__(self, model: nn.Module, rule: DecisionRule) -> None:
         super().__init__()
         self.model, self.rule = model, rule
+        self._checked = False
 
     def forward(self, x: Any) -> Tensor:
-        return self.rule(model_scores(self.model(x)))
+        scores = model_scores(self.model(x))
+        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+            self.rule.check_values(scores)
+            self._checked = True
+        elif self.rule.scale == "probability" and not self._checked and not torch.compiler.is_dynamo_compiling():
+            warn(
+                "This rule needs probabilities, and an exported model cannot check that `forward` gives them. Call the "
+                "wrapped model on a real batch before exporting it."
+            )
+        return self.rule(scores)

@@ -27,7 +27,8 @@ def outcome_of(source: Any) -> LossCurves | SelectiveOutcomes:
     else:
         raise ValueError(
             "`source` must be an updated loss, a `LossCurves` or a `SelectiveOutcomes`, but it is a "
-            f"{type(source).__name__}. For a table of losses, pass `LossCurves(thresholds, losses)`."
+            f"{type(source).__name__}. For model outputs, pass for example `FDRLoss()(outputs, target)`, and "
+            "for a table of losses, `LossCurves(thresholds, losses)`."
         )
     if not len(outcome.losses if isinstance(outcome, LossCurves) else outcome.correct):
         raise ValueError(" ".join(["There are no examples to work with.", *outcome._origin.warnings]))

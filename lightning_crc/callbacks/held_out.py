@@ -68,7 +68,7 @@ class CalibrationCallback(CalibrationHooks):
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         result = self._take_up_stored(trainer, pl_module)
         if not isinstance(result, Record):
-            self._warn(f"These weights have no calibration, so no test risk is logged. {result}")
+            self._warn(f"No calibration of these weights is loaded, so no test risk is logged. {result}")
             return
         for index, loader in enumerate(flatten(trainer.test_dataloaders)):
             seen = as_given(loader, trainer.num_test_batches[index])

@@ -133,6 +133,10 @@ class ConformalRiskControl(CalibrationCallback):
         outcome = self._new_metric(record)._outcome(measurement.rows)
         met = record.evaluate(outcome)
         messages = list(outcome._origin.warnings)
+        if record.alpha != self._options.alpha:
+            messages.append(
+                f"The rule tested is the stored one, for α = {record.alpha}, not this callback's {self._options.alpha}."
+            )
         bound = record.alpha if record.risk_bound is None else record.risk_bound
         if bound is not None:
             # The bound holds on average over calibration sets, so the noise of this one counts beside the test's.

@@ -13,6 +13,7 @@ from lightning_crc.experiments.importing import allow_local_imports
 
 CONFIGS = "lightning_crc.configs"
 FULL_ERROR = "HYDRA_FULL_ERROR"
+EXAMPLE = "For example: lightning-crc experiment=predictions data.path=outputs.csv alpha=0.1"
 EXTRA = ("hydra", "torchvision", "segmentation_models_pytorch", "matplotlib", "sklearn", "PIL", "jinja2")
 
 
@@ -68,7 +69,9 @@ def short_errors(debugging: bool = False) -> Iterator[None]:
     except Exception as error:
         if debugging:
             raise
-        if isinstance(error, ValueError | OSError | HydraException | MisconfigurationException):
+        if isinstance(error, HydraException):
+            sys.exit(f"Error: {error}\nSettings are written as key=value, and most need an experiment. {EXAMPLE}")
+        if isinstance(error, ValueError | OSError | MisconfigurationException):
             sys.exit(f"Error: {error}")
         sys.exit(f"Error: {type(error).__name__}: {str(error)[:1000]}\nSet {FULL_ERROR}=1 to see where this came from.")
     except KeyboardInterrupt:

@@ -1,5 +1,6 @@
 """One run: from a configuration to a folder of results."""
 
+import json
 import logging
 import os
 import warnings
@@ -26,6 +27,7 @@ from lightning_crc.experiments.studies.compas import compas_study
 from lightning_crc.experiments.studies.thresholds import threshold_study
 
 RECORD = "calibration.json"
+CLASSES = "classes.json"
 
 
 def run(cfg: DictConfig, folder: Path) -> Report | None:
@@ -49,10 +51,13 @@ def run(cfg: DictConfig, folder: Path) -> Report | None:
     if report is not None:
         report.warnings += [text for text in gathered if not any(known in text for known in report.warnings)]
         report.write(folder, config)
+        if data.info.class_names:
+            (folder / CLASSES).write_text(json.dumps(list(map(str, data.info.class_names))), encoding="utf-8")
     return report
 
 
 def _start(cfg: DictConfig, folder: Path) -> str:
+    settings.refuse_unknown_keys(cfg)
     if missing := sorted(OmegaConf.missing_keys(cfg)):
         raise InputError(f"This run needs {' '.join(f'{key}=<value>' for key in missing)}.")
     if not isinstance(cfg.seed, int) or not 0 <= cfg.seed < 2**32:

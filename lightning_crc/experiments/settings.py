@@ -1,5 +1,6 @@
 """From a run's configuration to the objects it names."""
 
+import difflib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,29 @@ from omegaconf import DictConfig, OmegaConf
 from lightning_crc.experiments.data.module import DataInfo
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.losses.segmentation import FNRLoss, SegmentationLoss
+
+KEYS = (
+    "alpha",
+    "seed",
+    "checkpoint",
+    "trust_checkpoint",
+    "data",
+    "model",
+    "loss",
+    "method",
+    "trainer",
+    "logger",
+    "study",
+)
+
+
+def refuse_unknown_keys(cfg: DictConfig) -> None:
+    """Hydra advises adding a misspelt key with ``+``, after which nothing would read it."""
+    if unknown := [str(key) for key in cfg if key not in KEYS]:
+        near = difflib.get_close_matches(unknown[0], KEYS, 1)
+        raise InputError(f"There is no setting {unknown[0]!r}. {f'Did you mean {near[0]}?' if near else 'See --help.'}")
+    if "path" in cfg.data and cfg.data._target_.endswith((".digits", ".scenes")):
+        raise InputError("data.path needs an experiment that reads files, such as experiment=predictions. See --help.")
 
 
 def plain(node: DictConfig) -> Any:

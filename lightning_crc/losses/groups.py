@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,10 @@ def one_per_example(values: Any, name: str, device: torch.device | None = None) 
     return tensor.reshape(-1)
 
 
+def _holds_text(column: Any) -> bool:
+    return not isinstance(column, Tensor) and np.asarray(column).dtype.kind in "OUS"
+
+
 def read_groups(groups: Any, names: Sequence[str] | None, like: Tensor) -> tuple[Tensor, tuple[str, ...] | None]:
     """Give memberships of shape ``(n, d)`` and their names, from a matrix, or a mapping or data frame of columns.
 
@@ -35,10 +40,17 @@ def read_groups(groups: Any, names: Sequence[str] | None, like: Tensor) -> tuple
         columns = {str(key): groups[key] for key in groups}
         names = names or tuple(columns)
         if unseen := [name for name in columns if name not in names]:
-            raise ValueError(f"The groups {unseen} are not among those calibrated, {list(names)}. Calibrate with them.")
+            raise ValueError(
+                f"The groups {unseen} are not among those calibrated, {list(names)}. Pass a 0/1 column under "
+                "each of those names, or calibrate with the new groups."
+            )
         if not names or (absent := [name for name in names if name not in columns]):
             raise ValueError(
                 f"`groups` lacks {absent if names else 'columns'}. Pass a column of 0 and 1 for each group."
+            )
+        if texts := [name for name in names if _holds_text(columns[name])]:
+            raise ValueError(
+                f"The columns {texts} hold text. Pass one 0/1 column for each value, as `pandas.get_dummies` makes."
             )
         parts = [one_per_example(columns[name], f"groups[{name!r}]", like.device).float() for name in names]
         if len({len(part) for part in parts}) > 1:

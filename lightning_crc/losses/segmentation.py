@@ -71,7 +71,10 @@ class SegmentationLoss(GridLoss):
     def _check_shapes(self, preds: Tensor, target: Tensor) -> None:
         if self.task == "binary":
             if target.shape not in (preds.shape, without_channel(preds.shape), (len(preds), 1, *preds.shape[1:])):
-                rule = "For `task='binary'` the shapes must match, apart from a channel of size 1 (else set `task`)"
+                rule = (
+                    "For `task='binary'` the shapes must match, apart from a channel of size 1 (else set `task`, or "
+                    "for a classifier's labels use `SelectiveLoss` or `MiscoverageLoss`)"
+                )
                 raise shape_error(preds, target, rule)
         elif preds.ndim < 2 or preds.shape[1] != self.num_classes:
             raise shape_error(
@@ -132,6 +135,7 @@ class SegmentationLoss(GridLoss):
             return super()._label_error(count, value, width)
         fix = f"For masks saved as images, pass `target > 127`; if {value:g} marks unlabelled pixels, set "
         fix = "For soft masks, pass `target > 0.5`." if 0 < value < 1 else f"{fix}`ignore_index={value:g}`."
+        fix = "Check that `preds` comes first and `target` second." if value % 1 and not 0 < value < 1 else fix
         fix = "Replace NaN by a label, or by one that you name as `ignore_index`." if value != value else fix
         return f"`target` must hold only 0 and 1, but {count:,} of its values do not, such as {value:g}. {fix}"
 

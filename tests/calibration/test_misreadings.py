@@ -124,6 +124,8 @@ def test_one_selected_example_keeps_its_axis():
             "Wrap it in a DataLoader",
         ),
         (lambda: calibrate_model(abs, [masks(5)], FDRLoss(), 0.1), "`nn.Module`"),
+        (lambda: debias([0.1, 0.2], [0, 1], {"sex": ["f", "m"]}), "get_dummies"),
+        (lambda: FDRLoss()(torch.ones(2, 2), torch.full((2, 2), 3.4)), "`preds` comes first"),
         (lambda: FDRLoss(thresholds="100"), "list of probabilities"),
         (lambda: debias([0.1, 0.2], [0, 1], pd.Series(["a", "b"])), "array of numbers"),
         (lambda: bounds.band_count(SelectiveLoss(), 0.1), "compute"),
@@ -133,3 +135,16 @@ def test_one_selected_example_keeps_its_axis():
 def test_plausible_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_probability_rule_is_not_wrapped_round_logits_in_silence():
+    preds, target = masks(100)
+    rule = calibrate(FNRLoss(from_logits=False)(preds.sigmoid(), target), 0.1)
+    with pytest.raises(ValueError, match="for `wrap` inside the model"):
+        rule.wrap(torch.nn.Identity())(preds)
+    with pytest.warns(CalibrationWarning, match="on a real batch before exporting"):
+        torch.export.export(rule.wrap(torch.nn.Identity()), (preds,), strict=False)
+    wrapped = rule.wrap(torch.nn.Sigmoid())
+    assert torch.equal(wrapped(preds), rule.predict(preds.sigmoid()))
+    for strict in (False, True):
+        assert torch.equal(torch.export.export(wrapped, (preds,), strict=strict).module()(preds), wrapped(preds))

@@ -96,7 +96,8 @@ def test_each_class_is_tested_at_its_stored_cut_whatever_the_callbacks_grid(tmp_
             PassThrough(), DataLoader(TensorDataset(*held_out), 9), ckpt_path=tmp_path / "m.ckpt", verbose=False
         )[0]
 
-    logged = test(FDRLoss("multiclass", num_classes=3, thresholds=3), 0.5)
+    with pytest.warns(CalibrationWarning, match="the stored one, for α = 0.1"):
+        logged = test(FDRLoss("multiclass", num_classes=3, thresholds=3), 0.5)
     assert [logged[f"crc/fdr/test_risk/{index}"] for index in range(3)] == pytest.approx(expected.risk)
     with pytest.raises(ValueError, match="is for FDRLoss"):
         test(IoULoss("multiclass", num_classes=3), None)

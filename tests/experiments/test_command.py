@@ -1,5 +1,6 @@
 """The command as a user meets it: a process, its output and its exit code."""
 
+import json
 import os
 import re
 import shutil
@@ -12,7 +13,7 @@ import pytest
 
 from lightning_crc import load_calibration
 from lightning_crc.experiments import cli
-from tests.experiments.conftest import ROOT
+from tests.experiments.conftest import ROOT, classifier_outputs
 
 
 def call(folder, *arguments):
@@ -92,6 +93,9 @@ def test_multirun_gives_each_run_a_folder(main, tmp_path):
     [
         (["alpha=10"], "`alpha` must"),
         (["alhpa=0.1"], "alhpa"),
+        (["+alhpa=0.1"], "Did you mean alpha?"),
+        (["+data.path=outputs.csv"], "experiment=predictions"),
+        (["outputs.csv"], "experiment=predictions data.path="),
         (["loss=fpr"], "Available options"),
         (["experiment=predictions", "data.path=où (1).csv"], "où (1).csv does not exist"),
         (["trainer.accelerator=abacus"], "abacus"),
@@ -116,3 +120,11 @@ def test_without_the_extra_it_says_how_to_install_it(tmp_path):
     assert result.returncode == 1
     assert result.stderr.strip().endswith('pip install ".[experiments]"')
     assert "Traceback" not in result.stderr
+
+
+def test_a_run_names_the_classes_that_its_rule_numbers(command, tmp_path):
+    logits, labels = classifier_outputs(classes=2)
+    rows = [f"{['dog', 'cat'][label]},{first},{second}" for label, (first, second) in zip(labels, logits, strict=True)]
+    (tmp_path / "pets.csv").write_text("\n".join(["label,logit_dog,logit_cat", *rows]))
+    _, folder = command("experiment=predictions", f"data.path={tmp_path / 'pets.csv'}")
+    assert json.loads((folder / "classes.json").read_text()) == ["dog", "cat"]

@@ -65,7 +65,9 @@ def class_folders(*, path: str, **options: Any) -> SplitData:
         raise InputError(f"{loose[0]} is in no class folder. Arrange the images as {root}/<class>/<image>.")
     owners = [file.relative_to(root).parts[0] for file in files]
     classes = sorted(child.name for child in root.iterdir() if child.is_dir() and folders.is_visible(child.name))
-    if len(set(owners)) < 2 or {"images", "masks"} <= set(classes) or {"train", "test"} <= set(classes):
+    if {"images", "masks"} <= set(classes):
+        raise InputError(f"{root} holds images and masks, not one folder for each class. Use experiment=segment.")
+    if len(set(owners)) < 2 or {"train", "test"} <= set(classes):
         raise InputError(f"{root} must hold one folder for each of two or more classes, but it holds {classes}.")
     info = DataInfo(f"Images in {root}", "classification", len(classes), class_names=tuple(classes), notes=notes)
     names = [folders.name_key(file.relative_to(root).with_suffix("").as_posix()) for file in files]
