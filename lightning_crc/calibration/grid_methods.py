@@ -36,9 +36,10 @@ def choose_on_grid(
             f"{n:,} examples. Add a threshold at which no example can have a loss, name the right `safe_end`, or set "
             "`safe_end=None` and use `method='erm'`."
         )
-    position, beta = _run_method(columns, thresholds[toward_safety], toward_safety.step, options, bootstrap)
+    sums = columns.sum(1).cpu()
+    position, beta = _run_method(columns, sums, thresholds[toward_safety], toward_safety.step, options, bootstrap)
     index = range(m)[toward_safety][position]
-    risks = (columns.sum(1) / n).cpu().numpy()[toward_safety]
+    risks = (sums / n).numpy()[toward_safety]
     choice = Choice(
         threshold=float(thresholds[index]),
         cut=float(curves.cuts[index]),
@@ -53,10 +54,10 @@ def choose_on_grid(
 
 
 def _run_method(
-    columns: Tensor, thresholds: NDArray, direction: int, options: Options, bootstrap: Bootstrap
+    columns: Tensor, sums: Tensor, thresholds: NDArray, direction: int, options: Options, bootstrap: Bootstrap
 ) -> tuple[int, Beta]:
     m, n = columns.shape
-    sums, alpha = columns.sum(1).cpu(), options.alpha
+    alpha = options.alpha
     if options.method == "monotone":
         if rising := int((columns[1:] > columns[:-1] + TOLERANCE / n).any(0).sum()):
             raise ValueError(
@@ -132,6 +133,5 @@ def _review(
     if options.method == "erm" and options.alpha is not None and choice.risk + choice.beta.value > options.alpha:
         choice.warnings.append(
             f"The best threshold has a mean loss of {choice.risk:.4g}, which with β is above "
-            f"`alpha={options.alpha:g}`. "
-            "No threshold of this model reaches that target."
+            f"`alpha={options.alpha:g}`. No threshold of this model reaches that target."
         )

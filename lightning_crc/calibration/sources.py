@@ -30,6 +30,11 @@ def outcome_of(source: Any) -> LossCurves | SelectiveOutcomes:
             f"{type(source).__name__}. For model outputs, pass for example `FDRLoss()(outputs, target)`, and "
             "for a table of losses, `LossCurves(thresholds, losses)`."
         )
+    return with_examples(outcome)
+
+
+def with_examples(outcome: LossCurves | SelectiveOutcomes) -> LossCurves | SelectiveOutcomes:
+    """Refuse outcomes in which no example is left."""
     if not len(outcome.losses if isinstance(outcome, LossCurves) else outcome.correct):
         raise ValueError(" ".join(["There are no examples to work with.", *outcome._origin.warnings]))
     return outcome

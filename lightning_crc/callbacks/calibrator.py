@@ -152,12 +152,14 @@ class Calibrator(Callback):
         result = self._result_for(weights) if first else ""
         stored = trainer.strategy.broadcast(result._to_plain() if isinstance(result, Record) else result)
         if not first:
-            result = self._ledger.results[weights] = stored if isinstance(stored, str) else self._adopt(stored)
+            result = self._ledger.results[weights] = (
+                stored if isinstance(stored, str) else self._adopt(record_from_plain(stored))
+            )
         return result
 
-    def _adopt(self, stored: Any) -> Record:
-        """Rebuild a record that comes from a file or another process."""
-        return record_from_plain(stored)
+    def _adopt(self, record: Record) -> Record:
+        """Give a record from a file or another process whatever could not be stored with it."""
+        return record
 
     def _publish(self, trainer: Trainer, record: Record | None) -> None:
         self._current = record
@@ -170,7 +172,7 @@ class Calibrator(Callback):
     def _receive(self, spawned: bool = False) -> None:
         if message := self._mailbox.peek() if spawned else self._mailbox.receive():
             self._name = message["name"]
-            self._current = message["record"] and self._adopt(message["record"])
+            self._current = message["record"] and self._adopt(record_from_plain(message["record"]))
             if self._current is not None:
                 self._ledger.results[str(self._current.fingerprint)] = self._current
 

@@ -1,6 +1,7 @@
 """One rank's part of a pass over a data loader."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -29,10 +30,17 @@ class Collector:
         self.step_is_useful = True
         self._batch_rows: list[int] = []
 
+    @contextmanager
+    def keeping_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.error = error
+
     def add(self, trainer: Trainer, pl_module: LightningModule, batch: Any, outputs: Any) -> None:
         if self.error is not None:
             return
-        try:
+        with self.keeping_errors():
             # By the end of the first batch, averaged weights are swapped in and DDP has synced the buffers.
             if self.hash_weights and self.fingerprint is None:
                 self.fingerprint = fingerprint(pl_module.state_dict())
@@ -45,21 +53,17 @@ class Collector:
             with keep_random_state() if isinstance(self.metric, CustomLoss) else nullcontext():
                 self.metric.update(*values)
             self._batch_rows.append(self.metric._seen - before)
-        except Exception as error:
-            self.error = error
 
     def part(self, trainer: Trainer) -> Part:
         part = Part(fingerprint=self.fingerprint)
         part.group_names = getattr(self.metric, "group_names", None)
         if self.error is None and self.metric.rows:
-            try:
+            with self.keeping_errors():
                 rows = self._own_rows(part.warnings)
                 part.rows = rows.cpu() if trainer.world_size > 1 else rows
                 part.dependence = dependence(self.shard.batches, self.metric._seen, len(self._batch_rows))
                 if trainer.world_size > 1 and not self.shard.disjoint:
                     part.reading = Reading.of(self.shard.batches)
-            except Exception as error:
-                self.error = error
         if self.error is not None:
             known = UnreadableBatchError if isinstance(self.error, UnreadableBatchError) else ValueError
             part.error = known, describe(self.error)
@@ -72,8 +76,8 @@ class Collector:
         if cut_short or (self.shard.disjoint and total is not None and seen < total):
             warnings.append(
                 f"Only {seen:,} of {'the' if total is None else f'{total:,}'} batches were used, as "
-                "`limit_val_batches` "
-                "or `fast_dev_run` asks. n counts only those, and they must be a random sample of the data."
+                "`limit_val_batches` or `fast_dev_run` asks. n counts only those, and they must be a random sample of "
+                "the data."
             )
         if self.shard.counted is not None:
             return rows[: sum(self._batch_rows[: self.shard.counted])]

@@ -38,8 +38,7 @@ class CalibrationCallback(CalibrationHooks):
             if name is None:
                 reason = entry.missing.get(self.name, f"The checkpoint has {list(entry.calibrations)}; set `name=`.")
             elif entry.fingerprint == weights:
-                entry.get(name, "the checkpoint")
-                return self._adopt(entry.calibrations[name])
+                return self._adopt(entry.get(name, "the checkpoint"))
             else:
                 reason = (
                     "They were changed after calibration, or on loading, as by weight averaging or another precision."

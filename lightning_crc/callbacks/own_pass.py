@@ -95,7 +95,7 @@ def run_pass(
         buffers = trainer.strategy.broadcast({name: buffer.cpu() for name, buffer in pl_module.named_buffers()})
     with ExitStack() as stack:
         batches: Iterator[Any] = iter(())
-        with _kept_in(collector):
+        with collector.keeping_errors():
             if state_dict is not None:
                 stack.enter_context(_holding(pl_module, state_dict))
             stack.enter_context(keep_generators(collector.shard.batches))
@@ -107,23 +107,15 @@ def run_pass(
             batches = itertools.islice(collector.shard.batches, collector.shard.limit)
         for number in itertools.count():
             fetched = []
-            with _kept_in(collector):
+            with collector.keeping_errors():
                 fetched = list(itertools.islice(batches, 1))
             # The step may use collectives, so all ranks stop together when one of them fails.
             failed, active = zip(*gather(trainer, (collector.error is not None, bool(fetched))), strict=True)
             if any(failed) or not any(active):
                 break
             for batch in fetched:
-                with _kept_in(collector):
+                with collector.keeping_errors():
                     _step(trainer, pl_module, collector, batch, number, dataloader_idx)
-
-
-@contextmanager
-def _kept_in(collector: Collector) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        collector.error = error
 
 
 def _step(trainer: Trainer, pl_module: Any, collector: Collector, batch: Any, number: int, dataloader_idx: int) -> None:

@@ -12,7 +12,7 @@ from lightning_crc.calibration.calibrate import calibrate_quietly
 from lightning_crc.calibration.options import Algorithm, Lipschitz, Options
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.result import Calibration
-from lightning_crc.calibration.sources import outcome_of
+from lightning_crc.calibration.sources import with_examples
 from lightning_crc.callbacks.held_out import CLEARLY, CalibrationCallback
 from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.losses.base import Loss
@@ -108,16 +108,13 @@ class ConformalRiskControl(CalibrationCallback):
 
     @override
     def _solve(self, measurement: Measurement, progress: bool) -> Calibration:
-        return calibrate_quietly(outcome_of(self._loss._outcome(measurement.rows)), self._options, progress)
+        return calibrate_quietly(with_examples(self._loss._outcome(measurement.rows)), self._options, progress)
 
     @override
-    def _adopt(self, stored: Any) -> Record:
-        record = super()._adopt(stored)
-        return (
-            dataclasses.replace(record, _decide=self._loss._origin().decide)
-            if isinstance(record, Calibration)
-            else record
-        )
+    def _adopt(self, record: Record) -> Record:
+        if isinstance(record, Calibration):
+            return dataclasses.replace(record, _decide=self._loss._origin().decide)
+        return record
 
     @override
     def _logged(self, record: Calibration) -> dict[str, Any]:
@@ -146,7 +143,7 @@ class ConformalRiskControl(CalibrationCallback):
             if np.any(np.subtract(met.risk, bound) > CLEARLY * stderr * np.sqrt(1 + met.n / record.n) + 1e-9):
                 messages.append(
                     f"The test risk of {show(met.risk)} ± {show(met.stderr)} is clearly above the bound of "
-                    f"{show(bound)}. "
-                    "The test data may differ from the calibration data. Calibrate on data like that of deployment."
+                    f"{show(bound)}. The test data may differ from the calibration data. Calibrate on data like that "
+                    "of deployment."
                 )
         return {"risk": met.risk, "risk_stderr": met.stderr, "acceptance": met.acceptance}, messages

@@ -70,9 +70,8 @@ class ExampleMetric(Metric):
         try:
             return super().forward(*args, **kwargs)
         except BaseException:
-            vars(self).update(
-                state, rows=earlier
-            )  # torchmetrics has set the earlier batches aside, and would lose them.
+            # torchmetrics has set the earlier batches aside, and would lose them.
+            vars(self).update(state, rows=earlier)
             raise
         finally:
             self._seen = sum(map(len, self.rows))

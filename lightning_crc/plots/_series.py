@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lightning_crc.functional.selective import rank
 from lightning_crc.plots._canvas import to_numpy
 
 if TYPE_CHECKING:
@@ -14,13 +15,10 @@ if TYPE_CHECKING:
 
 def selective_series(outcomes: SelectiveOutcomes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give the threshold, the share accepted and the error among the accepted, never splitting equal scores."""
-    scores = to_numpy(outcomes._scores)
-    order = np.argsort(-scores, kind="stable")
-    scores = scores[order]
-    accepted = np.flatnonzero(np.append(scores[1:] != scores[:-1], True)) + 1
-    errors = np.cumsum(~to_numpy(outcomes.correct)[order])[accepted - 1]
-    thresholds = np.append(to_numpy(outcomes.confidence)[order], -np.inf)[accepted]
-    return thresholds, accepted / len(scores), errors / accepted
+    ranking = rank(outcomes._scores.cpu(), outcomes.correct.cpu())
+    accepted, errors = ranking.accepted[1:].numpy(), ranking.errors[1:].numpy()
+    thresholds = np.append(to_numpy(outcomes.confidence)[ranking.order.numpy()], -np.inf)[accepted]
+    return thresholds, accepted / len(ranking.order), errors / accepted
 
 
 def mean_losses(curves: LossCurves, keep: np.ndarray | None = None) -> np.ndarray:
