@@ -4,22 +4,23 @@ The public API is the names listed here, with those of ``bounds`` and ``plots``.
 """
 
 from lightning_crc import bounds, plots
-from lightning_crc.calibration.calibrate import calibrate
-from lightning_crc.calibration.checkpoint import load_calibration, save_calibration
-from lightning_crc.calibration.debias import debias
 from lightning_crc.calibration.debiasing import Debiasing
-from lightning_crc.calibration.erm import ERMFit, fit_erm
-from lightning_crc.calibration.model import calibrate_model
+from lightning_crc.calibration.erm import ERMFit
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.result import Calibration
-from lightning_crc.calibration.stability import bootstrap_beta
 from lightning_crc.callbacks.multigroup import MultigroupDebias
 from lightning_crc.callbacks.risk_control import ConformalRiskControl
 from lightning_crc.exceptions import CalibrationWarning, CheckpointError
+from lightning_crc.fits.erm import fit_erm
+from lightning_crc.fits.multigroup import debias
+from lightning_crc.fits.stability import bootstrap_beta
 from lightning_crc.losses.classification import MiscoverageLoss, SelectiveLoss
 from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes
 from lightning_crc.losses.segmentation import DiceLoss, FDRLoss, FNRLoss, IoULoss
+from lightning_crc.measure.calibrate_model import calibrate_model
+from lightning_crc.methods.calibrate import calibrate
+from lightning_crc.storage.checkpoint import load_calibration, save_calibration
 
 __all__ = [
     "Calibration",

@@ -8,10 +8,10 @@ import math
 
 from scipy.special import lambertw
 
+from lightning_crc.checks import check_fraction, check_number, check_whole_number
 from lightning_crc.functional import certified
-from lightning_crc.functional.selective import band_visits, rank
-from lightning_crc.losses.inputs import check_fraction, check_number, check_whole_number
-from lightning_crc.losses.outcomes import SelectiveOutcomes
+from lightning_crc.functional.selective import band_visits
+from lightning_crc.losses.outcomes import SelectiveOutcomes, ranking_of
 
 __all__ = [
     "band_count",
@@ -92,7 +92,7 @@ def band_count(outcomes: SelectiveOutcomes, alpha: float) -> int:
     """
     if not isinstance(outcomes, SelectiveOutcomes):
         raise ValueError("`outcomes` must be a `SelectiveOutcomes`. For a `SelectiveLoss`, pass `loss.compute()`.")
-    return band_visits(rank(outcomes._scores.cpu(), outcomes.correct.cpu()), check_fraction("alpha", alpha))
+    return band_visits(ranking_of(outcomes), check_fraction("alpha", alpha))
 
 
 def erm_loss_bound(n: int, *, ridge: float, mean_square_lipschitz: float) -> float:

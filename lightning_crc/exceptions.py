@@ -15,5 +15,5 @@ def warn(message: str) -> None:
     warnings.warn(message, CalibrationWarning, stacklevel=3)
 
 
-def describe(error: Exception) -> str:
+def explain(error: Exception) -> str:
     return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"

@@ -1,1 +1,1 @@
-"""The methods, their result records, and applying and storing them. Import them from ``lightning_crc``."""
+"""The result records, and applying a rule. Users' pickles name these modules."""

@@ -6,12 +6,10 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from lightning_crc import plots
-from lightning_crc.calibration.minimiser import FitRecord
+from lightning_crc.calibration.erm import FitRecord
 from lightning_crc.calibration.record import show
-from lightning_crc.calibration.sources import in_float64
 from lightning_crc.exceptions import warn
-from lightning_crc.functional.limits import ROUNDING
+from lightning_crc.functional.limits import ROUNDING, in_float64
 from lightning_crc.losses.groups import one_per_example, read_groups
 
 Link = Literal["identity", "logistic"]
@@ -93,6 +91,8 @@ class Debiasing(FitRecord):
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw each group's bias before and after, and return the figure and axes. Needs matplotlib."""
+        from lightning_crc import plots
+
         return plots.group_bias(self, ax=ax)
 
     def __repr__(self) -> str:

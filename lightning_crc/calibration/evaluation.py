@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_crc.calibration.sources import classes_of, outcome_of
 from lightning_crc.functional.bootstrap import mean_and_stderr
 from lightning_crc.functional.grid import Scale
 from lightning_crc.functional.scores import flag
-from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes
+from lightning_crc.losses.base import Loss, outcome_of
+from lightning_crc.losses.outcomes import LossCurves, Outcome, SelectiveOutcomes, classes_of, count_examples
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,10 @@ class Evaluation:
     acceptance: float | None = None
 
 
-def evaluate(cut: Any, threshold: Any, scale: Scale, selective: bool, source: Any) -> Evaluation:
+def evaluate(cut: Any, threshold: Any, scale: Scale, ranked: bool, source: Loss | Outcome) -> Evaluation:
     outcome = outcome_of(source)
-    if selective != isinstance(outcome, SelectiveOutcomes):
+    count_examples(outcome)
+    if ranked != isinstance(outcome, SelectiveOutcomes):
         raise ValueError("A selective rule is evaluated on `SelectiveLoss`, and any other on a loss with thresholds.")
     if isinstance(outcome, SelectiveOutcomes):
         return _evaluate_selective(cut, scale, outcome)

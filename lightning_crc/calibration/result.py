@@ -6,17 +6,21 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from torch import Tensor, nn
 
-from lightning_crc import plots
+from lightning_crc.calibration.encoding import too_new
 from lightning_crc.calibration.evaluation import Evaluation, evaluate
 from lightning_crc.calibration.fingerprint import fingerprint
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.rule import CalibratedModel, DecisionRule
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale, cuts_match
+from lightning_crc.losses.base import Loss
+from lightning_crc.losses.description import Decide, Description, Rule
 from lightning_crc.losses.inputs import as_scores
-from lightning_crc.losses.outcomes import Rule
+from lightning_crc.losses.outcomes import BUILT_IN, Outcome
 
-Method = Literal["crc-c", "crc", "erm", "monotone", "certified", "ltt"]
+METHOD_NAMES: set[str] = set()
+"""The methods whose records can be read. Each method's class adds its name."""
+
 BetaSource = Literal["bootstrap", "discretisation", "lipschitz", "selective", "user"]
 PerClass = float | tuple[float, ...]
 
@@ -49,6 +53,12 @@ class Calibration(Record):
         class_n: The examples behind each class's threshold, where ignored labels make them differ from ``n``.
         loss_settings: The loss's arguments, to repeat the calibration.
         method_settings: The user's own algorithm or Lipschitz constants, likewise, or an empty string.
+        n_examples: The examples in the ``n`` units.
+        label: The risk's name, for an axis or a heading.
+        class_dim: The dimension of the outputs that holds the classes.
+        classes: The classes that are controlled, or None for all.
+        scores_at: The keys and positions that lead to the scores in what the model returns, where they are known.
+        precision: The Trainer's precision while the scores were measured, where it is known.
     """
 
     _kind: ClassVar[str] = "threshold"
@@ -62,7 +72,7 @@ class Calibration(Record):
     beta_stderr: PerClass
     beta_source: BetaSource | None
     alpha: float | None
-    method: Method
+    method: str
     risk_bound: PerClass | None
     empirical_risk: PerClass
     status: Literal["ok", "vacuous"]
@@ -76,9 +86,24 @@ class Calibration(Record):
     acceptance: float | None = None
     beta_accepted: float | None = None
     class_n: tuple[int, ...] | None = None
-    _decide: Any = field(default=None, compare=False)
+    n_examples: int = 0
+    label: str = "Risk"
+    class_dim: int = 1
+    classes: tuple[int, ...] | None = None
+    scores_at: tuple[str | int, ...] | None = None
+    precision: str | None = None
+    _decide: Decide | None = field(default=None, compare=False)
 
-    def predict(self, outputs: Any, *, loss: Any = None) -> Tensor:
+    def __post_init__(self) -> None:
+        vars(self)["n_examples"] = self.n_examples or self.n
+
+    @staticmethod
+    def _added_in_format_2(fields: dict[str, Any]) -> dict[str, Any]:
+        label = BUILT_IN.get(str(fields.get("loss")), Description()).label
+        unset = dict.fromkeys(("classes", "scores_at", "precision"))
+        return {"n_examples": fields.get("n"), "label": label, "class_dim": 1, **unset}
+
+    def predict(self, outputs: Any, *, loss: Loss | None = None) -> Tensor:
         """Decide on model outputs exactly as the loss did while calibrating.
 
         Args:
@@ -92,7 +117,7 @@ class Calibration(Record):
         rule.check_values(scores)
         return rule(scores)
 
-    def wrap(self, model: nn.Module, *, loss: Any = None) -> nn.Module:
+    def wrap(self, model: nn.Module, *, loss: Loss | None = None) -> nn.Module:
         """Give a module in eval mode that runs ``model`` and then the rule, for ``torch.export`` and ONNX.
 
         ``model`` must give the very scores that were calibrated, with any sigmoid or softmax included.
@@ -104,12 +129,14 @@ class Calibration(Record):
             )
         return CalibratedModel(model, self._rule(loss)).eval()
 
-    def evaluate(self, source: Any) -> Evaluation:
+    def evaluate(self, source: Loss | Outcome) -> Evaluation:
         """Give the risk that this rule meets on other examples: an updated loss, or what one computes."""
-        return evaluate(self.cut, self.threshold, self.scale, self.rule == "selective", source)
+        return evaluate(self.cut, self.threshold, self.scale, self.acceptance is not None, source)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the calibration risk with α and the threshold, and return the figure and axes. Needs matplotlib."""
+        from lightning_crc import plots
+
         return plots.risk_curve(self, ax=ax)
 
     def __repr__(self) -> str:
@@ -119,7 +146,7 @@ class Calibration(Record):
         parts += [f"n={self.n}", f"method={self.method!r}", f"guarantee={self.guarantee!r}", f"status={self.status!r}"]
         return self._describe(f"Calibration({self.name!r}, {', '.join(parts)})")
 
-    def _rule(self, loss: Any) -> DecisionRule:
+    def _rule(self, loss: Loss | None) -> DecisionRule:
         decide = (getattr(loss, "decide", None) or self._decide) if self.rule == "custom" else None
         if self.rule == "custom" and decide is None:
             raise ValueError(
@@ -130,6 +157,8 @@ class Calibration(Record):
         return DecisionRule(self.rule, self.scale, cuts, self.num_classes, decide)
 
     def _inconsistency(self) -> str | None:
+        if self.method not in METHOD_NAMES:
+            raise too_new(f"in this one, `method` cannot be {self.method!r:.60}")
         per_class = [self.threshold, self.cut, self.beta, self.beta_stderr, self.empirical_risk]
         per_class += [value for value in (self.risk_bound, self.class_n) if value is not None]
         shape = np.shape(self.cut)

@@ -1,6 +1,6 @@
 """Applying stored cuts to model outputs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale
 from lightning_crc.functional.limits import ROUNDING
 from lightning_crc.functional.scores import class_log_odds, flag, plainly_comparable, top_prediction
-from lightning_crc.losses.outcomes import Rule
+from lightning_crc.losses.description import Decide, Rule
 
 _ENOUGH_TO_TELL_SCALE = 100
 
@@ -37,7 +37,7 @@ class DecisionRule(nn.Module):
         scale: Scale,
         cuts: tuple[float, ...],
         num_classes: int | None,
-        decide: Callable[[Tensor, Tensor], Tensor] | None,
+        decide: Decide | None,
     ) -> None:
         super().__init__()
         self.rule, self.scale, self.cuts, self.num_classes, self.decide = rule, scale, cuts, num_classes, decide

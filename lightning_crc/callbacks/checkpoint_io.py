@@ -12,22 +12,21 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import CheckpointIO
 from typing_extensions import override
 
-from lightning_crc.calibration.checkpoint import KEY, Entry
 from lightning_crc.calibration.fingerprint import fingerprint
 from lightning_crc.calibration.record import Record
-from lightning_crc.callbacks.wiring import shows_reuse
-from lightning_crc.exceptions import describe
+from lightning_crc.callbacks.trainer_settings import shows_reuse
+from lightning_crc.exceptions import explain
+from lightning_crc.storage.checkpoint import KEY, Entry
 
 
 class Source(Protocol):
-    """What the wrapper needs of a callback."""
+    """What the wrapper needs of a callback's run."""
 
-    @property
-    def name(self) -> str: ...
+    name: str
 
-    def _result_for(self, weights: str) -> Record | str: ...
+    def result_for(self, weights: str) -> Record | str: ...
 
-    def _announce(self) -> None: ...
+    def announce(self) -> None: ...
 
 
 class CalibratingIO(CheckpointIO):
@@ -47,10 +46,9 @@ class CalibratingIO(CheckpointIO):
         self.loaded_reuse = False
 
     @classmethod
-    def install(cls, trainer: Trainer, sources: Sequence[Source]) -> "CalibratingIO":
+    def install(cls, trainer: Trainer) -> "CalibratingIO":
         current = trainer.strategy.checkpoint_io
         wrapper = current if isinstance(current, cls) else cls(current)
-        wrapper.sources = sources
         trainer.strategy.checkpoint_io = wrapper
         return wrapper
 
@@ -67,14 +65,14 @@ class CalibratingIO(CheckpointIO):
         try:
             entry = Entry(fingerprint(checkpoint["state_dict"]))
             for source in self.sources:
-                entry.put(source.name, source._result_for(entry.fingerprint))
+                entry.put(source.name, source.result_for(entry.fingerprint))
         except Exception as error:  # Whatever went wrong, the weights are saved.
-            entry = Entry("", missing={source.name: describe(error) for source in self.sources})
+            entry = Entry("", missing={source.name: explain(error) for source in self.sources})
         self.inner.save_checkpoint({**checkpoint, KEY: entry.to_plain()}, path, *args, **kwargs)
         self.written[os.fspath(path)] = set(entry.calibrations)
         # Only now, since a warning can be configured to raise.
         for source in self.sources:
-            source._announce()
+            source.announce()
 
     @override
     def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any]:

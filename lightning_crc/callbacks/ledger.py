@@ -1,56 +1,109 @@
-"""Results by the fingerprint of their weights. A measurement is calibrated only when its result is wanted."""
+"""A callback's results by the fingerprint of their weights. They outlive a run."""
 
-import dataclasses
-from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
-from lightning_crc.calibration.record import Record
+from lightning_crc.calibration.record import Record, from_plain, made_approximate, to_plain
+from lightning_crc.callbacks.job import Job, Solver
+from lightning_crc.callbacks.mailbox import Mailbox
 from lightning_crc.callbacks.ranks import Measurement
-from lightning_crc.exceptions import describe
+from lightning_crc.exceptions import explain
+from lightning_crc.measure.isolation import keep_random_state
+from lightning_crc.storage.checkpoint import Entry
 
 
 def messages_of(result: Record | str) -> tuple[str, ...]:
     return result.warnings if isinstance(result, Record) else (result,)
 
 
+@dataclass(frozen=True)
+class _Waiting:
+    weights: str | None
+    solve: Solver
+    warnings: tuple[str, ...]
+    doubt: str | None  # Why the guarantee is only approximate.
+
+
 class Ledger:
-    """Map a fingerprint to its record, or to the reason why calibrating those weights failed.
+    """Map a fingerprint to its record, or to the reason why there is none. A record is made when it is first wanted.
 
     Attributes:
         news: Results not yet logged or warned about.
+        latest: The record of the weights that the last run ended with.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, job: Job) -> None:
+        self.job, self.name = job, job.given_name or job.default_names()[0]
+        self.latest: Record | None = None
+        self._mailbox = Mailbox()
+        self.clear()
+
+    def clear(self) -> None:
         self.results: dict[str, Record | str] = {}
         self.news: list[Record | str] = []
-        self._waiting: Measurement | None = None
-        self._reuse: str | None = None
+        self._waiting: _Waiting | None = None
 
     def hold(self, measurement: Measurement, reuse: str | None) -> None:
-        """Keep the latest measurement, and why its guarantee would be only approximate. An earlier one is dropped."""
-        self._waiting, self._reuse = measurement, measurement.dependence or reuse
+        """Check a measurement and keep it, in place of any earlier one."""
+        solve, doubt = self.job.check(measurement), measurement.dependence or reuse
+        self._waiting = _Waiting(measurement.fingerprint, solve, measurement.warnings, doubt)
         self.results.pop(str(measurement.fingerprint), None)
 
     def fail(self, weights: str | None, error: Exception) -> str:
-        reason = f"Calibration failed. {describe(error)}"
+        reason = f"Calibration failed. {explain(error)}"
         if weights is not None:
             self.results[weights] = reason
-            if self._waiting is not None and self._waiting.fingerprint == weights:
+            if self._waiting is not None and self._waiting.weights == weights:
                 self._waiting = None
         self.news.append(reason)
         return reason
 
-    def get(self, weights: str, solve: Callable[[Measurement], Record]) -> Record | str | None:
-        """Give the result for some weights, calibrating them now if their measurement is waiting."""
-        measurement = self._waiting
-        if measurement is not None and measurement.fingerprint == weights:
+    def get(self, weights: str, progress: bool) -> Record | str | None:
+        waiting = self._waiting
+        if waiting is not None and waiting.weights == weights:
             try:
-                record = solve(measurement)
+                with keep_random_state():
+                    record = waiting.solve(progress)
             except Exception as error:
                 return self.fail(weights, error)
-            record = dataclasses.replace(
-                record, fingerprint=weights, warnings=(*measurement.warnings, *record.warnings)
-            )
-            self.results[weights] = record if self._reuse is None else record._made_approximate(self._reuse)
+            record = replace(record, name=self.name, fingerprint=weights, warnings=waiting.warnings + record.warnings)
+            self.results[weights] = record if waiting.doubt is None else made_approximate(record, waiting.doubt)
             self.news.append(self.results[weights])
             self._waiting = None
         return self.results.get(weights)
+
+    def take(self, stored: dict[str, Any]) -> Record:
+        """Enter a record that another process made."""
+        record = self.job.adopt(from_plain(stored, Record))
+        self.results[str(record.fingerprint)] = record
+        return record
+
+    def recall(self, weights: str, loaded: Any) -> Record | str:
+        """Find the record of some weights, first in a loaded checkpoint's entry, or say why there is none."""
+        reason = "Pass `ckpt_path=` of a calibrated checkpoint, or call `fit` or `validate` first."
+        if loaded is not None:
+            entry = Entry.parse(loaded, "the checkpoint")
+            names = [self.name, *([] if self.job.given_name else reversed(self.job.default_names()))]
+            name = next((name for name in names if name in entry.calibrations), None)
+            if name is None:
+                reason = entry.missing.get(self.name, f"The checkpoint has {list(entry.calibrations)}; set `name=`.")
+            elif entry.fingerprint == weights:
+                self.results[weights] = self.job.adopt(entry.get(name, "the checkpoint"))
+            else:
+                reason = (
+                    "They were changed after calibration, or on loading, as by weight averaging or another precision."
+                )
+        known = self.results.get(weights)
+        self.latest = known if isinstance(known, Record) else None
+        return self.latest or reason
+
+    def send_to_parent(self) -> None:
+        try:
+            self._mailbox.send({"name": self.name, "record": self.latest and to_plain(self.latest)})
+        except OSError as error:
+            self.news.append(f"The result cannot reach the parent process ({error}). Load the checkpoint.")
+
+    def receive(self, spawned: bool = False) -> None:
+        """Take up what the spawned processes of an earlier run sent."""
+        if message := self._mailbox.peek() if spawned else self._mailbox.receive():
+            self.name, self.latest = message["name"], message["record"] and self.take(message["record"])

@@ -1,23 +1,72 @@
 """The callback that puts group offsets into every checkpoint."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
-from typing_extensions import override
 
-from lightning_crc.calibration.batches import BatchReader, Extract
-from lightning_crc.calibration.debias import DebiasOptions, checked_columns, debias_quietly
-from lightning_crc.calibration.debiasing import Debiasing
+from lightning_crc.calibration.debiasing import Debiasing, Link
 from lightning_crc.calibration.record import Record
-from lightning_crc.calibration.sources import in_float64
-from lightning_crc.callbacks.held_out import CLEARLY, CalibrationCallback
+from lightning_crc.callbacks.base import CalibrationCallback
+from lightning_crc.callbacks.job import CLEARLY, Job, Solver
 from lightning_crc.callbacks.ranks import Measurement
+from lightning_crc.fits.multigroup import DebiasOptions, checked_columns, debias_quietly
+from lightning_crc.functional.limits import in_float64
 from lightning_crc.losses.groups import GroupRows, check_group_names
+from lightning_crc.measure.batches import BatchReader, Extract
 
 
-class MultigroupDebias(CalibrationCallback):
+@dataclass(kw_only=True)
+class _DebiasJob(Job):
+    group_names: tuple[str, ...] | None
+    options: DebiasOptions
+
+    def default_names(self) -> list[str]:
+        with_link = f"{GroupRows.name}_{self.options.link}"
+        return [GroupRows.name, with_link, f"{with_link}_{'conservative' if self.options.conservative else 'plain'}"]
+
+    def new_metric(self, record: Record | None = None) -> GroupRows:
+        if record is not None and (
+            not isinstance(record, Debiasing) or (record.loss == "custom") != bool(self.options.loss)
+        ):
+            raise ValueError(f"The stored calibration {record.name!r} is not a debiasing with this callback's `loss`.")
+        return GroupRows(self.group_names if record is None else record.group_names)
+
+    def check(self, measurement: Measurement) -> Solver:
+        checked_columns(measurement.table, self.options)
+        return partial(debias_quietly, measurement.table, measurement.group_names, self.options)
+
+    def logged(self, record: Debiasing) -> dict[str, Any]:
+        return {"beta": record.beta, "offset": dict(zip(record.group_names, record.offsets, strict=True))}
+
+    def evaluate(self, record: Debiasing, measurement: Measurement) -> tuple[dict[str, Any], list[str]]:
+        table = measurement.table
+        _, target, members = checked_columns(table, DebiasOptions(link=record.link, from_logits=record.from_logits))
+        corrected = record.predict(in_float64(table["preds"]), members)
+        errors = corrected - target
+        if self.options.loss is not None:
+            with torch.inference_mode(False):
+                errors = torch.func.vmap(torch.func.grad(self.options.loss))(corrected.clone(), target.clone())
+        bias, stderr, messages = {}, {}, []
+        for name, member, bound, noise in zip(
+            record.group_names, members.T, record.bias_bound, record.bias_stderr, strict=True
+        ):
+            values = errors[member > 0]
+            if len(values) < 2:
+                continue
+            bias[name], stderr[name] = float(values.mean()), float(values.std() / len(values) ** 0.5)
+            if abs(bias[name]) > bound + CLEARLY * (stderr[name] ** 2 + noise**2) ** 0.5:
+                messages.append(
+                    f"The test bias of group {name!r}, {bias[name]:.4g} ± {stderr[name]:.2g}, is clearly above "
+                    f"its bound of {bound:.4g}. The test data may differ from the calibration data."
+                )
+        return {"bias": bias, "bias_stderr": stderr}, messages
+
+
+class MultigroupDebias(CalibrationCallback[Debiasing]):
     """Fit group offsets for the weights in each checkpoint, and store them there.
 
     The values come from ``validation_step`` if it returns ``(preds, target, groups)`` or a dict with those keys.
@@ -46,9 +95,8 @@ class MultigroupDebias(CalibrationCallback):
         extract: Extract | None = None,
         weights_only: bool = True,
     ) -> None:
-        self._group_names = check_group_names(group_names)
-        self._options = DebiasOptions(
-            link=link,
+        options = DebiasOptions(
+            link=cast(Link, link),
             from_logits=from_logits,
             loss=loss,
             ridge=ridge,
@@ -58,54 +106,7 @@ class MultigroupDebias(CalibrationCallback):
             seed=seed,
         )
         reader = BatchReader(("preds", "target", "groups"), extract)
-        super().__init__(reader, name, dataloader, dataloader_idx, weights_only)
-
-    @override
-    def _default_names(self) -> list[str]:
-        with_link = f"{GroupRows.name}_{self._options.link}"
-        return [GroupRows.name, with_link, f"{with_link}_{'conservative' if self._options.conservative else 'plain'}"]
-
-    @override
-    def _new_metric(self, record: Record | None = None) -> GroupRows:
-        if record is not None and (
-            not isinstance(record, Debiasing) or (record.loss == "custom") != bool(self._options.loss)
-        ):
-            raise ValueError(f"The stored calibration {record.name!r} is not a debiasing with this callback's `loss`.")
-        return GroupRows(self._group_names if record is None else record.group_names)
-
-    @override
-    def _check(self, measurement: Measurement) -> None:
-        checked_columns(measurement.rows, self._options)
-
-    @override
-    def _solve(self, measurement: Measurement, progress: bool) -> Debiasing:
-        return debias_quietly(measurement.rows, measurement.group_names, self._options, progress)
-
-    @override
-    def _logged(self, record: Debiasing) -> dict[str, Any]:
-        return {"beta": record.beta, "offset": dict(zip(record.group_names, record.offsets, strict=True))}
-
-    @override
-    def _evaluate(self, record: Debiasing, measurement: Measurement) -> tuple[dict[str, Any], list[str]]:
-        rows = in_float64(measurement.rows)
-        _, target, members = checked_columns(rows, DebiasOptions(link=record.link, from_logits=record.from_logits))
-        corrected = record.predict(rows[:, 0], members)
-        errors = corrected - target
-        if self._options.loss is not None:
-            with torch.inference_mode(False):
-                errors = torch.func.vmap(torch.func.grad(self._options.loss))(corrected.clone(), target.clone())
-        bias, stderr, messages = {}, {}, []
-        for name, member, bound, noise in zip(
-            record.group_names, members.T, record.bias_bound, record.bias_stderr, strict=True
-        ):
-            values = errors[member > 0]
-            if len(values) < 2:
-                continue
-            bias[name], stderr[name] = float(values.mean()), float(values.std() / len(values) ** 0.5)
-            if abs(bias[name]) > bound + CLEARLY * (stderr[name] ** 2 + noise**2) ** 0.5:
-                messages.append(
-                    f"The test bias of group {name!r}, {bias[name]:.4g} ± {stderr[name]:.2g}, is clearly above "
-                    "its bound "
-                    f"of {bound:.4g}. The test data may differ from the calibration data."
-                )
-        return {"bias": bias, "bias_stderr": stderr}, messages
+        names = check_group_names(group_names)
+        super().__init__(
+            _DebiasJob(reader, name, dataloader, dataloader_idx, weights_only, group_names=names, options=options)
+        )

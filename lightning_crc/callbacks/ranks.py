@@ -7,9 +7,13 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
-from torch import Tensor
 
 from lightning_crc.callbacks.repeats import Reading, read_the_same
+from lightning_crc.exceptions import explain
+from lightning_crc.losses.base import table_of
+from lightning_crc.losses.table import Table
+from lightning_crc.measure.batches import UnreadableBatchError
+from lightning_crc.measure.collector import Collector
 
 _MESSAGE_BYTES = 2**24
 
@@ -36,7 +40,7 @@ def gather(trainer: Trainer, value: Any) -> list[Any]:
 class Part:
     """What one rank sends to the others: per-example rows, never the outputs they came from."""
 
-    rows: Tensor | None = None
+    table: Table | None = None
     fingerprint: str | None = None
     group_names: tuple[str, ...] | None = None
     error: tuple[type[Exception], str] | None = None
@@ -44,12 +48,35 @@ class Part:
     dependence: str | None = None
     warnings: list[str] = field(default_factory=list)
 
+    @classmethod
+    def of(cls, collector: Collector, ranks: int) -> "Part":
+        part = cls(fingerprint=collector.fingerprint, group_names=getattr(collector.metric, "group_names", None))
+        if collector.error is None and collector.metric.rows:
+            with collector.keeping_errors():
+                part.table, part.warnings = table_of(collector.metric), collector.warnings()
+                part.dependence = collector.dependence()
+                if ranks > 1 and not collector.shard.disjoint:
+                    part.reading = Reading.of(collector.shard.batches)
+        if collector.error is not None:
+            known = UnreadableBatchError if isinstance(collector.error, UnreadableBatchError) else ValueError
+            part.error = known, explain(collector.error)
+        return part
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Arrays belong to no device, and pickle smaller than tensors.
+        columns = {} if self.table is None else self.table.columns
+        return vars(self) | {"table": {name: column.cpu().numpy() for name, column in columns.items()}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        columns = {name: torch.from_numpy(column) for name, column in state["table"].items()}
+        vars(self).update(state, table=Table(**columns) if columns else None)
+
 
 @dataclass(frozen=True)
 class Measurement:
     """The rows of all examples, for one set of weights, and why they may not be distinct examples."""
 
-    rows: Tensor
+    table: Table
     fingerprint: str | None
     group_names: tuple[str, ...] | None
     dependence: str | None
@@ -62,15 +89,15 @@ def combine(parts: list[Part], cause: Exception | None = None) -> Measurement:
         if part.error is not None:
             kind, message = part.error
             raise kind(f"{message} (on rank {rank})" if len(parts) > 1 else message) from cause
-    filled = [(part, part.rows) for part in parts if part.rows is not None and len(part.rows)]
+    filled = [(part, part.table) for part in parts if part.table is not None]
     if not filled:
         raise ValueError("The data loader gave no examples. Check that it is not empty, and `dataloader_idx`.")
     if len({part.fingerprint for part, _ in filled}) > 1:
         raise RanksDifferError("The ranks hold different weights, so they did not measure one model.")
-    if len({(part.group_names, rows.shape[1]) for part, rows in filled}) > 1:
+    if len({(part.group_names, rows.layout) for part, rows in filled}) > 1:
         raise ValueError("The ranks' batches have different classes or groups. Give all of them the same columns.")
     warnings = [message for part in parts for message in part.warnings]
-    distinct: list[tuple[Reading | None, Tensor]] = []
+    distinct: list[tuple[Reading | None, Table]] = []
     for part, rows in filled:
         if any(read_the_same((part.reading, rows), other) for other in distinct):
             warnings.append("Several ranks read the same examples, so only one counts. Split the data over the ranks.")
@@ -79,6 +106,5 @@ def combine(parts: list[Part], cause: Exception | None = None) -> Measurement:
     dependence = next((part.dependence for part in parts if part.dependence), None)
     if dependence is not None:
         warnings.append(f"The guarantee is only approximate, because {dependence}.")
-    rows = distinct[0][1] if len(distinct) == 1 else torch.cat([rows for _, rows in distinct])
-    first = filled[0][0]
-    return Measurement(rows, first.fingerprint, first.group_names, dependence, tuple(dict.fromkeys(warnings)))
+    table, first = Table.join([rows for _, rows in distinct]), filled[0][0]
+    return Measurement(table, first.fingerprint, first.group_names, dependence, tuple(dict.fromkeys(warnings)))

@@ -6,52 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
 from lightning_crc.calibration.fingerprint import fingerprint
-from lightning_crc.calibration.isolation import keep_generators, keep_random_state
-from lightning_crc.calibration.sampling import sampler_of
-
-
-def is_indexed(loader: Any) -> bool:
-    return isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
-
-
-def distributed_sampler(loader: Any) -> DistributedSampler | None:
-    sampler = sampler_of(loader)
-    return sampler if isinstance(sampler, DistributedSampler) else None
-
-
-def padding(loader: Any, batch_rows: list[int]) -> slice | None:
-    """Find the rows of a rank's pass that repeat another rank's example, given the rows that each batch gave.
-
-    A ``DistributedSampler`` evens out the ranks with at most one repeat for each, which comes last. Where rows do
-    not match examples one to one, the result is the whole batch that holds the repeat.
-    """
-    sampler = distributed_sampler(loader)
-    if sampler is None:
-        return None
-    real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-    if len(sampler) <= real:
-        return None
-    batches = loader.batch_sampler
-    if batches is None or type(batches) is BatchSampler:
-        batch, position = divmod(real, getattr(batches, "batch_size", 1))
-        size = position + 1
-    else:
-        with keep_random_state():
-            repeat, plan = list(sampler)[-1], [list(indices) for indices in batches]
-        batch = max((number for number, indices in enumerate(plan) if repeat in indices), default=len(plan))
-        position, size = (plan[batch].index(repeat), len(plan[batch])) if batch < len(plan) else (0, 0)
-    if batch >= len(batch_rows):
-        return None
-    start = sum(batch_rows[:batch])
-    return (
-        slice(start + position, start + position + 1)
-        if batch_rows[batch] == size
-        else slice(start, start + batch_rows[batch])
-    )
+from lightning_crc.losses.table import Table
+from lightning_crc.measure.isolation import keep_generators
+from lightning_crc.measure.loaders import is_indexed
 
 
 @dataclass(frozen=True)
@@ -77,15 +36,15 @@ class Reading:
         return cls(fingerprint({"size": size, "items": items}), indices)
 
 
-def read_the_same(first: tuple[Reading | None, Tensor], second: tuple[Reading | None, Tensor]) -> bool:
+def read_the_same(first: tuple[Reading | None, Table], second: tuple[Reading | None, Table]) -> bool:
     """Tell from two ranks' readings and rows whether they went through the same examples."""
     (reading, rows), (other, other_rows) = first, second
     if reading is None or other is None:
         return False
     if reading.dataset is not None:
         return reading.dataset == other.dataset and not reading.indices.isdisjoint(other.indices)
-    if rows.shape != other_rows.shape:
+    if len(rows) != len(other_rows):
         return False
     # Only the rows can tell, in any order and up to the rounding of two devices.
-    ours, theirs = (table.nan_to_num(0.0, 1e6, -1e6).sort(0).values for table in (rows, other_rows))
+    ours, theirs = (table.matrix().nan_to_num(0.0, 1e6, -1e6).sort(0).values for table in (rows, other_rows))
     return bool(torch.isclose(ours, theirs, 1e-4, 1e-5).double().mean() > 0.999)

@@ -11,9 +11,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from lightning_crc import Calibration, LossCurves, SelectiveOutcomes
-from lightning_crc.calibration.batches import BatchReader
 from lightning_crc.experiments import settings
 from lightning_crc.experiments.data.module import DataInfo
+from lightning_crc.measure.batches import BatchReader
 
 SAMPLES = 8
 
@@ -60,7 +60,7 @@ def measure(
             for row in range(min(len(preds), SAMPLES - len(samples))):
                 image = rest[0][row] if rest and rest[0] is not None else None
                 samples.append((preds[row].cpu(), target[row].cpu(), image))
-        elif calibration is not None and calibration.loss == "miscoverage":
+        elif calibration is not None and calibration.rule == "multiclass":
             sizes.append(calibration.predict(preds).sum(1).cpu())
     set_size = float(torch.cat(sizes).float().mean()) if sizes else None
     return Measured(loss.compute(), None if misses is None else misses.compute(), samples, set_size)

@@ -10,8 +10,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from lightning_crc.experiments.data.module import DataInfo
 from lightning_crc.experiments.errors import InputError
+from lightning_crc.losses.base import describe
 from lightning_crc.losses.segmentation import FNRLoss, SegmentationLoss
 
+_ONLY_CONFIDENCE = "This file has only the top label's confidence, so it needs loss=selective."
 KEYS = (
     "alpha",
     "seed",
@@ -58,13 +60,16 @@ def build(node: DictConfig, info: DataInfo, target: Callable | None = None, **ch
 def make_loss(cfg: DictConfig, info: DataInfo) -> Any:
     kind = factory(cfg.loss).func
     name, for_maps = getattr(kind, "name", None), isinstance(kind, type) and issubclass(kind, SegmentationLoss)
-    if info.task == "confidence" and name != "selective":
-        raise InputError("This file has only the top label's confidence, so it needs loss=selective.")
     if info.task == "classification" and for_maps:
         raise InputError(f"loss={name} is for masks, and this data has labels. Use loss=selective or loss=miscoverage.")
-    if info.task in ("binary", "multiclass", "multilabel") and name in ("selective", "miscoverage"):
+    if info.task == "confidence" and for_maps:
+        raise InputError(_ONLY_CONFIDENCE)
+    loss = build(cfg.loss, info)
+    if info.task == "confidence" and not describe(loss).ranked:
+        raise InputError(_ONLY_CONFIDENCE)
+    if info.task in ("binary", "multiclass", "multilabel") and not for_maps and not describe(loss).is_users:
         raise InputError(f"loss={name} is for labels, and this data has masks. Use loss=fdr, fnr, iou or dice.")
-    return build(cfg.loss, info)
+    return loss
 
 
 def make_misses(cfg: DictConfig, info: DataInfo) -> FNRLoss | None:

@@ -2,7 +2,7 @@
 
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import Trainer
@@ -10,13 +10,13 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from omegaconf import DictConfig
 
 from lightning_crc import Calibration, CheckpointError, ConformalRiskControl, calibrate_model
-from lightning_crc.calibration.checkpoint import load_calibration, save_calibration
-from lightning_crc.calibration.files import read_checkpoint
 from lightning_crc.experiments import models, settings
 from lightning_crc.experiments.data.module import SplitData
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.importing import import_class
 from lightning_crc.experiments.readers.paths import existing
+from lightning_crc.storage.checkpoint import load_calibration, save_calibration
+from lightning_crc.storage.files import read_checkpoint
 
 CHECKPOINT = "model.ckpt"
 
@@ -50,7 +50,7 @@ def train(cfg: DictConfig, data: SplitData, folder: Path) -> tuple[Any, Calibrat
     if not saving.best_model_path:
         raise InputError("Training saved no checkpoint. Let it run for one whole epoch and one validation at least.")
     model = type(model).load_from_checkpoint(saving.best_model_path, map_location="cpu", weights_only=True)
-    return model.to(trainer.strategy.root_device).eval(), load_calibration(saving.best_model_path)
+    return model.to(trainer.strategy.root_device).eval(), cast(Calibration, load_calibration(saving.best_model_path))
 
 
 def calibrate_checkpoint(cfg: DictConfig, data: SplitData, folder: Path) -> tuple[Any, Calibration]:

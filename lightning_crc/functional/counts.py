@@ -17,8 +17,8 @@ class Counts(NamedTuple):
 
     true_positives: Tensor  # (N, C, m)
     false_positives: Tensor  # (N, C, m)
-    positives: Tensor  # (N, C, 1)
-    labelled: Tensor  # (N, C, 1)
+    positives: Tensor  # (N, C)
+    items: Tensor  # (N, C), those that are not ignored
     faults: Tensor  # (N, 3): NaN scores, scores outside [0, 1], bad labels
     bad_label: Tensor  # (N,)
 
@@ -72,4 +72,4 @@ def _count_run(
     totals = below[..., -1:]
     first_flagged = grid.tensor("first_flagged_bins", preds).expand(examples, classes, 2, -1)
     flagged = totals - below.gather(3, first_flagged)
-    return Counts(flagged[:, :, 1], flagged[:, :, 0], totals[:, :, 1], totals.sum(2), faults, bad_label)
+    return Counts(flagged[:, :, 1], flagged[:, :, 0], totals[:, :, 1, 0].clone(), totals.sum((2, 3)), faults, bad_label)

@@ -36,3 +36,8 @@ def check_table_size(examples: int, classes: int, thresholds: int) -> None:
             f"above the limit of {MAX_LOSS_VALUES:,}. Lower `thresholds`, calibrate on fewer examples, or set "
             "`per_class=False`."
         )
+
+
+def in_float64(values: torch.Tensor) -> torch.Tensor:
+    """Give float64 values on their own device, or on the CPU where that device has no float64."""
+    return (values if widest_float(values.device) == torch.float64 else values.cpu()).double()

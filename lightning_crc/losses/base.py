@@ -1,104 +1,140 @@
-"""The state that all losses share: a row of values and a row of checks for each example."""
+"""The state that all losses share: a table with a row for each example."""
 
 import hashlib
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torchmetrics import Metric
-from torchmetrics.utilities import dim_zero_cat
 
+from lightning_crc.checks import check_choice, check_whole_number
 from lightning_crc.exceptions import warn
-from lightning_crc.functional.grid import Scale
 from lightning_crc.functional.limits import widest_float
-from lightning_crc.losses.inputs import as_scores, as_tensor, check_choice, check_whole_number
-from lightning_crc.losses.outcomes import Origin
+from lightning_crc.losses import legacy
+from lightning_crc.losses.description import Description
+from lightning_crc.losses.inputs import as_scores, as_tensor
+from lightning_crc.losses.outcomes import BUILT_IN, LossCurves, Outcome, SelectiveOutcomes, describe_outcome
+from lightning_crc.losses.table import Table
 
-
-class Checks(NamedTuple):
-    """Counts for each of N examples, made on the device during ``update`` and read in ``compute``."""
-
-    nan: Tensor
-    outside: Tensor  # Outputs outside [0, 1].
-    bad_labels: Tensor
-    bad_label: Tensor  # One of them, to show.
-    labelled: Tensor  # Items that are not ignored.
-    width: Tensor  # The size of the outputs' class dimension, or 0 where they have none.
+_STATE = "per_example_{}"
 
 
 def _gather_any_shape(tensor: Tensor, group: Any = None) -> list[Tensor]:
     """Gather from every rank. torchmetrics' own function hangs or crashes where one rank has no rows."""
     parts: list[Any] = [None] * dist.get_world_size(group)
     dist.all_gather_object(parts, tensor.cpu(), group=group)
-    return [part.to(tensor.device) for part in parts]
+    return [part.to(tensor.device) for part in parts if len(part)] or [tensor]
 
 
 class ExampleMetric(Metric):
-    """A metric that keeps one row for each example, in the order of arrival, on the inputs' device."""
+    """A metric with a list state for each of ``_column_names``, in the order of arrival and on the inputs' device."""
 
     is_differentiable = False
     higher_is_better = False
     full_state_update = False
 
     name: str
-    rows: list[Tensor]
+    _column_names: ClassVar[tuple[str, ...]]
 
     def __init__(self, identity: str, **kwargs: Any) -> None:
         kwargs.setdefault("dist_sync_fn", _gather_any_shape)
         super().__init__(**kwargs)
-        self._seen = 0
-        self.add_state("rows", default=[], dist_reduce_fx="cat")
+        self._add_columns()
         # A MetricCollection shares state between metrics whose states have the same names and agree after one batch.
         # Two different losses can agree by chance, so each kind gets a state name of its own.
         self.add_state(f"_{hashlib.sha256(identity.encode()).hexdigest()[:16]}", default=[], dist_reduce_fx=None)
 
-    def _append(self, *columns: Tensor) -> None:
-        dtype = widest_float(columns[0].device)
-        rows = torch.cat([column.reshape(len(column), -1).to(dtype) for column in columns], 1)
-        if self.rows and self.rows[0].shape[1] != rows.shape[1]:
+    def _add_columns(self, persistent: bool = False) -> None:
+        self._seen = 0
+        for name in self._column_names:
+            self.add_state(_STATE.format(name), default=[], dist_reduce_fx="cat", persistent=persistent)
+
+    def _parts(self) -> dict[str, list[Tensor]]:
+        return {name: getattr(self, _STATE.format(name)) for name in self._column_names}
+
+    def _set_parts(self, parts: dict[str, list[Tensor]]) -> None:
+        vars(self).update({_STATE.format(name): parts.get(name, []) for name in self._column_names})
+
+    @property
+    def rows(self) -> list[Tensor]:
+        """Every tensor of the state."""
+        return [part for parts in self._parts().values() for part in parts]
+
+    def _append(self, table: Table) -> None:
+        parts = self._parts()
+        if any(parts[name] and parts[name][0].shape[1:] != shape for name, shape in table.layout):
             raise ValueError("Every batch must have the same number of classes or groups, but this one differs.")
-        self.rows.append(rows)
-        self._seen += len(rows)
+        for name, column in table.columns.items():
+            parts[name].append(column)
+        self._seen += len(table)
+
+    def _check_size(self, examples: int) -> None:
+        """Refuse a number of examples whose state would not fit in memory."""
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """Add a batch, and give the result of that batch alone."""
         self._check_size(self._seen)
-        earlier, state = list(self.rows), dict(vars(self))
+        # Set aside here, the earlier batches are neither copied by torchmetrics nor lost to an error.
+        earlier, attributes = self._parts(), dict(vars(self))
+        self._set_parts({})
         try:
-            return super().forward(*args, **kwargs)
+            result = super().forward(*args, **kwargs)
         except BaseException:
-            # torchmetrics has set the earlier batches aside, and would lose them.
-            vars(self).update(state, rows=earlier)
+            vars(self).update(attributes)
             raise
-        finally:
-            self._seen = sum(map(len, self.rows))
+        for name, parts in self._parts().items():
+            earlier[name].extend(parts)
+        self._set_parts(earlier)
+        self._seen += attributes["_seen"]
+        return result
 
     def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
-        # `module.to(torch.bfloat16)` on a parent would round the rows, so they follow only the device.
-        rows, self._computed = list(self.rows), None
+        # `module.to(torch.bfloat16)` on a parent would round the columns, so they follow only the device.
+        def moved(part: Tensor) -> Tensor:
+            device = fn(part.new_zeros(0, dtype=torch.float32)).device
+            return part.to(device, widest_float(device) if part.dtype == torch.float64 else part.dtype)
+
+        columns, self._computed = self._parts(), None
+        self._set_parts({})
         super()._apply(fn, *args, **kwargs)
-        self.rows = [old.to(new.device, widest_float(new.device)) for old, new in zip(rows, self.rows, strict=True)]
+        self._set_parts({name: list(map(moved, parts)) for name, parts in columns.items()})
         return self
 
     def reset(self) -> None:
         super().reset()
         self._seen = 0
 
-    def _table(self) -> Tensor:
-        table = dim_zero_cat(self.rows) if len(self.rows) else None
-        if table is None or not len(table):
-            raise ValueError(f"{type(self).__name__} has seen no examples. Check that the data loader is not empty.")
-        return table
 
-    def _check_size(self, examples: int) -> None:
-        """Refuse a number of examples whose state would not fit in memory."""
+def table_of(metric: ExampleMetric) -> Table:
+    """Give the rows of all examples so far."""
+    columns = {name: parts for name, parts in metric._parts().items() if len(parts)}
+    if not columns:
+        raise ValueError(f"{type(metric).__name__} has seen no examples. Check that the data loader is not empty.")
+    # While the ranks are synced, a state is one tensor.
+    return Table(**{name: parts if isinstance(parts, Tensor) else torch.cat(parts) for name, parts in columns.items()})
+
+
+def check_size(metric: ExampleMetric, examples: int) -> None:
+    metric._check_size(examples)
+
+
+CHECKS = ("nan", "outside", "bad_labels", "bad_label", "labelled", "width")
+"""Columns of every loss: an example's NaN outputs, those outside [0, 1], its bad labels and one of them, its items that
+are not ignored, and the size of its class dimension or 0. ``update`` counts them on the device for ``compute``."""
 
 
 class Loss(ExampleMetric):
     """A loss of model outputs and labels, whose bad values are counted in ``update`` and raised by ``compute``."""
+
+    _description: ClassVar[Description] = Description()
+
+    def __init_subclass__(cls) -> None:
+        if "_description" in vars(cls):
+            cls.name = cls._description.name
+            BUILT_IN.setdefault(cls.name, cls._description)
 
     def __init__(
         self, settings: dict[str, Any], from_logits: bool, ignore_index: int | None, validate_args: bool, **kwargs: Any
@@ -114,10 +150,6 @@ class Loss(ExampleMetric):
         self.validate_args = validate_args
         self._settings = described
 
-    @property
-    def _scale(self) -> Scale:
-        return "log-odds" if self.from_logits else "probability"
-
     def update(self, preds: Any, target: Any) -> None:
         """Add a batch of model outputs and labels, as tensors or arrays. It never waits for the device."""
         preds = as_scores(preds)
@@ -128,39 +160,30 @@ class Loss(ExampleMetric):
                 f"{tuple(preds.shape)} and {tuple(target.shape)}."
             )
         self._check_size(self._seen + len(preds))
-        if len(preds):
-            for checks, values in self._measure(preds, target):
-                self._append(*checks, *values)
-
-    def _measure(self, preds: Tensor, target: Tensor) -> Iterable[tuple[Checks, list[Tensor]]]:
-        """Yield the checks and the values of consecutive runs of examples."""
-        raise NotImplementedError
+        for table in self._measure(preds, target) if len(preds) else ():
+            self._append(table)
 
     def compute(self) -> Any:
         """Give the per-example results. An example whose every item is ignored is left out."""
-        outcome = self._outcome(self._table())
-        for message in outcome._origin.warnings:
+        outcome = build_outcome(self, table_of(self))
+        for message in describe_outcome(outcome).warnings:
             warn(message)
         return outcome
 
-    def _outcome(self, table: Tensor) -> Any:
-        """Check the rows of all examples and build their result, with its warnings recorded and not yet raised."""
-        checks = Checks(*table[:, : len(Checks._fields)].cpu().unbind(1))
-        warnings = self._review(checks) if self.validate_args else []
-        values = table[:, len(Checks._fields) :]
-        if not checks.labelled.all():
-            values = values[checks.labelled.nonzero()[:, 0].to(values.device)]
-        if not len(values):
-            warnings.append(f"Every label equals `ignore_index={self.ignore_index}`, so no example is left.")
-        width = int(checks.width[0]) or None
-        origin = replace(self._origin(), num_classes=width, settings=self._settings, warnings=tuple(warnings))
-        return self._build(values, origin)
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Draw the risk of ``val``, or of all examples so far, against the threshold. Needs matplotlib."""
+        return (self.compute() if val is None else val).plot(ax=ax)
 
-    def _origin(self) -> Origin:
-        """Say what is known about this loss before any data is seen."""
+    def _describe(self) -> Description:
+        """Say what is known of this loss before any data is seen."""
+        scale: Any = "log-odds" if self.from_logits else "probability"
+        return replace(self._description, name=self.name, scale=scale, settings=self._settings)
+
+    def _measure(self, preds: Tensor, target: Tensor) -> Iterable[Table]:
+        """Yield the columns of consecutive runs of examples."""
         raise NotImplementedError
 
-    def _build(self, values: Tensor, origin: Origin) -> Any:
+    def _build(self, table: Table, description: Description) -> Outcome:
         raise NotImplementedError
 
     def _label_error(self, count: int, value: float, width: int) -> str:
@@ -169,33 +192,74 @@ class Loss(ExampleMetric):
             f"{value:g}. Check the number of classes; if it marks unlabelled items, set `ignore_index`."
         )
 
-    def _review(self, checks: Checks) -> list[str]:
-        if count := int(checks.nan.sum()):
+    def _review(self, table: Table) -> list[str]:
+        nan, outside, bad_labels, bad_label, _, width = (table[name].cpu() for name in CHECKS)
+        if count := int(nan.sum()):
             raise ValueError(
-                f"`preds` holds {count:,} NaN values, in {int(checks.nan.count_nonzero()):,} of {len(checks.nan):,} "
+                f"`preds` holds {count:,} NaN values, in {int(nan.count_nonzero()):,} of {len(nan):,} "
                 "examples. Check the model for divergence or overflow, and its inputs for NaN."
             )
-        if count := int(checks.bad_labels.sum()):
+        if count := int(bad_labels.sum()):
+            raise ValueError(self._label_error(count, float(bad_label[bad_labels > 0][0]), int(width[0])))
+        if (width != width[0]).any():
+            raise ValueError(f"Every batch must have the same number of classes, but got {width.unique().tolist()}.")
+        if (count := int(outside.sum())) and not self.from_logits:
             raise ValueError(
-                self._label_error(count, float(checks.bad_label[checks.bad_labels > 0][0]), int(checks.width[0]))
-            )
-        if (checks.width != checks.width[0]).any():
-            raise ValueError(
-                f"Every batch must have the same number of classes, but got {checks.width.unique().tolist()}."
-            )
-        outside = int(checks.outside.sum())
-        if outside and not self.from_logits:
-            raise ValueError(
-                f"With `from_logits=False`, `preds` must hold probabilities, but {outside:,} values lie outside "
+                f"With `from_logits=False`, `preds` must hold probabilities, but {count:,} values lie outside "
                 "[0, 1]. If they are logits, set `from_logits=True`."
             )
-        if not outside and self.from_logits:
+        if not count and self.from_logits:
             return [
                 "No value of `preds` lies outside [0, 1], so they look like probabilities, but they are read as "
                 "logits. If they are probabilities, set `from_logits=False`."
             ]
         return []
 
-    def plot(self, val: Any = None, ax: Any = None) -> Any:
-        """Draw the risk of ``val``, or of all examples so far, against the threshold. Needs matplotlib."""
-        return (self.compute() if val is None else val).plot(ax=ax)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        rows = state.pop("rows", None)
+        if rows is not None and "_columns" in state:
+            state["_curves_per_example"] = state.pop("_columns")
+        super().__setstate__(state)
+        if rows is not None:
+            del self._defaults["rows"], self._reductions["rows"]
+            self._add_columns(self._persistent.pop("rows"))
+            self._take_format_1(rows)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}rows" in state_dict:
+            self._take_format_1(state_dict.pop(f"{prefix}rows"))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _take_format_1(self, rows: list[Tensor]) -> None:
+        self._set_parts({})
+        if rows:
+            self._append(legacy.unpack_rows(self, rows))
+
+
+def describe(source: Loss | Outcome) -> Description:
+    return source._describe() if isinstance(source, Loss) else describe_outcome(source)
+
+
+def build_outcome(loss: Loss, table: Table) -> Outcome:
+    """Check the rows of all examples and build their result, with its warnings recorded and not yet raised."""
+    warnings = loss._review(table) if loss.validate_args else []
+    width = int(table["width"][0]) or None
+    if not table["labelled"].all():
+        table = table.select(table["labelled"] > 0)
+    if not len(table):
+        warnings.append(f"Every label equals `ignore_index={loss.ignore_index}`, so no example is left.")
+    return loss._build(table, replace(loss._describe(), num_classes=width, warnings=tuple(warnings)))
+
+
+def outcome_of(source: Loss | Outcome) -> Outcome:
+    """Give the outcomes of a loss, or check again those that were passed, since they can be changed in place."""
+    if isinstance(source, Loss):
+        with source.sync_context(dist_sync_fn=source.dist_sync_fn, should_sync=source.sync_on_compute):
+            return build_outcome(source, table_of(source))
+    if not isinstance(source, LossCurves | SelectiveOutcomes):
+        raise ValueError(
+            "`source` must be an updated loss, a `LossCurves` or a `SelectiveOutcomes`, but it is a "
+            f"{type(source).__name__}. For model outputs, pass for example `FDRLoss()(outputs, target)`, and "
+            "for a table of losses, `LossCurves(thresholds, losses)`."
+        )
+    return replace(source)

@@ -1,17 +1,21 @@
 """Losses of a classifier with one true label for each example."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lightning_crc.checks import check_whole_number
 from lightning_crc.functional.audit import audit_preds, read_labels
+from lightning_crc.functional.limits import widest_float
 from lightning_crc.functional.scores import class_log_odds, flag, top_prediction
-from lightning_crc.losses.base import Checks, Loss
-from lightning_crc.losses.gridded import GridLoss
-from lightning_crc.losses.inputs import check_whole_number, shape_error, without_channel
-from lightning_crc.losses.outcomes import SAFE_END_METHODS, LossCurves, Origin, SelectiveOutcomes, selective_origin
+from lightning_crc.losses.base import CHECKS, Loss
+from lightning_crc.losses.description import SELECTIVE, Description
+from lightning_crc.losses.gridded import GridLoss, Thresholds
+from lightning_crc.losses.inputs import shape_error, without_channel
+from lightning_crc.losses.outcomes import LANDMARKS, LossCurves, SelectiveOutcomes
+from lightning_crc.losses.table import Table
 
 _ENOUGH_TO_VARY = 30
 
@@ -20,10 +24,8 @@ def _checked_classes(num_classes: int | None) -> int | None:
     return None if num_classes is None else check_whole_number("num_classes", num_classes, 2)
 
 
-def _read_batch(
-    preds: Tensor, target: Tensor, num_classes: int | None, ignore_index: int | None
-) -> tuple[Checks, Tensor]:
-    """Check a batch of shape ``(N, C)`` or ``(N,)``, and give its labels as int64."""
+def _read_batch(preds: Tensor, target: Tensor, num_classes: int | None, ignore_index: int | None) -> dict[str, Tensor]:
+    """Check a batch of shape ``(N, C)`` or ``(N,)``, and give the columns of the checks and the labels."""
     if preds.ndim > 2 or len(without_channel(target.shape)) != 1:
         raise shape_error(preds, target, "`preds` must have shape (N, C), and `target` one label for each example")
     width = preds.shape[1] if preds.ndim == 2 else 1
@@ -32,16 +34,17 @@ def _read_batch(
     labels, keep, bad, example = read_labels(target.reshape(-1, 1), max(width, 2), ignore_index)
     labelled = torch.ones_like(bad) if keep is None else keep[:, 0]
     faults = audit_preds(preds.float().reshape(len(preds), width))
-    return Checks(*faults, bad, example, labelled, torch.full_like(bad, width)), labels[:, 0].long()
+    checks = (*faults, bad, example, labelled, torch.full_like(bad, width))
+    return dict(zip(CHECKS, checks, strict=True), labels=labels[:, 0].long())
 
 
-def _noting_one_class(origin: Origin, labels: Tensor) -> Origin:
+def _noting_one_class(description: Description, labels: Tensor) -> Description:
     if len(labels) >= _ENOUGH_TO_VARY and bool((labels == labels[0]).all()):
-        origin.warnings += (
+        description.warnings += (
             f"Every label is {int(labels[0])}, so the examples say nothing about other classes. Check `target`, and "
             "that they are a random sample.",
         )
-    return origin
+    return description
 
 
 class SelectiveLoss(Loss):
@@ -61,7 +64,8 @@ class SelectiveLoss(Loss):
     [True, False]
     """
 
-    name = "selective"
+    _description = SELECTIVE
+    _column_names = (*CHECKS, "labels", "scores", "correct")
 
     def __init__(
         self,
@@ -76,21 +80,18 @@ class SelectiveLoss(Loss):
         super().__init__({"num_classes": num_classes}, from_logits, ignore_index, validate_args, **kwargs)
         self.num_classes = num_classes
 
-    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[tuple[Checks, list[Tensor]]]:
-        checks, labels = _read_batch(preds, target, self.num_classes, self.ignore_index)
+    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
+        columns = _read_batch(preds, target, self.num_classes, self.ignore_index)
         predicted, scores = top_prediction(preds, self.from_logits)
-        yield checks, [labels, scores, predicted == labels]
+        yield Table(**columns, scores=scores, correct=predicted == columns["labels"])
 
-    def _origin(self) -> Origin:
-        return selective_origin()
-
-    def _build(self, values: Tensor, origin: Origin) -> SelectiveOutcomes:
-        labels, scores, correct = values.unbind(1)
+    def _build(self, table: Table, description: Description) -> SelectiveOutcomes:
+        scores = table["scores"].to(widest_float(table["scores"].device))
         return SelectiveOutcomes(
             scores.sigmoid() if self.from_logits else scores,
-            correct.bool(),
+            table["correct"].bool(),
             log_odds=scores if self.from_logits else None,
-            _origin=_noting_one_class(origin, labels),
+            _description=_noting_one_class(description, table["labels"]),
         )
 
 
@@ -109,13 +110,22 @@ class MiscoverageLoss(GridLoss):
     [[0.0, 0.0, 1.0]]
     """
 
-    name = "miscoverage"
+    _description = Description(
+        name="miscoverage",
+        risk="chance that the set misses the true label",
+        label="Miscoverage",
+        rule="multiclass",
+        default_method="monotone",
+        zero_one=True,
+        monotone=True,
+    )
+    _column_names = (*CHECKS, *LANDMARKS, "labels", "curves")
 
     def __init__(
         self,
         *,
         num_classes: int | None = None,
-        thresholds: int | Sequence[float] | Tensor | None = None,
+        thresholds: Thresholds = None,
         from_logits: bool = True,
         ignore_index: int | None = None,
         validate_args: bool = True,
@@ -123,25 +133,27 @@ class MiscoverageLoss(GridLoss):
     ) -> None:
         num_classes = _checked_classes(num_classes)
         settings = {"num_classes": num_classes}
-        super().__init__(thresholds, "first", 1, settings, from_logits, ignore_index, validate_args, **kwargs)
+        super().__init__(thresholds, "first", settings, from_logits, ignore_index, validate_args, **kwargs)
         self.num_classes = num_classes
 
-    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[tuple[Checks, list[Tensor]]]:
+    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
         if preds.ndim != 2 or preds.shape[1] < 2:
             raise shape_error(
                 preds, target, "`preds` must have shape (N, C), with a column for each of 2 or more classes"
             )
-        checks, labels = _read_batch(preds, target, self.num_classes, self.ignore_index)
+        columns = _read_batch(preds, target, self.num_classes, self.ignore_index)
         scores = class_log_odds(preds) if self.from_logits else preds.float()
-        true, cuts = scores.gather(1, labels[:, None]), self._grid.tensor("cuts", preds)
-        extent = [flag(score, cuts).sum(1) for score in (scores.amin(1, keepdim=True), scores.amax(1, keepdim=True))]
-        lead = (true > scores).sum(1) - (true < scores).sum(1)
-        yield checks, [labels, *extent, lead.sign(), torch.full_like(lead, len(cuts)), ~flag(true, cuts)]
-
-    def _build(self, values: Tensor, origin: Origin, **fields: Any) -> LossCurves:
-        return super()._build(
-            values[:, 5:], _noting_one_class(origin, values[:, 0]), _extent=values[:, None, 1:5].long()
+        true, cuts = scores.gather(1, columns["labels"][:, None]), self._grid.tensor("cuts", preds)
+        lead = (true > scores).sum(1, keepdim=True) - (true < scores).sum(1, keepdim=True)
+        yield Table(
+            **columns,
+            all_flagged_below=flag(scores.amin(1, keepdim=True), cuts).sum(1, keepdim=True),
+            any_flagged_below=flag(scores.amax(1, keepdim=True), cuts).sum(1, keepdim=True),
+            defined_below=torch.full_like(lead, len(cuts)),
+            order=lead.sign(),
+            curves=~flag(true, cuts)[:, None],
         )
 
-    def _origin(self) -> Origin:
-        return Origin(self.name, "multiclass", ("monotone", *SAFE_END_METHODS), binary_valued=True)
+    def _build(self, table: Table, description: Description) -> LossCurves:
+        landmarks = Table(**{name: table[name] for name in LANDMARKS})
+        return self._curves(table["curves"][:, 0], _noting_one_class(description, table["labels"]), landmarks)

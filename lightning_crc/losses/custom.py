@@ -1,18 +1,25 @@
 """A user's own loss."""
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from lightning_crc.checks import check_choice
 from lightning_crc.functional.audit import audit_preds
+from lightning_crc.functional.limits import widest_float
 from lightning_crc.functional.scores import flag, plainly_comparable
-from lightning_crc.losses.base import Checks, Loss
-from lightning_crc.losses.gridded import GridLoss
-from lightning_crc.losses.inputs import as_tensor, check_choice
-from lightning_crc.losses.outcomes import LossCurves, Origin, methods_for
+from lightning_crc.losses.base import CHECKS, Loss
+from lightning_crc.losses.description import Description
+from lightning_crc.losses.gridded import GridLoss, Thresholds
+from lightning_crc.losses.inputs import as_tensor
+from lightning_crc.losses.outcomes import LossCurves
+from lightning_crc.losses.table import Table
+
+LossFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class CustomLoss(GridLoss):
@@ -36,11 +43,13 @@ class CustomLoss(GridLoss):
     [[1.0, 0.0]]
     """
 
+    _column_names = (*CHECKS, "curves")
+
     def __init__(
         self,
-        function: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
+        function: LossFunction | None = None,
         *,
-        thresholds: int | Sequence[float] | Tensor | None = None,
+        thresholds: Thresholds = None,
         from_logits: bool = True,
         safe_end: Literal["first", "last"] | None = "last",
         name: str = "custom",
@@ -52,7 +61,7 @@ class CustomLoss(GridLoss):
             raise ValueError("Pass a function of (preds, target, thresholds), or subclass and override `losses`.")
         settings = {"function": getattr(function, "__name__", None), "safe_end": safe_end}
         super().__init__(
-            thresholds, safe_end, 1, settings, from_logits, None, validate_args, _salt=uuid.uuid4().hex, **kwargs
+            thresholds, safe_end, settings, from_logits, None, validate_args, _salt=uuid.uuid4().hex, **kwargs
         )
         self.name = str(name)
         self._function = function
@@ -66,11 +75,11 @@ class CustomLoss(GridLoss):
         """Give the decision that ``losses`` judges. Override it if that is not ``preds > threshold``."""
         return flag(preds, threshold)
 
-    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[tuple[Checks, list[Tensor]]]:
+    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
         scores, cuts = preds.float(), self._grid.tensor("cuts", preds)
         faults = audit_preds(scores.reshape(len(scores), -1))
         with torch.autocast(preds.device.type, enabled=False):
-            scores, thresholds = plainly_comparable(scores, cuts, self._scale)
+            scores, thresholds = plainly_comparable(scores, cuts, self._grid.scale)
             result = self.losses(scores, target, thresholds)
         losses = as_tensor(result, "the custom loss", preds.device)
         if losses.shape != (len(preds), len(cuts)):
@@ -79,22 +88,25 @@ class CustomLoss(GridLoss):
                 f"but it gave {tuple(losses.shape)}."
             )
         zero = torch.zeros_like(faults[0])
-        yield Checks(*faults, zero, zero, zero + 1, zero), [losses]
+        checks = dict(zip(CHECKS, (*faults, zero, zero, zero + 1, zero), strict=True))
+        yield Table(**checks, curves=losses.to(widest_float(preds.device), copy=True)[:, None])
 
-    def _build(self, values: Tensor, origin: Origin, **fields: Any) -> LossCurves:
+    def _build(self, table: Table, description: Description) -> LossCurves:
+        values = table["curves"][:, 0]
         tails = [values[:, torch.tensor(side)] for side in (self._grid.cuts < 0, self._grid.cuts >= 1)]
         flat = all(tail.shape[1] > 2 and bool((tail == tail[:, :1]).all()) for tail in tails)
-        if self.from_logits and flat and not origin.warnings and not torch.equal(*(tail[:, 0] for tail in tails)):
-            origin.warnings += (
+        if self.from_logits and flat and not description.warnings and not torch.equal(*(tail[:, 0] for tail in tails)):
+            description.warnings += (
                 "The custom loss changes only between thresholds of 0 and 1, as if it compared probabilities with "
                 "them. It is given log-odds: compare `preds` as they come, or the threshold will be wrong.",
             )
-        return super()._build(values, origin)
+        return self._curves(values, description)
 
-    def _origin(self) -> Origin:
+    def _describe(self) -> Description:
+        description = replace(super()._describe(), risk=f"{self.name} loss")
         if type(self).decide is CustomLoss.decide:
-            return Origin(self.name, "threshold", methods_for(self._safe_end))
-        return Origin(self.name, "custom", methods_for(self._safe_end), decide=_Decision(self))
+            return description
+        return replace(description, rule="custom", decide=_Decision(self))
 
 
 class _Decision:
@@ -110,7 +122,7 @@ class _Decision:
         return self
 
 
-def fresh_loss(loss: Any) -> Loss:
+def fresh_loss(loss: Loss | LossFunction) -> Loss:
     """Give an empty copy of a loss, or the loss of a function, leaving the caller's own object alone."""
     if isinstance(loss, Loss):
         copy: Any = loss.clone()

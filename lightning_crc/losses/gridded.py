@@ -1,5 +1,7 @@
 """The base of the losses that are measured on a grid of thresholds."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,47 +10,55 @@ from torch import Tensor
 from lightning_crc.functional.grid import SafeEnd, grid_of_cuts, make_grid
 from lightning_crc.functional.limits import check_table_size
 from lightning_crc.losses.base import Loss
-from lightning_crc.losses.outcomes import LossCurves, Origin
+from lightning_crc.losses.description import Description
+from lightning_crc.losses.outcomes import LossCurves
+from lightning_crc.losses.table import Table
+
+Thresholds = int | Sequence[float] | Tensor | None
 
 
 class GridLoss(Loss):
     """A loss that is measured at every threshold of a grid fixed in advance."""
 
-    _safe_end: SafeEnd
+    _curves_per_example = 1
 
     def __init__(
         self,
-        thresholds: Any,
+        thresholds: Thresholds,
         safe_end: SafeEnd,
-        columns: int,
         settings: dict[str, Any],
         from_logits: bool,
         *args: Any,
         **kwargs: Any,
     ) -> None:
         grid = make_grid(thresholds, "log-odds" if from_logits else "probability", safe_end)
-        shown = {"log-odds": None, "probability": len(grid.lattice), "irregular": grid.thresholds.tolist()}[
-            grid.spacing
-        ]
-        super().__init__({**settings, "thresholds": shown}, from_logits, *args, **kwargs)
-        self._grid, self._safe_end, self._columns = grid, safe_end, columns
+        shown = {"log-odds": None, "probability": len(grid.lattice), "irregular": grid.thresholds.tolist()}
+        super().__init__({**settings, "thresholds": shown[grid.spacing]}, from_logits, *args, **kwargs)
+        self._grid, self._safe_end = grid, safe_end
+
+    def _describe(self) -> Description:
+        return replace(super()._describe(), safe_end=self._safe_end)
 
     def _check_size(self, examples: int) -> None:
-        check_table_size(examples, self._columns, len(self._grid.cuts))
+        check_table_size(examples, self._curves_per_example, len(self._grid.cuts))
 
-    def _keep_only(self, cuts: Any) -> None:
-        """Measure at these cuts alone, to evaluate a stored rule whatever grid it came from."""
-        self._grid, self._safe_end = grid_of_cuts(cuts, self._scale), None
-
-    def _build(self, values: Tensor, origin: Origin, **fields: Any) -> LossCurves:
-        grid = self._grid
+    def _curves(
+        self, losses: Tensor, description: Description, landmarks: Table | None = None, labelled: Tensor | None = None
+    ) -> LossCurves:
         return LossCurves(
-            torch.tensor(grid.thresholds),
-            values,
+            torch.tensor(self._grid.thresholds),
+            losses,
             safe_end=self._safe_end,
-            scale=grid.scale,
-            rule=origin.rule,
-            cuts=torch.tensor(grid.cuts),
-            _origin=origin,
-            **fields,
+            scale=self._grid.scale,
+            rule=description.rule,
+            cuts=torch.tensor(self._grid.cuts),
+            labelled=labelled,
+            _landmarks=landmarks,
+            _description=description,
         )
+
+
+def measure_only_at(loss: Loss, cuts: float | Sequence[float]) -> None:
+    """Make an empty loss measure at these cuts alone, to evaluate a stored rule whatever grid it came from."""
+    if isinstance(loss, GridLoss):
+        loss._grid, loss._safe_end = grid_of_cuts(cuts, loss._grid.scale), None

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_crc.losses.base import ExampleMetric
+from lightning_crc.functional.limits import widest_float
+from lightning_crc.losses.base import ExampleMetric, table_of
 from lightning_crc.losses.inputs import as_tensor, without_channel
+from lightning_crc.losses.table import Table
 
 
 def check_group_names(names: Any) -> tuple[str, ...] | None:
@@ -77,6 +79,7 @@ class GroupRows(ExampleMetric):
     """Keep each example's prediction, outcome and memberships. Their values are checked when they are fitted."""
 
     name = "multigroup"
+    _column_names = ("preds", "target", "members")
 
     def __init__(self, group_names: Sequence[str] | None) -> None:
         super().__init__(type(self).__name__)
@@ -91,7 +94,8 @@ class GroupRows(ExampleMetric):
             )
         members, self.group_names = read_groups(groups, self.group_names, preds)
         if len(preds):
-            self._append(preds, target, members)
+            columns = zip(self._column_names, (preds, target, members), strict=True)
+            self._append(Table(**{name: part.to(widest_float(part.device), copy=True) for name, part in columns}))
 
-    def compute(self) -> Tensor:
-        return self._table()
+    def compute(self) -> Table:
+        return table_of(self)

@@ -1,6 +1,5 @@
-"""Checks of arguments and shapes. None of them reads a value from the device."""
+"""Checks of tensors and their shapes. None of them reads a value from the device."""
 
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -33,44 +32,6 @@ def as_scores(preds: Any) -> Tensor:
     if tensor.ndim == 0 or 0 in tensor.shape[1:]:
         raise ValueError(f"`preds` must have scores for each example, but its shape is {tuple(tensor.shape)}.")
     return tensor
-
-
-def check_whole_number(name: str, value: Any, lowest: float, highest: float = float("inf")) -> int:
-    """Give ``value`` as an int, or refuse it."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
-        span = f" from {lowest:,} to {highest:,}" if highest < float("inf") else f" from {lowest:,} up"
-        fix = " Lower it." if isinstance(value, Integral) and int(value) > highest else ""
-        raise ValueError(
-            f"`{name}` must be a whole number{span if lowest > -np.inf else ''}, but it is {value!r}.{fix}"
-        )
-    return int(value)
-
-
-def check_number(name: str, value: Any, *, positive: bool = False) -> float:
-    """Give a finite number that is not negative as a float, or refuse it."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not 0 <= float(value) < np.inf
-        or (positive and not value)
-    ):
-        raise ValueError(
-            f"`{name}` must be a finite number {'above 0' if positive else 'from 0 up'}, but it is {value!r}."
-        )
-    return float(value)
-
-
-def check_fraction(name: str, value: Any) -> float:
-    """Give a number strictly between 0 and 1 as a float, or refuse it."""
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"`{name}` must lie strictly between 0 and 1, such as 0.1 for 10%, but it is {value!r}.")
-    return float(value)
-
-
-def check_choice(name: str, value: Any, allowed: Any) -> None:
-    """Refuse a value that is not among ``allowed``."""
-    if not any(isinstance(value, type(option)) and value == option for option in allowed):
-        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, allowed))}, but it is {value!r}.")
 
 
 def shape_error(preds: Tensor, target: Tensor, rule: str) -> ValueError:

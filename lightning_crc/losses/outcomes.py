@@ -1,47 +1,33 @@
 """What a loss computes, and what calibration reads."""
 
 import dataclasses
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
-from typing import Any, Literal
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_crc import plots
+from lightning_crc.checks import check_choice
 from lightning_crc.functional.grid import SafeEnd, Scale, cuts_match, to_cuts, to_thresholds
-from lightning_crc.functional.limits import ROUNDING, check_table_size, widest_float
-from lightning_crc.losses.inputs import as_tensor, check_choice
+from lightning_crc.functional.limits import ROUNDING, check_table_size, in_float64, widest_float
+from lightning_crc.functional.selective import Ranking, rank
+from lightning_crc.losses import legacy
+from lightning_crc.losses.description import SELECTIVE, Description, Rule
+from lightning_crc.losses.inputs import as_tensor
+from lightning_crc.losses.table import Table
 
-Rule = Literal["threshold", "multilabel", "multiclass", "selective", "custom"]
+LANDMARKS = ("all_flagged_below", "any_flagged_below", "defined_below", "order")
+"""Columns of shape (n, C). The places on the grid below which an example has every item flagged, any flagged, and a
+loss that is not 0/0; and whether its true items score higher (1) or lower (−1) than its false ones."""
 
-SAFE_END_METHODS = ("crc-c", "crc", "certified", "ltt")
-
-
-def methods_for(safe_end: SafeEnd) -> tuple[str, ...]:
-    """Give the methods that can apply to a loss of which only the safe end is known. The first is the default."""
-    return ("erm",) if safe_end is None else (*SAFE_END_METHODS, "monotone", "erm")
-
-
-@dataclass
-class Origin:
-    """What is known about the loss behind an outcome."""
-
-    name: str = "custom"
-    rule: Rule = "threshold"
-    methods: tuple[str, ...] = ()  # The first is the default.
-    num_classes: int | None = None  # The size of dimension 1 of the outputs. None: not known, or no such dimension.
-    binary_valued: bool | None = None  # Whether the loss is always 0 or 1. None: not known.
-    class_mean: bool = False
-    settings: str = ""
-    warnings: tuple[str, ...] = ()
-    decide: Any = None  # A user's own decision function.
-
-
-def selective_origin() -> Origin:
-    return Origin("selective", "selective", ("crc-c", "crc", "ltt"), binary_valued=True)
+# Pickles of format 1 name this class, and their losses by name alone.
+Origin = SimpleNamespace
+BUILT_IN: dict[str, Description] = {}
 
 
 class _Outcome:
@@ -52,12 +38,17 @@ class _Outcome:
             value = value.reshape(old.shape)
         super().__setattr__(name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(legacy.outcome_fields(state, BUILT_IN) if "_origin" in state else state)
+
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the risk against the threshold, and return the figure and axes. Needs matplotlib."""
+        from lightning_crc import plots
+
         return plots.loss_curves(self, ax=ax)  # type: ignore[arg-type]
 
 
-def check_unit_interval(name: str, values: Tensor, fix: str) -> None:
+def _check_unit_interval(name: str, values: Tensor, fix: str) -> None:
     """Refuse NaN and values outside [0, 1], saying how many there are."""
     if values.numel() and not bool((values.amin() >= 0) & (values.amax() <= 1)):
         missing, outside = int(values.isnan().sum()), int(((values < 0) | (values > 1)).sum())
@@ -94,10 +85,8 @@ class LossCurves(_Outcome):
     rule: Rule | None = None
     cuts: Tensor | None = None
     labelled: Tensor | None = None
-    # Shape (n, C, 4). At how many of the lowest thresholds an example has (0) every item flagged, (1) any flagged and
-    # (3) a loss that is not 0/0; and (2) whether its true items score higher (1) or lower (−1) than its false ones.
-    _extent: Tensor | None = dataclasses.field(default=None, repr=False)
-    _origin: Origin = dataclasses.field(default_factory=Origin, repr=False)
+    _landmarks: Table | None = dataclasses.field(default=None, repr=False)
+    _description: Description | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         losses = as_tensor(self.losses, "losses")
@@ -111,7 +100,7 @@ class LossCurves(_Outcome):
         if thresholds.isnan().any() or (thresholds[1:] < thresholds[:-1]).any():
             raise ValueError("`thresholds` must be ascending and free of NaN. Sort them, and `losses` with them.")
         check_table_size(len(losses), losses.shape[1] if losses.ndim == 3 else 1, len(thresholds))
-        check_unit_interval("Losses", self.losses, "Rescale the loss, and define it where it would divide by zero.")
+        _check_unit_interval("Losses", self.losses, "Rescale the loss, and define it where it would divide by zero.")
         check_choice("safe_end", self.safe_end, ("last", "first", None))
         check_choice("rule", self.rule, (None, "threshold", "multilabel", "multiclass", "custom"))
         self.cuts = torch.from_numpy(self._checked_cuts(thresholds.numpy())).to(losses.device)
@@ -133,7 +122,7 @@ class LossCurves(_Outcome):
             cuts = to_cuts(thresholds, self.scale)
             # A float32 score on a threshold may have counted as above it in float64. Flag it where that is safer.
             lower = (to_thresholds(cuts, self.scale) > thresholds) & (self.safe_end == "first")
-            return np.where(lower, np.nextafter(cuts, np.float32(-np.inf)), cuts)
+            return np.nextafter(cuts, np.where(lower, np.float32(-np.inf), cuts))
         cuts = as_tensor(self.cuts, "cuts").cpu().float().numpy()
         if cuts.shape != thresholds.shape or not cuts_match(cuts, thresholds, self.scale):
             raise ValueError(
@@ -141,18 +130,12 @@ class LossCurves(_Outcome):
             )
         return cuts
 
-    def _described(self) -> Origin:
-        """Give the origin, filled in from the curves themselves where they were built by hand."""
-        if self._origin.methods:
-            return self._origin
-        classes = self.losses.shape[1] if self.losses.ndim == 3 else None
-        return Origin(rule=self.rule or "threshold", methods=methods_for(self.safe_end), num_classes=classes)
-
     def select(self, index: Any) -> "LossCurves":
         """Give the curves of the examples at ``index``: a slice, a mask or positions, which may repeat."""
         index = [index] if isinstance(index, Integral) else index
-        parts = {name: getattr(self, name) for name in ("losses", "labelled", "_extent")}
-        return dataclasses.replace(self, **{name: part[index] for name, part in parts.items() if part is not None})
+        parts = {name: getattr(self, name) for name in ("losses", "labelled")}
+        selected = {name: part[index] for name, part in parts.items() if part is not None}
+        return replace(self, _landmarks=None if self._landmarks is None else self._landmarks.select(index), **selected)
 
 
 @dataclass(eq=False)
@@ -173,7 +156,7 @@ class SelectiveOutcomes(_Outcome):
     correct: Tensor
     _: KW_ONLY
     log_odds: Tensor | None = None
-    _origin: Origin = dataclasses.field(default_factory=selective_origin, repr=False)
+    _description: Description | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         confidence = as_tensor(self.confidence, "confidence")
@@ -186,7 +169,7 @@ class SelectiveOutcomes(_Outcome):
         confidence = confidence.to(widest_float(confidence.device))
         rounded = (confidence >= -ROUNDING) & (confidence <= 1 + ROUNDING)
         self.confidence = torch.where(rounded, confidence.clamp(0, 1), confidence)
-        check_unit_interval("`confidence`", self.confidence, "Pass the probability of the predicted label.")
+        _check_unit_interval("`confidence`", self.confidence, "Pass the probability of the predicted label.")
         if correct.dtype != torch.bool and (bad := int(((correct != 0) & (correct != 1)).sum())):
             raise ValueError(
                 f"`correct` must hold only 0 and 1, but {bad:,} values differ. Pass `predicted == labels`."
@@ -202,14 +185,45 @@ class SelectiveOutcomes(_Outcome):
         """The scale on which confidences are compared."""
         return "probability" if self.log_odds is None else "log-odds"
 
-    @property
-    def _scores(self) -> Tensor:
-        return self.confidence.float() if self.log_odds is None else self.log_odds
-
     def select(self, index: Any) -> "SelectiveOutcomes":
         """Give the outcomes of the examples at ``index``: a slice, a mask or positions, which may repeat."""
         index = [index] if isinstance(index, Integral) else index
         log_odds = None if self.log_odds is None else self.log_odds[index]
-        return dataclasses.replace(
-            self, confidence=self.confidence[index], correct=self.correct[index], log_odds=log_odds
-        )
+        return replace(self, confidence=self.confidence[index], correct=self.correct[index], log_odds=log_odds)
+
+
+Outcome = LossCurves | SelectiveOutcomes
+
+
+def describe_outcome(outcome: Outcome) -> Description:
+    """Give the description of the loss behind an outcome, or what one that was built by hand shows of itself."""
+    if isinstance(outcome, SelectiveOutcomes):
+        return replace(outcome._description or SELECTIVE, scale=outcome.scale)
+    assert outcome.scale is not None
+    classes = outcome.losses.shape[1] if outcome.losses.ndim == 3 else None
+    known = outcome._description or Description(rule=outcome.rule or "threshold", num_classes=classes)
+    return replace(known, scale=outcome.scale, safe_end=outcome.safe_end)
+
+
+def count_examples(outcome: Outcome) -> int:
+    """Give the number of examples, and refuse an outcome in which none is left."""
+    if not (n := len(outcome.losses if isinstance(outcome, LossCurves) else outcome.correct)):
+        raise ValueError(" ".join(["There are no examples to work with.", *describe_outcome(outcome).warnings]))
+    return n
+
+
+def ranking_of(outcomes: SelectiveOutcomes) -> Ranking:
+    device = in_float64(outcomes.confidence[:0]).device
+    scores = outcomes.confidence.float() if outcomes.log_odds is None else outcomes.log_odds
+    return rank(scores.to(device), outcomes.correct.to(device))
+
+
+def classes_of(curves: LossCurves) -> Iterator[tuple[Tensor, Table | None]]:
+    """Yield, for each class, the float64 losses ``(n, m)`` and the landmarks of its labelled examples."""
+    table = curves.losses if curves.losses.ndim == 3 else curves.losses[:, None]
+    for index in range(table.shape[1]):
+        keep: Any = slice(None) if curves.labelled is None else curves.labelled.reshape(table.shape[:2])[:, index]
+        losses = table[keep, index]
+        if not len(losses):
+            raise ValueError(f"Class {index} is ignored in every example. Label it in some, or leave its channel out.")
+        yield in_float64(losses), None if curves._landmarks is None else curves._landmarks.select((keep, index))

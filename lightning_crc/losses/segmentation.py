@@ -1,18 +1,21 @@
 """Losses of flagged pixels or labels, each plain arithmetic on true and false positives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lightning_crc.checks import check_choice, check_whole_number
 from lightning_crc.functional.counts import count_outcomes
-from lightning_crc.functional.grid import SafeEnd
-from lightning_crc.functional.limits import widest_float
-from lightning_crc.losses.base import Checks
-from lightning_crc.losses.gridded import GridLoss
-from lightning_crc.losses.inputs import check_choice, check_whole_number, shape_error, without_channel
-from lightning_crc.losses.outcomes import SAFE_END_METHODS, LossCurves, Origin, Rule
+from lightning_crc.functional.limits import chunk_size, widest_float
+from lightning_crc.losses.base import CHECKS
+from lightning_crc.losses.description import Description, Rule
+from lightning_crc.losses.gridded import GridLoss, Thresholds
+from lightning_crc.losses.inputs import shape_error, without_channel
+from lightning_crc.losses.outcomes import LANDMARKS, LossCurves
+from lightning_crc.losses.table import Table
 
 _RULES: dict[str, Rule] = {"binary": "threshold", "multiclass": "multiclass", "multilabel": "multilabel"}
 
@@ -33,8 +36,8 @@ class SegmentationLoss(GridLoss):
         kwargs: Passed to ``torchmetrics.Metric``.
     """
 
-    _methods: tuple[str, ...]
-    _safe_end: SafeEnd = None
+    # The state has either the two counts, or the curves and landmarks that follow from them.
+    _column_names = (*CHECKS, "items", "positives", "true_positives", "false_positives", "curves", *LANDMARKS)
 
     def __init__(
         self,
@@ -42,7 +45,7 @@ class SegmentationLoss(GridLoss):
         *,
         num_classes: int | None = None,
         per_class: bool = True,
-        thresholds: int | Sequence[float] | Tensor | None = None,
+        thresholds: Thresholds = None,
         from_logits: bool = True,
         ignore_index: int | None = None,
         validate_args: bool = True,
@@ -55,10 +58,9 @@ class SegmentationLoss(GridLoss):
         elif num_classes not in (None, 1):
             raise ValueError(f"`num_classes={num_classes}` needs `task='multiclass'` or `task='multilabel'`.")
         settings = {"task": task, "num_classes": num_classes, "per_class": per_class}
-        columns = (num_classes or 1) if per_class else 1
-        super().__init__(
-            thresholds, self._safe_end, columns, settings, from_logits, ignore_index, validate_args, **kwargs
-        )
+        safe_end = self._description.safe_end
+        super().__init__(thresholds, safe_end, settings, from_logits, ignore_index, validate_args, **kwargs)
+        self._curves_per_example = (num_classes or 1) if per_class else 1
         self.task = task
         self.num_classes = None if task == "binary" else num_classes
         self.per_class = per_class
@@ -85,49 +87,74 @@ class SegmentationLoss(GridLoss):
         elif self.task == "multiclass" and target.shape[1:] not in (preds.shape[2:], (1, *preds.shape[2:])):
             raise shape_error(preds, target, "For `task='multiclass'`, `target` must hold labels of shape (N, ...)")
 
-    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[tuple[Checks, list[Tensor]]]:
+    def _describe(self) -> Description:
+        class_mean = self.task != "binary" and not self.per_class
+        return replace(super()._describe(), rule=_RULES[self.task], class_mean=class_mean)
+
+    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
         self._check_shapes(preds, target)
-        classes, exclusive, dtype = self.num_classes or 1, self.task == "multiclass", widest_float(preds.device)
+        classes, exclusive = self.num_classes or 1, self.task == "multiclass"
         preds = preds.reshape(len(preds), classes, -1)
         target = target.reshape(len(target), 1 if exclusive else classes, -1)
+        whole = torch.int32 if preds.shape[2] < 2**31 else torch.int64
         for counts in count_outcomes(preds, target, self._grid, exclusive=exclusive, ignore_index=self.ignore_index):
-            numerator, denominator = self._fraction(counts.true_positives, counts.false_positives, counts.positives)
-            losses = numerator.to(dtype).div_(denominator.clamp(min=1))
-            flagged = counts.true_positives + counts.false_positives
-            labelled, positives = counts.labelled, counts.positives
-            hits, alarms = (part.sum(2, keepdim=True).to(dtype) for part in counts[:2])
-            counted = (denominator > 0).expand_as(flagged).sum(2)
-            lead = hits * (labelled - positives) - alarms * positives
-            if not self.per_class:
-                losses = losses.sum(1, keepdim=True) / (labelled > 0).sum(1, keepdim=True).clamp(min=1)
-                counted = counted.amax(1, keepdim=True)
-                parts = (flagged, labelled, positives, lead)
-                flagged, labelled, positives, lead = (part.sum(1, keepdim=True) for part in parts)
-            extent = [(flagged == labelled).sum(2), (flagged > 0).sum(2), lead.sign(), counted]
-            total = labelled.sum((1, 2))
-            nan, outside, bad = counts.faults.unbind(1)
-            checks = Checks(nan, outside, bad, counts.bad_label, total, torch.full_like(total, self.num_classes or 0))
-            yield checks, [labelled, positives, *extent, losses]
+            labelled = counts.items.sum(1)
+            checks = (
+                *counts.faults.unbind(1),
+                counts.bad_label,
+                labelled,
+                torch.full_like(labelled, self.num_classes or 0),
+            )
+            table = Table(
+                **dict(zip(CHECKS, checks, strict=True)),
+                items=counts.items,
+                positives=counts.positives,
+                true_positives=counts.true_positives.to(whole),
+                false_positives=counts.false_positives.to(whole),
+            )
+            # A mean over classes is C times smaller than the counts behind it.
+            yield self._reduce(table) if classes > self._curves_per_example or self._parts()["curves"] else table
 
-    def _origin(self) -> Origin:
-        class_mean = self.task != "binary" and not self.per_class
-        return Origin(self.name, _RULES[self.task], self._methods, binary_valued=False, class_mean=class_mean)
+    def _reduce(self, table: Table) -> Table:
+        """Turn counts into curves and their landmarks."""
+        hits, alarms = table["true_positives"].long(), table["false_positives"].long()
+        items, positives, dtype = table["items"], table["positives"], widest_float(hits.device)
+        numerator, denominator = self._fraction(hits, alarms, positives[..., None])
+        curves = numerator.to(dtype).div_(denominator.clamp(min=1))
+        flagged = hits + alarms
+        defined = (denominator > 0).expand_as(flagged).sum(2)
+        lead = hits.sum(2).to(dtype) * (items - positives) - alarms.sum(2).to(dtype) * positives
+        if not self.per_class:
+            curves = curves.sum(1, keepdim=True) / (items > 0).sum(1).clamp(min=1)[:, None, None]
+            defined = defined.amax(1, keepdim=True)
+            flagged, items, positives, lead = (part.sum(1, keepdim=True) for part in (flagged, items, positives, lead))
+        return Table(
+            **{name: table[name] for name in CHECKS},
+            items=items,
+            positives=positives,
+            curves=curves,
+            all_flagged_below=(flagged == items[..., None]).sum(2),
+            any_flagged_below=(flagged > 0).sum(2),
+            defined_below=defined,
+            order=lead.sign(),
+        )
 
-    def _build(self, values: Tensor, origin: Origin, **fields: Any) -> LossCurves:
-        labelled, positives, *extent = values[:, : 6 * self._columns].unflatten(1, (6, -1)).unbind(1)
-        losses = values[:, 6 * self._columns :].unflatten(1, (self._columns, -1))
+    def _build(self, table: Table, description: Description) -> LossCurves:
+        if "curves" not in table:
+            rows = chunk_size(table["items"].device) // (self._curves_per_example * len(self._grid.cuts))
+            table = Table.join([self._reduce(part) for part in table.split(max(1, rows))])
         by_class = self.per_class and self.task != "binary"
-        if len(values) and (empty := (positives.sum(0) == 0).nonzero()[:, 0].tolist()):
+        if len(table) and (empty := (table["positives"].sum(0) == 0).nonzero()[:, 0].tolist()):
             where = f" of classes {empty}" if by_class else ""
             cause = (
                 "" if self.ignore_index is None else f", and that `ignore_index={self.ignore_index}` is not its label"
             )
-            origin.warnings += (f"`target` has no foreground{where} in any example. Check the masks{cause}.",)
-        return super()._build(
-            losses if by_class else losses[:, 0],
-            origin,
-            labelled=labelled > 0 if by_class and not labelled.all() else None,
-            _extent=torch.stack(extent, 2).long(),
+            description.warnings += (f"`target` has no foreground{where} in any example. Check the masks{cause}.",)
+        return self._curves(
+            table["curves"] if by_class else table["curves"][:, 0],
+            description,
+            Table(**{name: table[name] for name in LANDMARKS}),
+            table["items"] > 0 if by_class and not table["items"].all() else None,
         )
 
     def _label_error(self, count: int, value: float, width: int) -> str:
@@ -149,9 +176,14 @@ class FDRLoss(SegmentationLoss):
     [[0.5, 0.0]]
     """
 
-    name = "fdr"
-    _methods = SAFE_END_METHODS
-    _safe_end = "last"
+    _description = Description(
+        name="fdr",
+        risk="false discovery rate per example (0 where nothing is flagged)",
+        label="False discovery rate",
+        safe_end="last",
+        zero_one=False,
+        monotone=False,
+    )
 
     @staticmethod
     def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,9 +197,15 @@ class FNRLoss(SegmentationLoss):
     [[0.0, 0.5]]
     """
 
-    name = "fnr"
-    _methods = ("monotone", *SAFE_END_METHODS)
-    _safe_end = "first"
+    _description = Description(
+        name="fnr",
+        risk="false negative rate per example (0 where there is nothing to find)",
+        label="False negative rate",
+        safe_end="first",
+        default_method="monotone",
+        zero_one=False,
+        monotone=True,
+    )
 
     @staticmethod
     def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:
@@ -181,8 +219,7 @@ class IoULoss(SegmentationLoss):
     [[0.5]]
     """
 
-    name = "iou"
-    _methods = ("erm",)
+    _description = Description(name="iou", risk="IoU loss per example", label="1 − IoU", zero_one=False)
 
     @staticmethod
     def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:
@@ -197,8 +234,7 @@ class DiceLoss(SegmentationLoss):
     [[0.5]]
     """
 
-    name = "dice"
-    _methods = ("erm",)
+    _description = Description(name="dice", risk="Dice loss per example", label="1 − Dice", zero_one=False)
 
     @staticmethod
     def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:

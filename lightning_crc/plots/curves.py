@@ -1,25 +1,21 @@
 """Risk against the threshold, and the bootstrap behind β."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from lightning_crc.plots import _canvas as style
-from lightning_crc.plots._series import mean_losses, selective_series
-
-if TYPE_CHECKING:
-    from lightning_crc.calibration.result import Calibration
-    from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes
+from lightning_crc.calibration.result import Calibration
+from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes, describe_outcome
+from lightning_crc.plots import canvas as style
+from lightning_crc.plots.series import mean_losses, selective_series
 
 
 def loss_curves(outcome: LossCurves | SelectiveOutcomes, *, ax: Any = None) -> tuple[Any, Any]:
     """Draw the mean loss against the threshold, with a line for each class."""
     fig, ax = style.canvas(ax)
-    if hasattr(outcome, "confidence"):
-        thresholds, _, errors = selective_series(outcome)  # type: ignore[arg-type]
+    if isinstance(outcome, SelectiveOutcomes):
+        thresholds, _, errors = selective_series(outcome)
         risks = errors[None]
     else:
         thresholds, risks = style.to_numpy(outcome.thresholds), mean_losses(outcome)
@@ -27,7 +23,7 @@ def loss_curves(outcome: LossCurves | SelectiveOutcomes, *, ax: Any = None) -> t
     looks = style.class_styles(len(risks), None) if len(risks) > 1 else [{"color": style.BLUE}]
     for risk, look in zip(risks, looks, strict=True):
         ax.plot(thresholds.clip(*limits), risk, **look)
-    ax.set(ylabel=style.risk_name(outcome._origin.name), ylim=(0, None))
+    ax.set(ylabel=describe_outcome(outcome).label, ylim=(0, None))
     style.add_legend(ax)
     return fig, ax
 
@@ -50,8 +46,8 @@ def risk_curve(
             mark = {"color": look["color"]} if by_class else method_style(each, f": threshold {threshold:.4g}")
             ax.plot(np.clip(threshold, *limits), risk, "o", zorder=3, clip_on=False, **mark)
     draw_alphas(ax, calibrations)
-    losses = {each.loss for each in calibrations}
-    ax.set(ylabel=style.risk_name(losses.pop() if len(losses) == 1 else ""), ylim=(0, None))
+    labels = {each.label for each in calibrations}
+    ax.set(ylabel=labels.pop() if len(labels) == 1 else "Risk", ylim=(0, None))
     style.add_legend(ax)
     return fig, ax
 
@@ -87,9 +83,8 @@ def several(calibration: Calibration | Sequence[Calibration]) -> list[Calibratio
 
 
 def method_style(calibration: Calibration, detail: str = "") -> dict[str, Any]:
-    # crc and crc-c often choose one threshold, so one of them is a ring round the other.
-    ring = {"markerfacecolor": "none", "markersize": 11, "markeredgewidth": 2} if calibration.method == "crc" else {}
-    return {"color": style.METHOD_COLOURS[calibration.method], "label": calibration.method + detail, **ring}
+    colour, mark = style.METHOD_COLOURS.get(calibration.method, "black"), style.METHOD_MARKS.get(calibration.method, {})
+    return {"color": colour, "label": calibration.method + detail, **mark}
 
 
 def draw_alphas(ax: Any, calibrations: Sequence[Calibration]) -> None:

@@ -1,15 +1,11 @@
 """Bias by group."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from lightning_crc.plots import _canvas as style
-
-if TYPE_CHECKING:
-    from lightning_crc.calibration.debiasing import Debiasing
+from lightning_crc.calibration.debiasing import Debiasing
+from lightning_crc.plots import canvas as style
 
 
 def group_bias(debiasing: Debiasing, *, ax: Any = None) -> tuple[Any, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_crc.plots import _canvas as style
+from lightning_crc.plots import canvas as style
 
 _COLUMNS = 4
 _KINDS = {"found": style.GREEN, "false discovery": style.ORANGE, "missed": style.BLUE}

@@ -1,18 +1,15 @@
 """What a lower risk costs."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from lightning_crc.plots import _canvas as style
-from lightning_crc.plots._series import mean_losses, recall_at, selective_series
+from lightning_crc.calibration.result import Calibration
+from lightning_crc.losses.outcomes import describe_outcome
+from lightning_crc.plots import canvas as style
 from lightning_crc.plots.curves import draw_alphas, method_style, several
-
-if TYPE_CHECKING:
-    from lightning_crc.calibration.result import Calibration
+from lightning_crc.plots.series import mean_losses, recall_at, selective_series
 
 
 def tradeoff(
@@ -30,10 +27,10 @@ def tradeoff(
         misses: With a ``LossCurves``, what ``FNRLoss`` computes on the same examples and thresholds.
     """
     calibrations = [] if calibration is None else several(calibration)
-    selective = hasattr(outcome, "confidence")
-    if not selective and misses is None:
+    ranked = describe_outcome(outcome).ranked
+    if not ranked and misses is None:
         raise ValueError("Recall needs `misses=`: what `FNRLoss` computes on the same examples and thresholds.")
-    if selective:
+    if ranked:
         _, gains, risks = (series[None] for series in selective_series(outcome))
     else:
         gains, risks = recall_at(misses, style.to_numpy(outcome.thresholds)), mean_losses(outcome)
@@ -43,12 +40,12 @@ def tradeoff(
         ax.plot(gain, risk, linewidth=1.3, **look)
     for each in calibrations:
         met = each.evaluate(outcome)
-        reached = [met.acceptance] if selective else recall_at(misses, np.resize(each.threshold, len(risks))).diagonal()
+        reached = [met.acceptance] if ranked else recall_at(misses, np.resize(each.threshold, len(risks))).diagonal()
         for gain, risk, look in zip(reached, np.atleast_1d(met.risk), looks, strict=True):
             mark = {"color": look["color"]} if len(risks) > 1 else method_style(each)
             ax.plot(gain, risk, "o", zorder=3, clip_on=False, **mark)
     draw_alphas(ax, calibrations)
-    ax.set(xlabel="Share accepted" if selective else "Recall", ylabel=style.risk_name(outcome._origin.name))
+    ax.set(xlabel="Share accepted" if ranked else "Recall", ylabel=describe_outcome(outcome).label)
     ax.set(xlim=(0, 1.02), ylim=(0, None))
     style.add_legend(ax)
     return fig, ax

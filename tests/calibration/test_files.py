@@ -106,7 +106,7 @@ def test_a_calibration_goes_only_beside_its_own_weights(path, model, calibration
         (lambda path: path.write_text("{}"), "from_json"),
         (lambda path: torch.save({"weight": torch.ones(1)}, path), "not a Lightning checkpoint"),
         (lambda path: edit(path, lambda c: c.pop(KEY)), "never calibrated"),
-        (lambda path: edit(path, lambda c: c[KEY].update(version=2)), "format version 2.*Upgrade"),
+        (lambda path: edit(path, lambda c: c[KEY].update(version=3)), "format version 3.*Upgrade"),
         (lambda path: edit(path, lambda c: c["state_dict"]["bias"].add_(1e-6)), "changed after calibration"),
         (lambda path: edit(path, lambda c: c[KEY].update(calibrations=[])), "damaged"),
         (lambda path: edit(path, lambda c: c[KEY]["calibrations"]["selective"].pop("cut")), "damaged.*'cut'"),
@@ -204,7 +204,8 @@ def test_format_1_opens_whole():
     path = FIXTURES / "format_1.ckpt"
     stored = torch.load(path, weights_only=True)[KEY]["calibrations"]
     records = {name: load_calibration(path, name=name) for name in stored}
-    assert {name: record._to_plain() for name, record in records.items()} == stored
+    plain = {name: record._to_plain() | {"version": 1} for name, record in records.items()}
+    assert {name: {key: plain[name][key] for key in fields} for name, fields in stored.items()} == stored
     assert records["fdr"].predict(torch.tensor([[[0.0], [9.0]]])).flatten().tolist() == [False, True]
     assert records["selective"].predict(torch.tensor([[0.0, 0.1], [0.0, 9.0]])).tolist() == [-1, 1]
     assert records["multigroup"].predict([0.5], {"a": [1], "b": [0]}).item() == pytest.approx(0.6)

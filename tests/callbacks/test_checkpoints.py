@@ -19,7 +19,7 @@ from lightning_crc import (
     load_calibration,
     save_calibration,
 )
-from lightning_crc.callbacks import kept
+from lightning_crc.callbacks import saved_files
 from tests.callbacks.helpers import KEY, Model, dataset, essence, loader, trainer
 
 VALIDATION = dataset(20, 1)
@@ -169,7 +169,7 @@ def test_a_failed_rewrite_is_a_warning(job, tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(kept, "replace_checkpoint", full_disk)
+    monkeypatch.setattr(saved_files, "replace_checkpoint", full_disk)
     callback = job.callback(dataloader=loader(20, 1))
     with pytest.warns(CalibrationWarning, match="left without a calibration.*No space"):
         run, model = fit(tmp_path, job, [callback])
@@ -208,4 +208,4 @@ def test_the_file_loads_where_this_package_is_absent(job, tmp_path):
     run, _ = fit(tmp_path, job, [job.callback()], max_epochs=1)
     path = run.checkpoint_callback.best_model_path
     assert not torch.serialization.get_unsafe_globals_in_checkpoint(path)
-    assert torch.load(path, weights_only=True)[KEY]["version"] == 1
+    assert torch.load(path, weights_only=True)[KEY]["version"] == 2

@@ -428,8 +428,6 @@ PICKLED_OUTCOMES = {
     "outcomes_by_hand": partial(outcomes, n=60),
 }
 
-PICKLED_CALLBACKS = {"risk_control": risk_control, "multigroup": multigroup}
-
 WRAPPED = ["fdr_multilabel-ltt", "selective-crc-c", "own_decide-strict"]
 
 _ramp = torch.arange(6.0).reshape(2, 3)

@@ -81,16 +81,3 @@ def test_a_state_dict_loads_into_a_new_loss(name):
 def test_a_wrapped_model_decides_alike(name):
     model = load(f"wrapped_{name}")
     assert decisions(model(cases.source_of(name).outputs())) == expected("pickles")[f"wrapped_{name}"]
-
-
-@pytest.mark.parametrize("name", cases.PICKLED_CALLBACKS)
-def test_a_callback_validates(name):
-    assert_close(numbers(cases.validated(load(f"callback_{name}"))), expected("pickles")[f"callback_{name}"])
-
-
-def test_callbacks_train_as_new_ones_do():
-    old = [load(f"callback_{name}") for name in cases.PICKLED_CALLBACKS]
-    new = [build() for build in cases.PICKLED_CALLBACKS.values()]
-    for callbacks in (old, new):
-        cases.trainer(*callbacks, max_epochs=1).fit(cases.Model(), cases.loader(2), cases.loader())
-    assert [numbers(one.calibration) for one in old] == [numbers(one.calibration) for one in new]

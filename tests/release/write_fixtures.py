@@ -101,8 +101,6 @@ def write_pickles(results):
     for name in cases.WRAPPED:
         outputs = cases.source_of(name).outputs()
         keep(f"wrapped_{name}", results[name].wrap(cases.Model()), lambda model, x=outputs: decisions(model(x)))
-    for name, build in cases.PICKLED_CALLBACKS.items():
-        keep(f"callback_{name}", build(), lambda callback: numbers(cases.validated(callback)))
     note("pickles", values)
 
 

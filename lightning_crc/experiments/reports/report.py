@@ -12,7 +12,7 @@ from typing import Any
 
 import jinja2
 
-from lightning_crc.plots._canvas import pyplot
+from lightning_crc.plots.canvas import pyplot
 
 REPORT, RESULTS = "report.html", "results.csv"
 

@@ -9,20 +9,20 @@ from lightning_crc import Calibration, plots
 from lightning_crc.experiments.data.module import DataInfo
 from lightning_crc.experiments.measuring import Measured
 from lightning_crc.experiments.reports.report import Report, show
-from lightning_crc.plots._canvas import risk_name
-from lightning_crc.plots._series import recall_at
+from lightning_crc.losses.base import describe
+from lightning_crc.plots.series import recall_at
 
 _RULES = {
     "selective": "The rule gives the top label where its probability is above the threshold, and otherwise abstains.",
-    "miscoverage": "The rule gives the set of all labels whose probability is above the threshold.",
+    "multiclass": "The rule gives the set of all labels whose probability is above the threshold.",
 }
 
 
 def threshold_report(calibration: Calibration, info: DataInfo, held_out: Measured | None) -> Report:
-    target = "" if calibration.alpha is None or calibration.method == "erm" else f" at α = {calibration.alpha:g}"
+    target = "" if calibration.risk_bound is None else f" at α = {calibration.alpha:g}"
     rows = _rows(calibration, held_out)
     report = Report(
-        f"{risk_name(calibration.loss)}{target}, by {calibration.method}",
+        f"{calibration.label}{target}, by {calibration.method}",
         info.description,
         calibration.statement,
         rows,
@@ -37,7 +37,8 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: Measure
     if held_out is None:
         report.warnings.append("There is no test split, so the risk was not checked on held-out examples.")
         return report
-    if calibration.loss == "selective" or (held_out.misses is not None and calibration.loss != "fnr"):
+    loss = describe(held_out.outcome)
+    if calibration.acceptance is not None or (held_out.misses is not None and not loss.monotone):
         figure, _ = plots.tradeoff(held_out.outcome, calibration, misses=held_out.misses)
         report.add_figure("tradeoff", figure, "What a lower risk costs, on the held-out examples.")
     _add_overlays(report, calibration, held_out, info.ignore_index)
@@ -47,7 +48,7 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: Measure
 def _rows(calibration: Calibration, held_out: Measured | None) -> list[dict[str, Any]]:
     count = len(calibration.profiles)
     columns: dict[str, Any] = {"class": list(range(count))} if isinstance(calibration.threshold, tuple) else {}
-    beta = None if calibration.method == "ltt" else calibration.beta
+    beta = None if calibration.guarantee == "high-probability" else calibration.beta
     columns |= {"threshold": calibration.threshold, "beta": beta, "risk bound": calibration.risk_bound}
     columns |= {"calibration n": calibration.class_n or calibration.n, "calibration risk": calibration.empirical_risk}
     if held_out is not None:
@@ -76,8 +77,10 @@ def _surprises(calibration: Calibration, rows: list[dict[str, Any]]) -> list[str
 
 
 def _explanations(calibration: Calibration, info: DataInfo, held_out: Measured | None) -> list[str]:
-    texts = [_RULES.get(calibration.loss, "The rule flags whatever has a probability above the threshold.")]
-    if calibration.method != "ltt":
+    texts = ["The rule flags whatever has a probability above the threshold."]
+    if info.task not in ("binary", "multiclass", "multilabel"):
+        texts = [_RULES.get(calibration.rule, texts[0])]
+    if calibration.guarantee != "high-probability":
         texts.append(
             "The guarantee is about an average, over new examples and over calibration sets. It promises nothing "
             "for one example, and one calibration can land on either side of its bound."
@@ -88,8 +91,8 @@ def _explanations(calibration: Calibration, info: DataInfo, held_out: Measured |
     )
     if held_out is not None and held_out.misses is not None:
         texts.append("Recall is the mean over examples that have something to find.")
-    if calibration.loss == "fdr":
-        texts.append("An example with nothing flagged has a false discovery rate of 0, so read the risk with recall.")
+        if describe(held_out.outcome).safe_end == "last":
+            texts.append("An example with nothing flagged has no loss, so read the risk with recall.")
     if info.class_names:
         texts.append(f"Classes: {', '.join(f'{index} = {name}' for index, name in enumerate(info.class_names))}.")
     return texts

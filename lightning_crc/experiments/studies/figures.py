@@ -9,7 +9,7 @@ import numpy as np
 from lightning_crc import plots
 from lightning_crc.experiments.measuring import Measured
 from lightning_crc.experiments.reports.report import Report
-from lightning_crc.plots import _canvas as style
+from lightning_crc.plots import canvas as style
 
 if TYPE_CHECKING:
     from lightning_crc.experiments.studies.thresholds import Trials
@@ -22,13 +22,13 @@ def add_threshold_figures(report: Report, trials: dict[str, Trials], population:
     left.lines[0].set_color(style.GREY)
     for each in first:
         colour = style.METHOD_COLOURS[each.method]
-        dashes = "--" if each.method == "crc-c" else "-"
+        dashes = "--" if each.method in style.METHOD_MARKS else "-"
         left.axvline(np.clip(each.threshold, 0, 1), color=colour, linestyle=dashes, label=each.method)
     left.set_title("Thresholds from one calibration set", fontsize="medium")
-    _spread(middle, {method: trial.risks for method, trial in trials.items()}, style.risk_name(first[0].loss))
-    if first[0].method == "erm":
-        thresholds = [float(np.clip(each.threshold, 0, 1)) for each in trials["erm"].calibrations]
-        _spread(right, {"erm": thresholds}, "Threshold")
+    _spread(middle, {method: trial.risks for method, trial in trials.items()}, first[0].label)
+    if first[0].risk_bound is None:
+        thresholds = [float(np.clip(each.threshold, 0, 1)) for each in trials[first[0].method].calibrations]
+        _spread(right, {first[0].method: thresholds}, "Threshold")
     else:
         gain = "Share accepted" if population.misses is None else "Recall"
         _spread(right, {method: trial.gains for method, trial in trials.items()}, gain)

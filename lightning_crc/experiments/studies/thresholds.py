@@ -16,8 +16,9 @@ from lightning_crc.experiments.measuring import Measured, measure
 from lightning_crc.experiments.reports.report import Report, show
 from lightning_crc.experiments.studies import figures, resampling
 from lightning_crc.experiments.studies.paper import PAPER
-from lightning_crc.plots._canvas import risk_name
-from lightning_crc.plots._series import mean_losses, recall_at
+from lightning_crc.losses.base import describe
+from lightning_crc.losses.outcomes import count_examples
+from lightning_crc.plots.series import mean_losses, recall_at
 
 METHODS = {"selective": ("crc", "crc-c", "ltt"), "fdr": ("crc", "crc-c", "certified", "ltt"), "iou": ("erm",)}
 
@@ -41,9 +42,9 @@ class Trials:
 
     def row(self) -> dict[str, Any]:
         first, gains, risks = self.calibrations[0], np.array(self.gains), np.nan_to_num(self.risks)
-        selective = first.loss == "selective"
+        ranked = first.acceptance is not None
         # The selective target is E[wrong and accepted] / E[accepted], so a set counts by how much it accepts.
-        weights = gains if selective else np.ones_like(gains)
+        weights = gains if ranked else np.ones_like(gains)
         risk = float(np.average(risks, weights=weights)) if weights.any() else math.nan
         spread = (weights * (risks - risk)).std(ddof=1) / (weights.mean() or math.nan)
         row: dict[str, Any] = {
@@ -51,9 +52,9 @@ class Trials:
             "risk": risk,
             "standard error": float(spread) / math.sqrt(len(risks)),
         }
-        if first.method != "erm":
+        if first.risk_bound is not None:
             row["share above α"] = float(np.mean(risks > first.alpha))
-        row["acceptance" if selective else "recall"] = float(gains.mean())
+        row["acceptance" if ranked else "recall"] = float(gains.mean())
         estimated, paper = first.beta_source is not None, PAPER[first.loss]
         row["beta"] = float(np.mean([each.beta for each in self.calibrations])) if estimated else None
         return row | {"paper's beta": paper.beta if estimated else None, "paper's finding": paper.finding(first.method)}
@@ -67,7 +68,7 @@ def threshold_study(cfg: DictConfig, data: Any) -> Report:
         raise InputError("A study compares all the methods that apply, with the bootstrap's β. Leave method= out.")
     population = measure(cfg, data.info, data.batches("calibration"))
     outcome = population.outcome
-    size = len(outcome.correct if name == "selective" else outcome.losses)
+    size, loss = count_examples(outcome), describe(outcome)
     trials = {method: Trials() for method in METHODS[name]}
     with resampling.without_warnings():
         for seed, rows in resampling.draws(cfg, size):
@@ -75,13 +76,13 @@ def threshold_study(cfg: DictConfig, data: Any) -> Report:
             options: dict[str, Any] = {"n_bootstrap": cfg.method.n_bootstrap, "seed": seed, "progress": False}
             for method, trial in trials.items():
                 trial.add(calibrate(sample, cfg.alpha, method=method, **options), population)
-    title = f"Study: {risk_name(name)}" + ("" if name == "iou" else f" at α = {cfg.alpha:g}")
+    title = f"Study: {loss.label}" + ("" if loss.safe_end is None else f" at α = {cfg.alpha:g}")
     report = Report(title, data.info.description, resampling.description(cfg, size), [t.row() for t in trials.values()])
     report.warnings += data.info.notes
     for method, trial in trials.items():
         report.warnings += resampling.warning_summary(method, [each.warnings for each in trial.calibrations])
     report.explanations.append(PAPER[name].setting)
-    if name == "iou":
+    if loss.safe_end is None:
         least = float(mean_losses(outcome).min())
         report.rows[0] = {"method": "erm", "least possible risk": least} | report.rows[0]
         report.explanations.append(f"The best threshold for the whole data gives an IoU of {show(1 - least)}.")

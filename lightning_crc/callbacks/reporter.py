@@ -1,0 +1,39 @@
+"""A run's logs and warnings."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+
+from lightning_crc.exceptions import warn
+
+
+class Reporter:
+    def __init__(self, trainer: Trainer, owner: str, name: str) -> None:
+        self.trainer, self.prefix, self._speaker = trainer, f"crc/{name}/", f"{owner} {name!r}"
+        self._warned: set[tuple[str, bool]] = set()
+
+    def log(self, values: dict[str, Any], through: LightningModule | None = None, *, to_loggers: bool = True) -> None:
+        """Log ``through`` the module inside a hook that allows it, and otherwise straight to the loggers."""
+        trainer, flat = self.trainer, dict[str, float]()
+        for key, value in values.items():
+            items = dict(enumerate(value)) if isinstance(value, tuple) else value
+            parts = {f"/{part}": number for part, number in items.items()} if isinstance(items, dict) else {"": value}
+            flat |= {f"{self.prefix}{key}{part}": number for part, number in parts.items() if number is not None}
+        if getattr(trainer, "barebones", False) or not flat:
+            return
+        if through is not None:
+            # All ranks hold the same values. This pair of flags skips both the sync and Lightning's advice to sync.
+            through.log_dict(flat, sync_dist=True, rank_zero_only=True, add_dataloader_idx=False)
+            return
+        trainer.callback_metrics.update({key: torch.tensor(number) for key, number in flat.items()})
+        for logger in trainer.loggers if to_loggers else ():
+            logger.log_metrics(flat | {"epoch": trainer.current_epoch}, step=trainer.global_step)
+
+    def warn(self, *messages: str, interim: bool = False) -> None:
+        """Warn on rank 0, at most once about weights that are still being trained and once about finished ones."""
+        which = f", for the weights of epoch {self.trainer.current_epoch} (training goes on)" if interim else ""
+        for message in messages:
+            if (message, interim) not in self._warned and self.trainer.is_global_zero:
+                self._warned.add((message, interim))
+                warn(f"{self._speaker}{which}: {message}")

@@ -1,0 +1,152 @@
+"""A regularised fit with its stability: the part that ``fit_erm`` and ``debias`` share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from lightning_crc.bounds import conservative_gamma, erm_gradient_bound
+from lightning_crc.checks import check_choice, check_number
+from lightning_crc.functional.bootstrap import mean_and_stderr
+from lightning_crc.functional.least_squares import RANK_TOLERANCE, LeastSquares, pseudo_inverse
+from lightning_crc.functional.limits import chunk_size
+from lightning_crc.functional.newton import ConvexRisk
+from lightning_crc.methods.options import bootstrap_with_bar, check_sampling
+
+Problem = LeastSquares | ConvexRisk
+
+_GAMMA_ROUNDS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    ridge: float = 0.0
+    conservative: bool = False
+    beta: str = "bootstrap"
+    n_bootstrap: int = 100
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("conservative", self.conservative, (True, False))
+        check_choice("beta", self.beta, ("bootstrap", "bound"))
+        n_bootstrap, seed = check_sampling(self.n_bootstrap, self.seed)
+        vars(self).update(ridge=check_number("ridge", self.ridge), n_bootstrap=n_bootstrap, seed=seed)
+
+
+@dataclass(frozen=True)
+class Minimiser:
+    """A fit, and Proposition 7's bound on each coordinate of its gradient-scale β, with constants from the sample."""
+
+    theta: Tensor
+    gamma: float
+    direction: Tensor  # The u of the linear term γuᵀθ.
+    bound: float
+    pull: Tensor  # λθ + γu, which the mean gradient balances.
+    margin: Tensor  # The bounds hold λ E θ, from which λθ differs by less than this: three standard errors.
+
+    def stability(
+        self, problem: Problem, options: FitOptions, loss_bound: float | None, progress: bool
+    ) -> dict[str, Any]:
+        """Give the fields of a ``FitRecord``, with β from the source that ``options`` names."""
+        n, dim = problem.shape
+        values: dict[str, Any] = {"beta": loss_bound, "beta_stderr": 0.0}
+        values |= {"gradient_beta": (self.bound,) * dim, "gradient_beta_stderr": (0.0,) * dim}
+        if options.beta == "bootstrap":
+            values = _bootstrap(problem, self.theta.device, options, progress)
+        return values | {
+            "n": n,
+            "seed": options.seed,
+            "n_bootstrap": options.n_bootstrap,
+            "ridge": options.ridge,
+            "beta_source": options.beta,
+            "beta_bound": loss_bound,
+            "gradient_beta_bound": (self.bound,) * dim,
+            "gamma": self.gamma,
+            "direction": tuple(self.direction.tolist()),
+        }
+
+
+def spanned(hessian: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the eigenvalues that are not zero, ascending, and their eigenvectors as columns."""
+    values, vectors = torch.linalg.eigh(hessian)
+    keep = values > RANK_TOLERANCE * values[-1]
+    return values[keep], vectors[:, keep]
+
+
+def _direction(basis: Tensor, ridge: float) -> Tensor:
+    """Give the shortest u with every uⱼ ≥ 1 in the span of ``basis``, outside which a linear term is unbounded."""
+    dim, rank = basis.shape
+    if 0 < rank < dim:
+        # The dual of a least-distance problem is non-negative least squares, whose residual is 0 if there is no u.
+        weights, residual = nnls(np.vstack([basis.T.cpu().numpy(), np.ones(dim)]), np.eye(rank + 1)[-1])
+        if residual > 1e-8:
+            direction = basis @ (basis.T @ basis.new_tensor(weights))
+            return direction / direction.min()
+    if rank < dim and not ridge:
+        raise ValueError("The conservative term would make this loss unbounded below. Set a positive `ridge`.")
+    return basis.new_ones(dim)
+
+
+def _stderr(gradients: Tensor, hessian: Tensor, ridge: float) -> Tensor:
+    """Give the sandwich estimate of each coordinate's standard error."""
+    identity = torch.eye(len(hessian), dtype=hessian.dtype, device=hessian.device)
+    return (gradients @ pseudo_inverse(hessian + ridge * identity)).std(0) / len(gradients) ** 0.5
+
+
+def minimise(problem: Problem, device: torch.device, options: FitOptions, smoothness: Tensor | None) -> Minimiser:
+    """Fit, with the conservative term if asked. ``smoothness`` is each example's ρ, by default its curvature."""
+    n, dim = problem.shape
+    direction = torch.ones(dim, dtype=torch.float64, device=device)
+    gamma = 0.0
+    # The paper's γ is made of expectations under the fit that uses it, so it is a fixed point.
+    for _ in range(_GAMMA_ROUNDS):
+        linear = gamma * direction
+        theta = problem.fit(linear)
+        hessian, curvatures = problem.curvature(theta)
+        values, basis = spanned(hessian)
+        if not len(values) and not options.ridge:
+            raise ValueError(
+                "The loss has no curvature at its minimum, so the fit is not unique. Set a positive `ridge`."
+            )
+        if options.conservative and not gamma:
+            direction = _direction(basis, options.ridge)
+        # θ stays in the span of the data, unless the linear term pushes it out, where only the ridge holds it.
+        in_span = not options.conservative or torch.allclose(basis @ (basis.T @ direction), direction)
+        convexity = options.ridge + (float(values[0]) if len(values) and in_span else 0.0)
+        rho = curvatures if smoothness is None else smoothness
+        pull = options.ridge * theta + linear
+        term = (rho * problem.left_out_gradients(linear).norm(dim=1)).mean() + rho.mean() * pull.norm()
+        bound = erm_gradient_bound(n, gradient_term=float(term), convexity=convexity)
+        needed, margin = 0.0, 3 * options.ridge * _stderr(problem.gradients(theta), hessian, options.ridge)
+        if options.conservative:
+            shrinkage = float((options.ridge * theta.abs() + margin).max())
+            needed = conservative_gamma(
+                n, beta=bound, smoothness=float(rho.mean()), convexity=convexity, shrinkage=shrinkage
+            )
+        if abs(needed - gamma) <= 1e-6 * needed:
+            return Minimiser(theta, gamma, direction, bound, pull, margin)
+        gamma = needed
+    raise ValueError(
+        f"The sample is too small for the conservative term: with n = {n:,}, γ grows without limit. Calibrate on more "
+        "examples, or lower `ridge`."
+    )
+
+
+def _bootstrap(problem: Problem, device: torch.device, options: FitOptions, progress: bool) -> dict[str, Any]:
+    """Give the bootstrap's β on the loss and gradient scales, for the fit without the linear term."""
+    n, dim = problem.shape
+    # Newton's method works through the sets one by one, so small chunks cost it nothing and keep the bar moving.
+    width = n * dim if isinstance(problem, LeastSquares) else chunk_size(device) // 10
+    with bootstrap_with_bar(options.n_bootstrap, options.seed, progress) as bootstrap:
+        gaps = torch.cat([problem.gaps(weights) for weights in bootstrap.weights(n, device, width)])
+    mean, stderr = mean_and_stderr(gaps)
+    beta = np.maximum(mean, 0).tolist()
+    return {
+        "beta": beta[0],
+        "beta_stderr": float(stderr[0]),
+        "gradient_beta": tuple(beta[1:]),
+        "gradient_beta_stderr": tuple(stderr[1:].tolist()),
+    }

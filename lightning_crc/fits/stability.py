@@ -1,0 +1,84 @@
+"""Theorem 1 for a user's own algorithm."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_crc.calibration.stability import Stability
+from lightning_crc.functional.bootstrap import canonical_order, mean_and_stderr
+from lightning_crc.functional.limits import in_float64
+from lightning_crc.functional.refit import refit_gaps
+from lightning_crc.losses.inputs import as_tensor
+from lightning_crc.methods.options import bootstrap_with_bar, check_sampling
+
+
+def sorted_examples(data: Any) -> tuple[tuple[Tensor, ...], Tensor]:
+    """Check a tensor, or a tuple of them, and give the tensors and their flattened rows in the canonical order."""
+    several = isinstance(data, tuple) or (isinstance(data, list) and all(getattr(part, "ndim", 0) for part in data))
+    parts = [as_tensor(part, "data") for part in (data if several else (data,))]
+    sizes = {len(part) if part.ndim else 0 for part in parts}
+    if len(sizes) != 1 or min(sizes) < 2:
+        raise ValueError(
+            "`data` must be a tensor, or a tuple of tensors, with one row for each of 2 or more examples, but the "
+            f"shapes are {[tuple(part.shape) for part in parts]}."
+        )
+    rows = torch.cat([in_float64(part.reshape(len(part), -1)) for part in parts], 1)
+    if count := int(rows.isnan().sum()):
+        raise ValueError(f"`data` holds {count:,} NaN values. Fill them in, or leave those examples out.")
+    order = canonical_order(rows)
+    return tuple(part.to(rows.device)[order] for part in parts), rows[order]
+
+
+def bootstrap_beta(
+    algorithm: Callable[..., Any],
+    loss: Callable[..., Any],
+    data: Any,
+    *,
+    reference: Callable[..., Any] | None = None,
+    n_bootstrap: int = 100,
+    seed: int = 0,
+    progress: bool = True,
+) -> Stability:
+    """Estimate β for any symmetric algorithm, by refitting it without each example of each bootstrap set.
+
+    If ``reference``, run on n + 1 exchangeable examples, has an expected loss of at most α − β on one of them, then
+    ``algorithm``, run on n, has one of at most α on a new example. The result is an estimate of that β, not a bound.
+
+    Args:
+        algorithm: From the tensors of some examples to a fitted value of any type, whatever their order.
+        loss: From a fitted value and the tensors of k examples to shape ``(k,)``, or ``(k, d)``.
+        data: A tensor or array with a row for each example, or a tuple of them.
+        reference: Like ``algorithm``, and by default the same.
+        n_bootstrap: The number of bootstrap sets. Each costs about 0.63 n fits.
+        seed: Of the bootstrap.
+        progress: Whether to show a progress bar.
+
+    >>> values = torch.linspace(0, 1, 20)
+    >>> result = bootstrap_beta(torch.mean, lambda mean, x: (x - mean) ** 2, values, progress=False)
+    >>> round(result.beta, 2)
+    0.01
+    """
+    n_bootstrap, seed = check_sampling(n_bootstrap, seed)
+    examples, _ = sorted_examples(data)
+
+    def checked_loss(fitted: Any, *sample: Tensor) -> Tensor:
+        values = as_tensor(loss(fitted, *sample), "loss")
+        if values.ndim not in (1, 2) or len(values) != len(sample[0]):
+            raise ValueError(
+                f"`loss` must give a row for each of {len(sample[0])} examples, not {tuple(values.shape)}."
+            )
+        return values
+
+    with bootstrap_with_bar(n_bootstrap, seed, progress, delay=0) as bootstrap:
+        gaps = refit_gaps(algorithm, reference or algorithm, checked_loss, examples, bootstrap)
+    if count := int((~gaps.isfinite()).reshape(n_bootstrap, -1).any(1).sum()):
+        raise ValueError(
+            f"`loss` is not finite in {count:,} of {n_bootstrap:,} bootstrap sets. Check it and `algorithm`."
+        )
+    mean, stderr = mean_and_stderr(gaps)
+    if mean.ndim:
+        return Stability(tuple(np.maximum(mean, 0).tolist()), tuple(stderr.tolist()))
+    return Stability(max(0.0, float(mean)), float(stderr))

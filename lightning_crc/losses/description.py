@@ -1,0 +1,51 @@
+"""What a loss says of itself. Methods, statements and plots read this, and never the loss's name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from lightning_crc.functional.grid import SafeEnd, Scale
+
+Rule = Literal["threshold", "multilabel", "multiclass", "selective", "custom"]
+Decide = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(kw_only=True)  # Not frozen, since torchmetrics rebuilds the dataclasses in a result.
+class Description:
+    """The defaults are those of a user's own loss, of which nothing is known."""
+
+    name: str = "custom"
+    risk: str = "custom loss"  # Its mean in words, for statements.
+    label: str = "Risk"  # The same, for an axis or a heading.
+    rule: Rule = "threshold"
+    scale: Scale = "probability"
+    safe_end: SafeEnd = None
+    default_method: str | None = None  # None: "crc-c", or "erm" where there is no safe end.
+    ranked: bool = False  # Whether it gives confidences to sort, and not curves on a grid.
+    # None where that is not known. The examples are then checked, and the rest is a condition of the guarantee.
+    zero_one: bool | None = None
+    monotone: bool | None = None
+    class_mean: bool = False
+    settings: str = ""
+    decide: Decide | None = None  # A user's own decision function.
+    # These two come from the data.
+    num_classes: int | None = None  # The size of the outputs' class dimension, where they have one.
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def is_users(self) -> bool:
+        return self.zero_one is None
+
+
+SELECTIVE = Description(
+    name="selective",
+    risk="error among accepted predictions",
+    label="Error among accepted",
+    rule="selective",
+    safe_end="last",
+    ranked=True,
+    zero_one=True,
+    monotone=False,
+)

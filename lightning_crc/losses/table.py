@@ -1,0 +1,54 @@
+"""Per-example values, as named columns."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_crc.functional.limits import widest_float
+
+
+class Table:
+    """Tensors that each have a row for every example, and a type and further axes of their own.
+
+    >>> Table(score=torch.tensor([0.5, 2.0]), unit=torch.tensor([7, 9])).select([1])["unit"].tolist()
+    [9]
+    """
+
+    def __init__(self, **columns: Tensor) -> None:
+        if len({len(column) for column in columns.values()}) > 1:
+            raise ValueError("The batches were not all measured alike. Call `reset()` before changing what is passed.")
+        self.columns = columns
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.columns[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    @property
+    def layout(self) -> tuple[tuple[str, torch.Size], ...]:
+        """What tables must share to be joined."""
+        return tuple((name, column.shape[1:]) for name, column in self.columns.items())
+
+    def select(self, index: Any) -> "Table":
+        """Give the rows at a slice, a mask or positions."""
+        return Table(**{name: column[index] for name, column in self.columns.items()})
+
+    def split(self, rows: int) -> Iterator["Table"]:
+        return (self.select(slice(start, start + rows)) for start in range(0, max(1, len(self)), rows))
+
+    def matrix(self) -> Tensor:
+        """Put all values side by side, as floats of shape ``(n, k)``."""
+        flat = [column.reshape(len(column), -1) for column in self.columns.values()]
+        return torch.cat([column.to(widest_float(column.device)) for column in flat], 1)
+
+    @staticmethod
+    def join(tables: Sequence["Table"]) -> "Table":
+        if len(tables) == 1:
+            return tables[0]
+        return Table(**{name: torch.cat([table[name] for table in tables]) for name in tables[0].columns})

@@ -1,0 +1,1 @@
+"""One pass over a model: finding its scores, and leaving it as it was."""

@@ -1,0 +1,1 @@
+"""The ways to choose a threshold, one a file, and ``calibrate``."""

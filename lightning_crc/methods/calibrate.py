@@ -1,0 +1,138 @@
+"""From per-example outcomes to a ``Calibration``."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from lightning_crc.calibration.options import Lipschitz
+from lightning_crc.calibration.result import Calibration
+from lightning_crc.exceptions import warn
+from lightning_crc.losses.base import Loss, describe, outcome_of
+from lightning_crc.losses.outcomes import LossCurves, Outcome, SelectiveOutcomes, classes_of, count_examples
+from lightning_crc.methods.choice import Choice
+from lightning_crc.methods.grid_sample import GridSample
+from lightning_crc.methods.options import Algorithm, Options, bootstrap_with_bar
+from lightning_crc.methods.ranked_sample import RankedSample
+from lightning_crc.methods.registry import method_for, proofs_for
+
+
+def calibrate(
+    source: Loss | LossCurves | SelectiveOutcomes,
+    alpha: float | None = None,
+    *,
+    method: str | None = None,
+    n_bootstrap: int = 1000,
+    delta: float = 0.1,
+    seed: int = 0,
+    beta: str | float | Lipschitz = "bootstrap",
+    procedure: str | None = None,
+    p_value: str | None = None,
+    algorithm: Algorithm | None = None,
+    reference: Algorithm | None = None,
+    progress: bool = True,
+) -> Calibration:
+    """Choose the most useful threshold whose risk is controlled.
+
+    Args:
+        source: An updated loss, or per-example outcomes, from data that played no part in fitting the model.
+        alpha: The risk to allow. For ``erm`` it only sets when to warn.
+        method: ``"crc-c"``, ``"crc"`` or ``"erm"``, which rest on β, or ``"monotone"``, ``"certified"`` or ``"ltt"``,
+            which are proved. By default the loss's own.
+        n_bootstrap: The number of bootstrap sets.
+        delta: For ``ltt``, the share of calibration sets that may miss the target.
+        seed: Of the bootstrap. The global random state is neither read nor changed.
+        beta: ``"bootstrap"``, one of the paper's bounds (``"discretisation"``, ``"lipschitz"`` or a ``Lipschitz``,
+            ``"selective"``), or a number.
+        procedure: For ``ltt``: ``"fixed-sequence"``, ``"holm"`` or ``"fallback"``.
+        p_value: For ``ltt``: ``"hoeffding-bentkus"``, or ``"binomial"`` for a loss that is always 0 or 1.
+        algorithm: Your own rule for ``crc`` and ``crc-c``: from losses ``(k, m)`` and a level to a threshold's index,
+            whatever the order of the rows. It is refitted for each example of each bootstrap set.
+        reference: The rule that ``algorithm`` is compared with, by default itself. It must meet the level in-sample.
+        progress: Whether to show a progress bar once the bootstrap has run for a second.
+
+    >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
+    >>> calibration = calibrate(curves, 0.1, method="certified")
+    >>> calibration.threshold, calibration.guarantee
+    (0.6, 'proved')
+    """
+    options = Options(
+        alpha=alpha,
+        method=method,
+        n_bootstrap=n_bootstrap,
+        delta=delta,
+        seed=seed,
+        beta=beta,
+        procedure=procedure,
+        p_value=p_value,
+        algorithm=algorithm,
+        reference=reference,
+    )
+    calibration = calibrate_quietly(outcome_of(source), options, progress)
+    for message in calibration.warnings:
+        warn(message)
+    return calibration
+
+
+def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Calibration:
+    """Calibrate, recording the warnings in the result without raising them."""
+    n, loss = count_examples(outcome), describe(outcome)
+    method = method_for(loss, options)
+    by_class = isinstance(outcome, LossCurves) and outcome.losses.ndim == 3
+    rounds = (loss.num_classes or 1) if by_class else 1
+    with bootstrap_with_bar(options.n_bootstrap, options.seed, progress, rounds=rounds) as bootstrap:
+        if isinstance(outcome, SelectiveOutcomes):
+            choices = [method.on_ranking(RankedSample(outcome, method.alpha), bootstrap)]
+        else:
+            alpha = options.alpha if method.has_target else None
+            choices = [method.on_grid(GridSample(outcome, *one, alpha), bootstrap) for one in classes_of(outcome)]
+    for choice in choices:
+        choice.warnings += method.doubts(choice, proofs_for(loss))
+
+    def collect(values: Iterable[Any]) -> Any:
+        return tuple(values) if by_class else next(iter(values))
+
+    n, acceptance = n if by_class else choices[0].n, choices[0].acceptance
+    return Calibration(
+        name=loss.name,
+        n=n,
+        guarantee=method.guarantee,
+        statement=method.statement(choices, n, by_class),
+        seed=options.seed,
+        n_bootstrap=options.n_bootstrap,
+        warnings=(*loss.warnings, *_warnings(choices, by_class)),
+        threshold=collect(choice.threshold for choice in choices),
+        cut=collect(choice.cut for choice in choices),
+        scale=loss.scale,
+        rule=loss.rule,
+        num_classes=loss.num_classes,
+        beta=collect(choice.beta.value for choice in choices),
+        beta_stderr=collect(choice.beta.stderr for choice in choices),
+        beta_source=method.beta_source,
+        alpha=options.alpha,
+        method=method.name,
+        risk_bound=collect(map(method.risk_bound, choices)) if method.has_target else None,
+        empirical_risk=collect(choice.risk for choice in choices),
+        status="vacuous" if any(choice.vacuous for choice in choices) else "ok",
+        loss=loss.name,
+        label=loss.label,
+        loss_settings=loss.settings,
+        method_settings=method.settings,
+        delta=options.delta,
+        procedure=method.procedure,
+        p_value=method.p_value,
+        profiles=tuple(choice.profile for choice in choices),
+        acceptance=acceptance,
+        beta_accepted=choices[0].beta.value / acceptance if acceptance else None,
+        class_n=tuple(choice.n for choice in choices) if any(choice.n != n for choice in choices) else None,
+        _decide=loss.decide,
+    )
+
+
+def _warnings(choices: list[Choice], by_class: bool) -> list[str]:
+    """Give each warning once, with the classes that it is about."""
+    classes: dict[str, list[int]] = {}
+    for index, choice in enumerate(choices):
+        for message in choice.warnings:
+            classes.setdefault(message, []).append(index)
+    return [
+        f"Class {', '.join(map(str, which))}: {message}" if by_class else message for message, which in classes.items()
+    ]

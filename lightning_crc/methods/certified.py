@@ -1,0 +1,21 @@
+"""``certified``: a scan from the safe end, at a level low enough for a proof."""
+
+from lightning_crc.functional.bootstrap import Bootstrap
+from lightning_crc.functional.certified import certified_level, scan_from_safe_end
+from lightning_crc.functional.limits import TOLERANCE
+from lightning_crc.methods.base import Method
+from lightning_crc.methods.choice import Beta, Choice
+from lightning_crc.methods.grid_sample import GridSample
+
+
+class Certified(Method):
+    name = "certified"
+    guarantee = "proved"
+    offered_as_proof = True
+    needs_independence = True
+
+    def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
+        level = certified_level(self.alpha, sample.n)
+        if level is None:
+            return sample.choice(sample.m - 1, Beta(self.alpha))
+        return sample.choice(scan_from_safe_end(sample.sums <= sample.n * level + TOLERANCE), Beta(self.alpha - level))

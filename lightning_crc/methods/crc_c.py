@@ -1,0 +1,8 @@
+"""``crc-c``: the rule of ``crc`` at the level α − β, so that its risk is at most α."""
+
+from lightning_crc.methods.crc import CRC
+
+
+class ConservativeCRC(CRC):
+    name = "crc-c"
+    lowers_level = True

@@ -1,0 +1,67 @@
+"""``ltt``: Learn-then-Test, the most useful threshold whose test rejects "the risk is above α"."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from lightning_crc.checks import check_choice
+from lightning_crc.functional.bootstrap import Bootstrap
+from lightning_crc.functional.grid import to_thresholds
+from lightning_crc.functional.ltt import P_VALUES, PROCEDURES
+from lightning_crc.losses.description import Description
+from lightning_crc.methods.base import Method
+from lightning_crc.methods.choice import Choice
+from lightning_crc.methods.grid_sample import GridSample
+from lightning_crc.methods.options import Options
+from lightning_crc.methods.ranked_sample import RankedSample
+
+# The confidences that are tested, as log-odds from strict to lenient. Every point takes a share of δ, so they are
+# sparse where only overconfident models have scores.
+_LOG_ODDS = np.concatenate([np.arange(32, 16, -2), np.arange(16, 8, -0.5), np.arange(8, -2.01, -0.125)])
+
+
+class LearnThenTest(Method):
+    name = "ltt"
+    guarantee = "high-probability"
+    takes = ("procedure", "p_value")
+    offered_as_proof = True
+    needs_independence = True
+    procedure: str
+    p_value: str
+
+    def __init__(self, loss: Description, options: Options) -> None:
+        super().__init__(loss, options)
+        self.procedure = options.procedure or ("fallback" if loss.ranked else "fixed-sequence")
+        self.p_value = options.p_value or ("binomial" if loss.zero_one else "hoeffding-bentkus")
+        # A fixed sequence would start where a ranked rule accepts nothing, and so never leave it.
+        check_choice("procedure", self.procedure, ("fallback", "holm") if loss.ranked else PROCEDURES)
+        check_choice("p_value", self.p_value, ("hoeffding-bentkus",) if loss.zero_one is False else P_VALUES)
+
+    def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
+        if self.p_value == "binomial" and (count := int(torch.count_nonzero(sample.columns * (1 - sample.columns)))):
+            raise ValueError(
+                f"`p_value='binomial'` needs losses of 0 or 1, but {count:,} lie in between. Use 'hoeffding-bentkus'."
+            )
+        # The safe end has no risk by definition, so it takes no share of δ.
+        return sample.choice(sample.m - 2 - self._last_passed(sample.sums.numpy()[:-1][::-1], sample.n))
+
+    def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
+        grid = _LOG_ODDS if sample.scale == "log-odds" else to_thresholds(_LOG_ODDS, "log-odds")
+        cuts = np.unique(np.append(grid, -np.inf).astype(np.float32))[::-1]
+        groups = np.where(cuts == -np.inf, len(sample.scores), np.searchsorted(-sample.scores, -cuts, side="left"))
+        last = self._last_passed(sample.errors[groups], sample.accepted[groups])
+        return sample.choice(0, cut=math.inf) if last < 0 else sample.choice(int(groups[last]), cut=float(cuts[last]))
+
+    def _last_passed(self, sums: NDArray, n: NDArray | int) -> int:
+        """Test thresholds in order from strict to lenient, and give the last that passes, or −1."""
+        passed = PROCEDURES[self.procedure](P_VALUES[self.p_value](sums, n, self.alpha), self.options.delta)
+        return int(np.flatnonzero(passed).max(initial=-1))
+
+    def over(self) -> str:
+        return f"for at least {100 * (1 - self.options.delta):.6g}% of calibration sets"
+
+    def conditions(self) -> list[str]:
+        assumed = self.p_value == "binomial" and not self.loss.zero_one
+        return super().conditions() + (["every possible loss is 0 or 1"] if assumed else [])

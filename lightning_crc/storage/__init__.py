@@ -1,0 +1,1 @@
+"""Calibrations in checkpoint files."""
