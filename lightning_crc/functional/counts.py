@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_crc.functional.audit import audit_preds, read_labels
+from lightning_crc.functional.audit import audit_preds, labels_of_one_hot, read_labels
 from lightning_crc.functional.grid import Grid
 from lightning_crc.functional.limits import chunk_size
 from lightning_crc.functional.scores import class_log_odds
@@ -30,7 +30,7 @@ def count_outcomes(
 
     Args:
         preds: Shape ``(N, C, P)``, on the grid's scale.
-        target: 0/1 of the same shape, or class labels of shape ``(N, 1, P)`` where ``exclusive``.
+        target: 0/1 of the same shape, or where ``exclusive``, one-hot or class labels of shape ``(N, 1, P)``.
         grid: The thresholds.
         exclusive: Whether the classes compete in a softmax.
         ignore_index: Label of the pixels to leave out.
@@ -56,9 +56,10 @@ def _count_run(
     one = torch.ones((), dtype=torch.long, device=device)
     for start in range(0, pixels, columns):
         scores = preds[..., start : start + columns].float()
-        labels, keep, bad, example = read_labels(
-            target[..., start : start + columns], classes if exclusive else 2, ignore_index
-        )
+        given = target[..., start : start + columns]
+        if exclusive and given.shape[1] > 1:
+            given = labels_of_one_hot(given, ignore_index)
+        labels, keep, bad, example = read_labels(given, classes if exclusive else 2, ignore_index)
         faults += torch.stack([*audit_preds(scores), bad], 1)
         bad_label = torch.where(bad > 0, example, bad_label)
         if exclusive:

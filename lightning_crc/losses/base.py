@@ -1,7 +1,7 @@
 """The state that all losses share: a table with a row for each example."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from lightning_crc.exceptions import warn
 from lightning_crc.functional.limits import widest_float
 from lightning_crc.losses import legacy
 from lightning_crc.losses.description import Description
-from lightning_crc.losses.inputs import as_scores, as_tensor
+from lightning_crc.losses.inputs import Batch, Shape, ShapeError, read_batches
 from lightning_crc.losses.outcomes import BUILT_IN, LossCurves, Outcome, SelectiveOutcomes, describe_outcome
 from lightning_crc.losses.table import Table
 
@@ -27,6 +27,12 @@ def _gather_any_shape(tensor: Tensor, group: Any = None) -> list[Tensor]:
     parts: list[Any] = [None] * dist.get_world_size(group)
     dist.all_gather_object(parts, tensor.cpu(), group=group)
     return [part.to(tensor.device) for part in parts if len(part)] or [tensor]
+
+
+def _tables(parts: dict[str, Any]) -> list[Table]:
+    """Give a table for each run of examples in a state."""
+    filled = {name: [runs] if isinstance(runs, Tensor) else runs for name, runs in parts.items() if len(runs)}
+    return [Table(**dict(zip(filled, run, strict=True))) for run in zip(*filled.values(), strict=True)]
 
 
 class ExampleMetric(Metric):
@@ -43,9 +49,20 @@ class ExampleMetric(Metric):
         kwargs.setdefault("dist_sync_fn", _gather_any_shape)
         super().__init__(**kwargs)
         self._add_columns()
+        self._add_marker(identity)
+
+    def _add_marker(self, identity: str, persistent: bool = False) -> str:
         # A MetricCollection shares state between metrics whose states have the same names and agree after one batch.
         # Two different losses can agree by chance, so each kind gets a state name of its own.
-        self.add_state(f"_{hashlib.sha256(identity.encode()).hexdigest()[:16]}", default=[], dist_reduce_fx=None)
+        name = f"_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+        self.add_state(name, default=[], dist_reduce_fx=None, persistent=persistent)
+        return name
+
+    def _remove_state(self, name: str) -> bool:
+        """Forget a state, and tell whether it was persistent."""
+        vars(self).pop(name, None)
+        del self._defaults[name], self._reductions[name]
+        return self._persistent.pop(name)
 
     def _add_columns(self, persistent: bool = False) -> None:
         self._seen = 0
@@ -63,13 +80,27 @@ class ExampleMetric(Metric):
         """Every tensor of the state."""
         return [part for parts in self._parts().values() for part in parts]
 
-    def _append(self, table: Table) -> None:
+    def _read(self, preds: Any, target: Any) -> list[Batch]:
+        """Give the first two arguments of ``update`` as pairs of tensors, or refuse their types or shapes."""
+        raise NotImplementedError
+
+    def _append(self, tables: Sequence[Table]) -> None:
+        """Add all of the tables, or none."""
         parts = self._parts()
-        if any(parts[name] and parts[name][0].shape[1:] != shape for name, shape in table.layout):
-            raise ValueError("Every batch must have the same number of classes or groups, but this one differs.")
-        for name, column in table.columns.items():
-            parts[name].append(column)
-        self._seen += len(table)
+        shapes = {name: runs[0].shape[1:] for name, runs in parts.items() if runs}
+        if any(shapes.setdefault(name, shape) != shape for table in tables for name, shape in table.layout):
+            raise ShapeError("Every batch must have the same number of classes or groups, but this one differs.")
+        for table in tables:
+            for name, column in table.columns.items():
+                parts[name].append(column)
+            self._seen += len(table)
+
+    def _replace_rows(self, tables: Sequence[Table]) -> None:
+        """Hold these rows alone, and bring up to date all that follows from them."""
+        self._set_parts({})
+        self._seen, self._computed = 0, None
+        self._append(tables)
+        self._update_count = max(self._update_count, len(tables))
 
     def _check_size(self, examples: int) -> None:
         """Refuse a number of examples whose state would not fit in memory."""
@@ -82,14 +113,29 @@ class ExampleMetric(Metric):
         self._set_parts({})
         try:
             result = super().forward(*args, **kwargs)
+            added = _tables(self._parts())
+            self._set_parts(earlier)
+            self._seen = attributes["_seen"]
+            self._append(added)
         except BaseException:
             vars(self).update(attributes)
             raise
-        for name, parts in self._parts().items():
-            earlier[name].extend(parts)
-        self._set_parts(earlier)
-        self._seen += attributes["_seen"]
         return result
+
+    def merge_state(self, incoming_state: dict[str, Any] | Metric) -> None:
+        """Add the examples of a metric with the same settings, or of its ``metric_state``, before this one's."""
+        own, attributes = self._parts(), dict(vars(self))
+        incoming = incoming_state.metric_state if isinstance(incoming_state, Metric) else incoming_state
+        try:
+            super().merge_state(incoming_state)
+            self._replace_rows(_tables({name: incoming[_STATE.format(name)] for name in own}) + _tables(own))
+        except BaseException:
+            vars(self).update(attributes)
+            raise
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self._replace_rows(_tables(self._parts()))
 
     def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
         # `module.to(torch.bfloat16)` on a parent would round the columns, so they follow only the device.
@@ -117,6 +163,15 @@ def table_of(metric: ExampleMetric) -> Table:
     return Table(**{name: parts if isinstance(parts, Tensor) else torch.cat(parts) for name, parts in columns.items()})
 
 
+def fits(metric: ExampleMetric, preds: Any, target: Any) -> bool:
+    """Tell from types and shapes alone whether ``metric.update`` would take this pair, which may be any objects."""
+    try:
+        metric._read(preds, target)
+    except Exception:  # Making an array of an unknown object runs its code, which may raise anything.
+        return False
+    return True
+
+
 def check_size(metric: ExampleMetric, examples: int) -> None:
     metric._check_size(examples)
 
@@ -130,6 +185,7 @@ class Loss(ExampleMetric):
     """A loss of model outputs and labels, whose bad values are counted in ``update`` and raised by ``compute``."""
 
     _description: ClassVar[Description] = Description()
+    class_dim = 1
 
     def __init_subclass__(cls) -> None:
         if "_description" in vars(cls):
@@ -143,25 +199,34 @@ class Loss(ExampleMetric):
         if ignore_index is not None:
             ignore_index = check_whole_number("ignore_index", ignore_index, -float("inf"))
         settings = {**settings, "from_logits": from_logits, "ignore_index": ignore_index}
+        class_dim = check_whole_number("class_dim", settings.pop("class_dim", 1), -float("inf"))
+        if class_dim == 0:
+            raise ValueError(
+                "`class_dim` cannot be 0, where the examples are. Use 1 for (N, C, ...) or -1 for (N, ..., C)."
+            )
+        if class_dim != 1:  # The settings name a state, so a default must leave them as they are in saved losses.
+            settings["class_dim"] = class_dim
         described = f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in settings.items())})"
-        super().__init__(described + kwargs.pop("_salt", ""), **kwargs)
+        super().__init__(described, **kwargs)
+        self.class_dim = class_dim
         self.from_logits = from_logits
         self.ignore_index = ignore_index
         self.validate_args = validate_args
         self._settings = described
 
     def update(self, preds: Any, target: Any) -> None:
-        """Add a batch of model outputs and labels, as tensors or arrays. It never waits for the device."""
-        preds = as_scores(preds)
-        target = as_tensor(target, "target", preds.device)
-        if target.ndim == 0 or len(target) != len(preds):
-            raise ValueError(
-                "`preds` and `target` must hold the same number of examples, but their shapes are "
-                f"{tuple(preds.shape)} and {tuple(target.shape)}."
-            )
-        self._check_size(self._seen + len(preds))
-        for table in self._measure(preds, target) if len(preds) else ():
-            self._append(table)
+        """Add a batch of model outputs and labels. It never waits for the device.
+
+        Each is a tensor or an array, or a list or tuple of them with an item for each example. Items may differ in
+        size. They have no batch dimension, but one of size 1 is dropped where the shapes would not suit otherwise.
+        """
+        batches = self._read(preds, target)
+        self._check_size(self._seen + sum(len(scores) for scores, _ in batches))
+        tables: list[Table] = []
+        for scores, labels in batches:
+            if len(scores):
+                tables.extend(self._measure(scores, labels.to(scores.device)))
+        self._append(tables)
 
     def compute(self) -> Any:
         """Give the per-example results. An example whose every item is ignored is left out."""
@@ -177,7 +242,19 @@ class Loss(ExampleMetric):
     def _describe(self) -> Description:
         """Say what is known of this loss before any data is seen."""
         scale: Any = "log-odds" if self.from_logits else "probability"
-        return replace(self._description, name=self.name, scale=scale, settings=self._settings)
+        return replace(
+            self._description, name=self.name, scale=scale, settings=self._settings, class_dim=self.class_dim
+        )
+
+    def _read(self, preds: Any, target: Any) -> list[Batch]:
+        return read_batches(preds, target, self._check_batch)
+
+    def _check_batch(self, preds: Shape, target: Shape) -> None:
+        if preds[0]:  # An empty batch adds nothing, so its other sizes do not matter.
+            self._check_shapes(preds, target)
+
+    def _check_shapes(self, preds: Shape, target: Shape) -> None:
+        """Raise a ``ShapeError`` for shapes that ``_measure`` cannot take."""
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterable[Table]:
         """Yield the columns of consecutive runs of examples."""
@@ -221,8 +298,7 @@ class Loss(ExampleMetric):
             state["_curves_per_example"] = state.pop("_columns")
         super().__setstate__(state)
         if rows is not None:
-            del self._defaults["rows"], self._reductions["rows"]
-            self._add_columns(self._persistent.pop("rows"))
+            self._add_columns(self._remove_state("rows"))
             self._take_format_1(rows)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -231,9 +307,7 @@ class Loss(ExampleMetric):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _take_format_1(self, rows: list[Tensor]) -> None:
-        self._set_parts({})
-        if rows:
-            self._append(legacy.unpack_rows(self, rows))
+        self._replace_rows([legacy.unpack_rows(self, rows)] if rows else [])
 
 
 def describe(source: Loss | Outcome) -> Description:

@@ -13,7 +13,8 @@ from lightning_crc.functional.scores import class_log_odds, flag, top_prediction
 from lightning_crc.losses.base import CHECKS, Loss
 from lightning_crc.losses.description import SELECTIVE, Description
 from lightning_crc.losses.gridded import GridLoss, Thresholds
-from lightning_crc.losses.inputs import shape_error, without_channel
+from lightning_crc.losses.inputs import Shape, shape_error, size_at, without_channel
+from lightning_crc.losses.layout import Layout
 from lightning_crc.losses.outcomes import LANDMARKS, LossCurves, SelectiveOutcomes
 from lightning_crc.losses.table import Table
 
@@ -24,13 +25,25 @@ def _checked_classes(num_classes: int | None) -> int | None:
     return None if num_classes is None else check_whole_number("num_classes", num_classes, 2)
 
 
-def _read_batch(preds: Tensor, target: Tensor, num_classes: int | None, ignore_index: int | None) -> dict[str, Tensor]:
-    """Check a batch of shape ``(N, C)`` or ``(N,)``, and give the columns of the checks and the labels."""
-    if preds.ndim > 2 or len(without_channel(target.shape)) != 1:
-        raise shape_error(preds, target, "`preds` must have shape (N, C), and `target` one label for each example")
-    width = preds.shape[1] if preds.ndim == 2 else 1
+def _check_rows(preds: Shape, target: Shape, num_classes: int | None, class_dim: int) -> None:
+    """Refuse all but scores of shape ``(N, C)`` or ``(N,)``, with one label each."""
+    if len(preds) > 2 or len(without_channel(target)) != 1:
+        settings = len(preds) > 2 and preds != target and Layout("binary", None, 1).settings_for(preds, target)
+        advice = (
+            f"For a label at each token or pixel, use a loss such as `FNRLoss` with {settings}." if settings else ""
+        )
+        rule = "`preds` must have shape (N, C), and `target` one label for each example"
+        raise shape_error(preds, target, rule, advice)
+    width = size_at(preds, class_dim) if len(preds) == 2 else 1
+    if width is None:
+        raise shape_error(preds, target, f"`class_dim={class_dim}` must be a dimension of classes", "Leave it out.")
     if num_classes not in (None, max(width, 2)):
         raise shape_error(preds, target, f"Dimension 1 of `preds` must have `num_classes={num_classes}` entries")
+
+
+def _read_batch(preds: Tensor, target: Tensor, ignore_index: int | None) -> dict[str, Tensor]:
+    """Give the columns of the checks and the labels."""
+    width = preds.shape[1] if preds.ndim == 2 else 1
     labels, keep, bad, example = read_labels(target.reshape(-1, 1), max(width, 2), ignore_index)
     labelled = torch.ones_like(bad) if keep is None else keep[:, 0]
     faults = audit_preds(preds.float().reshape(len(preds), width))
@@ -55,6 +68,7 @@ class SelectiveLoss(Loss):
 
     Args:
         num_classes: Checked against ``preds``, of shape ``(N, C)``, or ``(N,)`` or ``(N, 1)`` for two classes.
+        class_dim: The dimension of the classes, which for ``(N, C)`` is 1 or −1.
         from_logits: Whether ``preds`` holds logits or probabilities.
         ignore_index: The label of examples to leave out.
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
@@ -71,17 +85,22 @@ class SelectiveLoss(Loss):
         self,
         *,
         num_classes: int | None = None,
+        class_dim: int = 1,
         from_logits: bool = True,
         ignore_index: int | None = None,
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
         num_classes = _checked_classes(num_classes)
-        super().__init__({"num_classes": num_classes}, from_logits, ignore_index, validate_args, **kwargs)
+        settings = {"num_classes": num_classes, "class_dim": class_dim}
+        super().__init__(settings, from_logits, ignore_index, validate_args, **kwargs)
         self.num_classes = num_classes
 
+    def _check_shapes(self, preds: Shape, target: Shape) -> None:
+        _check_rows(preds, target, self.num_classes, self.class_dim)
+
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
-        columns = _read_batch(preds, target, self.num_classes, self.ignore_index)
+        columns = _read_batch(preds, target, self.ignore_index)
         predicted, scores = top_prediction(preds, self.from_logits)
         yield Table(**columns, scores=scores, correct=predicted == columns["labels"])
 
@@ -100,6 +119,7 @@ class MiscoverageLoss(GridLoss):
 
     Args:
         num_classes: Checked against ``preds``, of shape ``(N, C)``.
+        class_dim: The dimension of the classes, which for ``(N, C)`` is 1 or −1.
         thresholds: None for a grid that resolves both tails, an int for that many even probabilities, or the values.
         from_logits: Whether ``preds`` holds logits or probabilities.
         ignore_index: The label of examples to leave out.
@@ -125,6 +145,7 @@ class MiscoverageLoss(GridLoss):
         self,
         *,
         num_classes: int | None = None,
+        class_dim: int = 1,
         thresholds: Thresholds = None,
         from_logits: bool = True,
         ignore_index: int | None = None,
@@ -132,16 +153,19 @@ class MiscoverageLoss(GridLoss):
         **kwargs: Any,
     ) -> None:
         num_classes = _checked_classes(num_classes)
-        settings = {"num_classes": num_classes}
+        settings = {"num_classes": num_classes, "class_dim": class_dim}
         super().__init__(thresholds, "first", settings, from_logits, ignore_index, validate_args, **kwargs)
         self.num_classes = num_classes
 
-    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
-        if preds.ndim != 2 or preds.shape[1] < 2:
+    def _check_shapes(self, preds: Shape, target: Shape) -> None:
+        if len(without_channel(preds)) < 2:
             raise shape_error(
                 preds, target, "`preds` must have shape (N, C), with a column for each of 2 or more classes"
             )
-        columns = _read_batch(preds, target, self.num_classes, self.ignore_index)
+        _check_rows(preds, target, self.num_classes, self.class_dim)
+
+    def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
+        columns = _read_batch(preds, target, self.ignore_index)
         scores = class_log_odds(preds) if self.from_logits else preds.float()
         true, cuts = scores.gather(1, columns["labels"][:, None]), self._grid.tensor("cuts", preds)
         lead = (true > scores).sum(1, keepdim=True) - (true < scores).sum(1, keepdim=True)

@@ -1,8 +1,10 @@
 """A user's own loss."""
 
+import re
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any, Literal
 
 import torch
@@ -20,10 +22,14 @@ from lightning_crc.losses.outcomes import LossCurves
 from lightning_crc.losses.table import Table
 
 LossFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
+_MARKER = re.compile("_[0-9a-f]{16}")
 
 
 class CustomLoss(GridLoss):
     """Any loss in [0, 1], from a function or from a subclass that overrides ``losses``.
+
+    A subclass's buffers and parameters follow ``.to(device)``, as in any metric. Of a list of examples, every
+    dimension of an item is kept, and the function gets it with a batch dimension before them.
 
     Args:
         function: Takes ``(preds, target, thresholds)`` and gives shape ``(N, m)``. ``preds`` and ``thresholds`` come
@@ -60,11 +66,36 @@ class CustomLoss(GridLoss):
         if not callable(function) and type(self).losses is CustomLoss.losses:
             raise ValueError("Pass a function of (preds, target, thresholds), or subclass and override `losses`.")
         settings = {"function": getattr(function, "__name__", None), "safe_end": safe_end}
-        super().__init__(
-            thresholds, safe_end, settings, from_logits, None, validate_args, _salt=uuid.uuid4().hex, **kwargs
-        )
+        super().__init__(thresholds, safe_end, settings, from_logits, None, validate_args, **kwargs)
         self.name = str(name)
         self._function = function
+        self._add_own_marker()
+
+    def _add_own_marker(self) -> None:
+        # Settings cannot tell two closures apart, so each object has a further state that no other has. It keeps a
+        # MetricCollection from sharing the rest, and is neither saved nor asked of a state that is merged in.
+        self._own_marker = self._add_marker(uuid.uuid4().hex)
+
+    def persistent(self, mode: bool = False) -> None:
+        """Say whether the examples so far are saved in the ``state_dict``."""
+        super().persistent(mode)
+        self._persistent[self._own_marker] = False
+
+    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
+        super()._reduce_states({**incoming_state, self._own_marker: []})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copy may be changed into another loss, and a pickle of format 1 has only a random marker.
+        super().__setstate__(state)
+        persistent = [self._remove_state(name) for name in list(self._defaults) if _MARKER.fullmatch(name)]
+        self._add_marker(self._settings, any(persistent))
+        self._add_own_marker()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}rows" in state_dict:  # Format 1, whose marker was random.
+            for key in [key for key in state_dict if _MARKER.fullmatch(key.removeprefix(prefix))]:
+                del state_dict[key]
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def losses(self, preds: Tensor, target: Tensor, thresholds: Tensor) -> Tensor:
         """Give each example's loss at each threshold, shape ``(N, m)``."""
@@ -116,7 +147,10 @@ class _Decision:
         self.loss = loss
 
     def __call__(self, preds: Tensor, threshold: Tensor) -> Tensor:
-        return self.loss.decide(preds, threshold)
+        loss: Any = self.loss
+        if any(tensor.device != preds.device for tensor in chain(loss.buffers(), loss.parameters())):
+            loss = fresh_loss(loss).to(preds.device)
+        return loss.decide(preds, threshold)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Decision":
         return self

@@ -28,6 +28,7 @@ class Description:
     zero_one: bool | None = None
     monotone: bool | None = None
     class_mean: bool = False
+    class_dim: int = 1  # Where the outputs have their classes, or a binary task its channel of size 1.
     settings: str = ""
     decide: Decide | None = None  # A user's own decision function.
     # These two come from the data.

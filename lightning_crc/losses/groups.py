@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_crc.functional.limits import widest_float
 from lightning_crc.losses.base import ExampleMetric, table_of
-from lightning_crc.losses.inputs import as_tensor, without_channel
+from lightning_crc.losses.inputs import Batch, ShapeError, as_tensor, without_channel
 from lightning_crc.losses.table import Table
 
 
@@ -25,7 +25,7 @@ def check_group_names(names: Any) -> tuple[str, ...] | None:
 def one_per_example(values: Any, name: str, device: torch.device | None = None) -> Tensor:
     tensor = as_tensor(values, name, device)
     if len(without_channel(tensor.shape)) != 1:
-        raise ValueError(f"`{name}` must have one value for each example, shape (n,), but has {tuple(tensor.shape)}.")
+        raise ShapeError(f"`{name}` must have one value for each example, shape (n,), but has {tuple(tensor.shape)}.")
     return tensor.reshape(-1)
 
 
@@ -56,7 +56,7 @@ def read_groups(groups: Any, names: Sequence[str] | None, like: Tensor) -> tuple
             )
         parts = [one_per_example(columns[name], f"groups[{name!r}]", like.device).float() for name in names]
         if len({len(part) for part in parts}) > 1:
-            raise ValueError(
+            raise ShapeError(
                 f"The columns of `groups` must be equally long, but have {[len(p) for p in parts]} values."
             )
         groups = torch.stack(parts, 1)
@@ -67,7 +67,7 @@ def read_groups(groups: Any, names: Sequence[str] | None, like: Tensor) -> tuple
         or not members.shape[1]
         or (names and len(names) != members.shape[1])
     ):
-        raise ValueError(
+        raise ShapeError(
             f"`groups` must have a row for each example and a 0/1 column for each group, shape ({len(like)}, "
             f"{len(names) if names else 'd'}), but has {tuple(members.shape)}. For group numbers, pass "
             "`one_hot(groups)`."
@@ -85,17 +85,21 @@ class GroupRows(ExampleMetric):
         super().__init__(type(self).__name__)
         self.group_names = check_group_names(group_names)
 
-    def update(self, preds: Any, target: Any, groups: Any) -> None:
-        preds = one_per_example(preds, "preds")
-        target = one_per_example(target, "target", preds.device)
+    def _read(self, preds: Any, target: Any) -> list[Batch]:
+        preds, target = one_per_example(preds, "preds"), one_per_example(target, "target")
         if len(target) != len(preds):
-            raise ValueError(
+            raise ShapeError(
                 f"`preds` and `target` must be equally long, but have {len(preds)} and {len(target)} values."
             )
+        return [(preds, target)]
+
+    def update(self, preds: Any, target: Any, groups: Any) -> None:
+        [(preds, target)] = self._read(preds, target)
         members, self.group_names = read_groups(groups, self.group_names, preds)
         if len(preds):
             columns = zip(self._column_names, (preds, target, members), strict=True)
-            self._append(Table(**{name: part.to(widest_float(part.device), copy=True) for name, part in columns}))
+            device, dtype = preds.device, widest_float(preds.device)
+            self._append([Table(**{name: part.to(device, dtype, copy=True) for name, part in columns})])
 
     def compute(self) -> Table:
         return table_of(self)

@@ -26,6 +26,8 @@ def unpack_rows(loss: Any, rows: list[Tensor]) -> Table:
     checks, values, curves = torch.cat(rows).tensor_split([len(_CHECKS), len(_CHECKS) + len(names) * classes], 1)
     columns = dict(zip((*_CHECKS, *names), (*checks.unbind(1), *values.split(classes, 1)), strict=False))
     columns |= {name: columns[name][:, 0] for name in _COLUMNS["SelectiveLoss"] if name in columns}
+    if kind == "SegmentationLoss":
+        columns["one_hot"] = torch.zeros_like(checks[:, 0], dtype=torch.long)
     if curves.shape[1]:
         columns["curves"] = curves.unflatten(1, (classes, -1))
     return Table(**columns)

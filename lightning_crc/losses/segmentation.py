@@ -1,6 +1,6 @@
 """Losses of flagged pixels or labels, each plain arithmetic on true and false positives."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 
 from lightning_crc.checks import check_choice, check_whole_number
+from lightning_crc.functional.audit import NOT_ONE_HOT, looks_one_hot
 from lightning_crc.functional.counts import count_outcomes
 from lightning_crc.functional.limits import chunk_size, widest_float
 from lightning_crc.losses.base import CHECKS
 from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import GridLoss, Thresholds
-from lightning_crc.losses.inputs import shape_error, without_channel
+from lightning_crc.losses.inputs import Shape, shape_error, size_at
+from lightning_crc.losses.layout import Layout
 from lightning_crc.losses.outcomes import LANDMARKS, LossCurves
 from lightning_crc.losses.table import Table
 
 _RULES: dict[str, Rule] = {"binary": "threshold", "multiclass": "multiclass", "multilabel": "multilabel"}
+_ENOUGH_TO_TELL_ONE_HOT = 10
 
 
 class SegmentationLoss(GridLoss):
@@ -25,25 +28,39 @@ class SegmentationLoss(GridLoss):
 
     Args:
         task: ``"binary"`` takes ``preds`` and a 0/1 ``target`` of shape ``(N, ...)`` or ``(N, 1, ...)``.
-            ``"multiclass"`` takes ``(N, C, ...)`` and labels ``(N, ...)``, and thresholds each softmax probability.
-            ``"multilabel"`` takes ``(N, C, ...)`` for both.
+            ``"multiclass"`` takes ``(N, C, ...)`` and labels ``(N, ...)`` or a one-hot target shaped like ``preds``,
+            and thresholds each softmax probability. ``"multilabel"`` takes ``(N, C, ...)`` for both.
         num_classes: C, for the last two tasks.
+        class_dim: Where C is, or the binary task's channel of size 1, in ``preds`` and in a ``target`` that has it.
+            −1 takes a token model's ``(N, T, C)`` with labels ``(N, T)``, or channels-last images.
         per_class: Whether each class gets its own threshold. If not, one controls the mean over classes.
         thresholds: None for a grid that resolves both tails, an int for that many even probabilities, or the values.
         from_logits: Whether ``preds`` holds logits or probabilities.
-        ignore_index: The label of pixels to leave out.
+        ignore_index: The label of pixels to leave out. In a one-hot target, those are the pixels of that class,
+            and those that hold it in every channel.
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
     """
 
     # The state has either the two counts, or the curves and landmarks that follow from them.
-    _column_names = (*CHECKS, "items", "positives", "true_positives", "false_positives", "curves", *LANDMARKS)
+    # `one_hot` is the number of channels of a binary target that looks one-hot, or else 0.
+    _column_names = (
+        *CHECKS,
+        "one_hot",
+        "items",
+        "positives",
+        "true_positives",
+        "false_positives",
+        "curves",
+        *LANDMARKS,
+    )
 
     def __init__(
         self,
         task: str = "binary",
         *,
         num_classes: int | None = None,
+        class_dim: int = 1,
         per_class: bool = True,
         thresholds: Thresholds = None,
         from_logits: bool = True,
@@ -57,7 +74,7 @@ class SegmentationLoss(GridLoss):
             num_classes = check_whole_number("num_classes", num_classes, 2 if task == "multiclass" else 1)
         elif num_classes not in (None, 1):
             raise ValueError(f"`num_classes={num_classes}` needs `task='multiclass'` or `task='multilabel'`.")
-        settings = {"task": task, "num_classes": num_classes, "per_class": per_class}
+        settings = {"task": task, "num_classes": num_classes, "per_class": per_class, "class_dim": class_dim}
         safe_end = self._description.safe_end
         super().__init__(thresholds, safe_end, settings, from_logits, ignore_index, validate_args, **kwargs)
         self._curves_per_example = (num_classes or 1) if per_class else 1
@@ -70,32 +87,23 @@ class SegmentationLoss(GridLoss):
         """Give the loss's numerator and denominator. Where the denominator is zero, so is the loss."""
         raise NotImplementedError
 
-    def _check_shapes(self, preds: Tensor, target: Tensor) -> None:
-        if self.task == "binary":
-            if target.shape not in (preds.shape, without_channel(preds.shape), (len(preds), 1, *preds.shape[1:])):
-                rule = (
-                    "For `task='binary'` the shapes must match, apart from a channel of size 1 (else set `task`, or "
-                    "for a classifier's labels use `SelectiveLoss` or `MiscoverageLoss`)"
-                )
-                raise shape_error(preds, target, rule)
-        elif preds.ndim < 2 or preds.shape[1] != self.num_classes:
-            raise shape_error(
-                preds, target, f"Dimension 1 of `preds` must have `num_classes={self.num_classes}` entries"
-            )
-        elif self.task == "multilabel" and preds.shape != target.shape:
-            raise shape_error(preds, target, "For `task='multilabel'` the shapes must match")
-        elif self.task == "multiclass" and target.shape[1:] not in (preds.shape[2:], (1, *preds.shape[2:])):
-            raise shape_error(preds, target, "For `task='multiclass'`, `target` must hold labels of shape (N, ...)")
+    def _check_shapes(self, preds: Shape, target: Shape) -> None:
+        layout = Layout(self.task, self.num_classes, self.class_dim)
+        if rule := layout.broken_rule(preds, target):
+            raise shape_error(preds, target, rule, layout.advice(preds, target))
 
     def _describe(self) -> Description:
         class_mean = self.task != "binary" and not self.per_class
         return replace(super()._describe(), rule=_RULES[self.task], class_mean=class_mean)
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
-        self._check_shapes(preds, target)
         classes, exclusive = self.num_classes or 1, self.task == "multiclass"
+        one_hot, done = self._one_hot_channels(preds.shape, target), 0
+        if self.task != "binary" and self.class_dim != 1:
+            target = target.movedim(self.class_dim, 1) if target.ndim == preds.ndim else target
+            preds = preds.movedim(self.class_dim, 1)
         preds = preds.reshape(len(preds), classes, -1)
-        target = target.reshape(len(target), 1 if exclusive else classes, -1)
+        target = target.reshape(len(target), -1, preds.shape[2])
         whole = torch.int32 if preds.shape[2] < 2**31 else torch.int64
         for counts in count_outcomes(preds, target, self._grid, exclusive=exclusive, ignore_index=self.ignore_index):
             labelled = counts.items.sum(1)
@@ -107,13 +115,30 @@ class SegmentationLoss(GridLoss):
             )
             table = Table(
                 **dict(zip(CHECKS, checks, strict=True)),
+                one_hot=one_hot[done : done + len(labelled)],
                 items=counts.items,
                 positives=counts.positives,
                 true_positives=counts.true_positives.to(whole),
                 false_positives=counts.false_positives.to(whole),
             )
+            done += len(table)
             # A mean over classes is C times smaller than the counts behind it.
-            yield self._reduce(table) if classes > self._curves_per_example or self._parts()["curves"] else table
+            yield self._reduce(table) if classes > self._curves_per_example else table
+
+    def _one_hot_channels(self, preds: Shape, target: Tensor) -> Tensor:
+        """Give the ``one_hot`` column. Spot checks keep it cheap, and ``_review`` adds the count of all positives."""
+        channels = size_at(preds, self.class_dim) or 1
+        # Rows of three or more labels may well have one each, and still be a multi-label task.
+        if self.task != "binary" or target.shape != preds or channels == 1 or (len(preds) == 2 and channels > 2):
+            return target.new_zeros(len(target), dtype=torch.long)
+        by_channel = target.movedim(self.class_dim, 1).reshape(len(target), channels, -1)
+        return looks_one_hot(by_channel, self.ignore_index) * channels
+
+    def _append(self, tables: Sequence[Table]) -> None:
+        # The rows of an earlier release are curves, and counts can join them only as such.
+        if self._parts()["curves"] or any("curves" in table for table in tables):
+            tables = [table if "curves" in table else self._reduce(table) for table in tables]
+        super()._append(tables)
 
     def _reduce(self, table: Table) -> Table:
         """Turn counts into curves and their landmarks."""
@@ -129,7 +154,7 @@ class SegmentationLoss(GridLoss):
             defined = defined.amax(1, keepdim=True)
             flagged, items, positives, lead = (part.sum(1, keepdim=True) for part in (flagged, items, positives, lead))
         return Table(
-            **{name: table[name] for name in CHECKS},
+            **{name: table[name] for name in (*CHECKS, "one_hot")},
             items=items,
             positives=positives,
             curves=curves,
@@ -157,7 +182,27 @@ class SegmentationLoss(GridLoss):
             table["items"] > 0 if by_class and not table["items"].all() else None,
         )
 
+    def _review(self, table: Table) -> list[str]:
+        warnings = super()._review(table)
+        one_hot, positives, items = (table[name].cpu() for name in ("one_hot", "positives", "items"))
+        channels = int(one_hot[0])
+        everywhere = channels and (one_hot == channels).all() and (positives * channels == items).all()
+        if everywhere and positives.sum() >= _ENOUGH_TO_TELL_ONE_HOT:
+            warnings.append(
+                f"`target` is one-hot along dimension {self.class_dim}, but `task='binary'` pools its {channels} "
+                "channels, so the background counts as something to find. If they are classes, set "
+                f'`task="multiclass", num_classes={channels}`, or pass only the channel of interest.'
+            )
+        return warnings
+
     def _label_error(self, count: int, value: float, width: int) -> str:
+        if self.task == "multiclass" and value == NOT_ONE_HOT:
+            return (
+                f"A `target` shaped like `preds` must be one-hot along dimension {self.class_dim}, but {count:,} "
+                f"labels are not. For soft labels, pass `target.argmax({self.class_dim})`; for classes that "
+                "overlap, set `task='multilabel'`; for unlabelled pixels, put 255 in every channel and set "
+                "`ignore_index=255`."
+            )
         if self.task == "multiclass":
             return super()._label_error(count, value, width)
         fix = f"For masks saved as images, pass `target > 127`; if {value:g} marks unlabelled pixels, set "

@@ -51,7 +51,7 @@ def test_a_channel_of_size_one_is_never_broadcast():
         (FDRLoss(), (2, 4), (3, 4), "same number of examples"),
         (FDRLoss(), (2, 0), (2, 0), "scores for each example"),
         (IoULoss("multiclass", num_classes=3), (2, 4, 5), (2, 5), "num_classes=3"),
-        (IoULoss("multiclass", num_classes=3), (2, 3, 5), (2, 3, 5), "labels of shape"),
+        (IoULoss("multiclass", num_classes=3), (2, 3, 5), (2, 2, 5), "labels of shape"),
         (IoULoss("multilabel", num_classes=3), (2, 3, 5), (2, 5), "shapes must match"),
         (SelectiveLoss(), (2, 3), (2, 3), "one label for each example"),
         (SelectiveLoss(num_classes=4), (2, 3), (2,), "num_classes=4"),
