@@ -15,5 +15,7 @@ def warn(message: str) -> None:
     warnings.warn(message, CalibrationWarning, stacklevel=3)
 
 
-def explain(error: Exception) -> str:
+def explain(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "It was interrupted."
     return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"

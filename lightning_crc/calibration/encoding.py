@@ -30,7 +30,7 @@ def check_version(stored: Any, source: str) -> None:
 
 
 def _stored_fields(cls: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(cls) if field.compare]
+    return [field.name for field in dataclasses.fields(cls) if not field.name.startswith("_")]
 
 
 def encode(value: Any) -> Any:

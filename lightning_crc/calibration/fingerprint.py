@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 def plain_key(key: Any) -> str:
@@ -19,6 +19,21 @@ def fingerprint(state_dict: Mapping[str, Any]) -> str:
     digest = hashlib.sha256()
     _feed(digest, state_dict)
     return digest.hexdigest()
+
+
+def weights_of(model: nn.Module) -> dict[str, Any]:
+    """Give the ``state_dict``, and any parameters that the model leaves out of it, as round an adapter."""
+    state = {plain_key(key): value for key, value in model.state_dict().items()}
+    return {plain_key(name): parameter for name, parameter in model.named_parameters()} | state
+
+
+def fingerprint_of(model: nn.Module) -> str:
+    return fingerprint(weights_of(model))
+
+
+def has_fingerprint(model: nn.Module, wanted: str | None) -> bool:
+    # Format 1 hashed the `state_dict` alone.
+    return wanted in (None, fingerprint_of(model)) or wanted == fingerprint(model.state_dict())
 
 
 def _feed(digest: Any, value: Any) -> None:

@@ -1,16 +1,18 @@
 """The result of calibrating a threshold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from torch import Tensor, nn
+from torch import nn
 
 from lightning_crc.calibration.encoding import too_new
 from lightning_crc.calibration.evaluation import Evaluation, evaluate
-from lightning_crc.calibration.fingerprint import fingerprint
+from lightning_crc.calibration.fingerprint import has_fingerprint
+from lightning_crc.calibration.outputs import scores_in
 from lightning_crc.calibration.record import Record, show
-from lightning_crc.calibration.rule import CalibratedModel, DecisionRule
+from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, autocast_precision
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale, cuts_match
 from lightning_crc.losses.base import Loss
@@ -57,6 +59,7 @@ class Calibration(Record):
         label: The risk's name, for an axis or a heading.
         class_dim: The dimension of the outputs that holds the classes.
         classes: The classes that are controlled, or None for all.
+        scores_from: ``"step"`` where the step or ``extract`` gave other scores than ``forward`` does.
         scores_at: The keys and positions that lead to the scores in what the model returns, where they are known.
         precision: The Trainer's precision while the scores were measured, where it is known.
     """
@@ -90,8 +93,10 @@ class Calibration(Record):
     label: str = "Risk"
     class_dim: int = 1
     classes: tuple[int, ...] | None = None
-    scores_at: tuple[str | int, ...] | None = None
-    precision: str | None = None
+    # How the scores were come by. Two records of the same scores are equal whatever these say.
+    scores_from: Literal["forward", "step"] | None = field(default=None, compare=False)
+    scores_at: tuple[str | int, ...] | None = field(default=None, compare=False)
+    precision: str | None = field(default=None, compare=False)
     _decide: Decide | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
@@ -100,34 +105,65 @@ class Calibration(Record):
     @staticmethod
     def _added_in_format_2(fields: dict[str, Any]) -> dict[str, Any]:
         label = BUILT_IN.get(str(fields.get("loss")), Description()).label
-        unset = dict.fromkeys(("classes", "scores_at", "precision"))
+        unset = dict.fromkeys(("classes", "scores_from", "scores_at", "precision"))
         return {"n_examples": fields.get("n"), "label": label, "class_dim": 1, **unset}
 
-    def predict(self, outputs: Any, *, loss: Loss | None = None) -> Tensor:
+    def predict(self, outputs: Any, *, loss: Loss | None = None) -> Any:
         """Decide on model outputs exactly as the loss did while calibrating.
 
         Args:
-            outputs: On the scale and in the layout that the loss was given.
+            outputs: The scores as the loss was given them, or the tuple, dict or result object that holds them.
             loss: The ``CustomLoss`` whose ``decide`` to use, for a stored record: no code is ever stored.
 
         Returns:
-            Labels with −1 to abstain for selective loss, and otherwise bool, shaped like ``outputs``.
+            A tensor of labels with −1 to abstain for selective loss, and otherwise of bool, shaped like the scores.
+            A list of examples that differ in size gives a list.
         """
-        rule, scores = self._rule(loss), as_scores(outputs)
+        found = scores_in(outputs, self.scores_at)
+        if isinstance(found, list) and len({getattr(one, "shape", None) for one in found}) > 1:
+            return [self.predict(one[None], loss=loss)[0] for one in found]
+        rule, scores = self._rule(loss), as_scores(found)
         rule.check_values(scores)
         return rule(scores)
 
-    def wrap(self, model: nn.Module, *, loss: Loss | None = None) -> nn.Module:
-        """Give a module in eval mode that runs ``model`` and then the rule, for ``torch.export`` and ONNX.
+    def wrap(
+        self, model: nn.Module, *, loss: Loss | None = None, scores: Callable[..., Any] | None = None
+    ) -> nn.Module:
+        """Give a module in eval mode that runs ``model`` on all its arguments and then the rule. It can be exported.
 
-        ``model`` must give the very scores that were calibrated, with any sigmoid or softmax included.
+        Args:
+            model: The model that was calibrated.
+            loss: As for ``predict``.
+            scores: A function of ``(model, *args, **kwargs)`` that gives the scores which were calibrated, where
+                ``forward`` does not, as with sliding windows or upsampling.
         """
-        if self.fingerprint not in (None, fingerprint(model.state_dict())):
+        if scores is not None and not callable(scores):
+            raise ValueError(f"`scores` must be a function of (model, *args, **kwargs), but it is {scores!r}.")
+        if not has_fingerprint(model, self.fingerprint):
             warn(
                 "`model` has other weights, weight names or precision than this calibration was measured on, so the "
                 "guarantee may not hold for it. Load it from the same checkpoint, or calibrate it again."
             )
-        return CalibratedModel(model, self._rule(loss)).eval()
+        if self.scores_from == "step" and scores is None:
+            warn(
+                "The scores that were calibrated came from the step or `extract`, and are not those of `forward`, so "
+                "the guarantee does not hold for this model. Pass `scores=`, a function of (model, *inputs) that "
+                "computes them in the same way."
+            )
+        self._check_precision(model)
+        return CalibratedModel(model, self._rule(loss), scores, self.scores_at).eval()
+
+    def _check_precision(self, model: nn.Module) -> None:
+        """Half precision ties many probabilities that float32 tells apart, and a cut lies at the edge of such a tie."""
+        if self.precision is None or self.scale != "probability":
+            return
+        now = autocast_precision(next((one.device for one in model.parameters()), None))
+        if now != (self.precision if self.precision.endswith("-mixed") else None):
+            warn(
+                f"These probabilities were calibrated in the precision {self.precision!r}, and in another the risk can "
+                "be clearly higher. Wrap and run the model under the same `torch.autocast`, or calibrate it in the "
+                "precision of deployment with `calibrate_model`, or on logits."
+            )
 
     def evaluate(self, source: Loss | Outcome) -> Evaluation:
         """Give the risk that this rule meets on other examples: an updated loss, or what one computes."""
@@ -154,7 +190,7 @@ class Calibration(Record):
                 "Pass an instance of that loss as `loss=`."
             )
         cuts = self.cut if isinstance(self.cut, tuple) else (self.cut,)
-        return DecisionRule(self.rule, self.scale, cuts, self.num_classes, decide)
+        return DecisionRule(self.rule, self.scale, cuts, self.num_classes, decide, self.class_dim)
 
     def _inconsistency(self) -> str | None:
         if self.method not in METHOD_NAMES:

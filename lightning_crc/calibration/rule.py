@@ -1,35 +1,34 @@
 """Applying stored cuts to model outputs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lightning_crc.calibration.outputs import Place, scores_in
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale
 from lightning_crc.functional.limits import ROUNDING
 from lightning_crc.functional.scores import class_log_odds, flag, plainly_comparable, top_prediction
 from lightning_crc.losses.description import Decide, Rule
+from lightning_crc.losses.inputs import as_tensor
 
 _ENOUGH_TO_TELL_SCALE = 100
 
 
-def model_scores(output: Any) -> Tensor:
-    """Find the scores in what a model returns: a tensor, or ``logits`` or ``out`` in a dict or result object."""
-    if isinstance(output, Mapping):
-        output = next((output[key] for key in ("logits", "out") if key in output), output)
-    output = getattr(output, "logits", output)
-    if not isinstance(output, Tensor):
-        raise ValueError(
-            "The model must return a tensor, or a dict with 'logits' or 'out', but it returned a "
-            f"{type(output).__name__}."
-        )
-    return output
+def autocast_precision(device: torch.device | None) -> str | None:
+    """Give Lightning's name for the mixed precision that is in force, if one is."""
+    kind = "cpu" if device is None else device.type
+    if not torch.amp.is_autocast_available(kind) or not torch.is_autocast_enabled(kind):
+        return None
+    return "bf16-mixed" if torch.get_autocast_dtype(kind) == torch.bfloat16 else "16-mixed"
 
 
 class DecisionRule(nn.Module):
     """Turn outputs into decisions. The cuts are Python floats, so that ``half()`` cannot round them."""
+
+    class_dim = 1
 
     def __init__(
         self,
@@ -38,11 +37,19 @@ class DecisionRule(nn.Module):
         cuts: tuple[float, ...],
         num_classes: int | None,
         decide: Decide | None,
+        class_dim: int,
     ) -> None:
         super().__init__()
         self.rule, self.scale, self.cuts, self.num_classes, self.decide = rule, scale, cuts, num_classes, decide
+        self.class_dim = class_dim
 
     def forward(self, outputs: Tensor) -> Tensor:
+        if self.class_dim == 1 or self.num_classes is None or outputs.ndim < 3:
+            return self._decide(outputs)
+        decisions = self._decide(outputs.movedim(self.class_dim, 1))
+        return decisions.movedim(1, self.class_dim) if decisions.ndim == outputs.ndim else decisions
+
+    def _decide(self, outputs: Tensor) -> Tensor:
         self._check_shape(outputs)
         scores = outputs.float()
         cuts = torch.tensor(self.cuts, dtype=torch.float32, device=scores.device)
@@ -65,8 +72,8 @@ class DecisionRule(nn.Module):
             )
         if self.num_classes is not None and width != self.num_classes:
             raise ValueError(
-                f"This rule was calibrated on outputs with {self.num_classes} entries in dimension 1, but `outputs` "
-                f"has shape {tuple(outputs.shape)}. Keep the batch dimension, and put the classes after it."
+                f"This rule was calibrated on outputs with {self.num_classes} entries in dimension {self.class_dim}, "
+                f"but `outputs` has {width} there. Keep the batch dimension, and give the layout that was calibrated."
             )
 
     def check_values(self, outputs: Tensor) -> None:
@@ -84,24 +91,49 @@ class DecisionRule(nn.Module):
                 f"This rule was calibrated on probabilities (`from_logits=False`), but `outputs` runs from {lowest:g} "
                 f"to {highest:g}. Apply the same sigmoid or softmax as in calibration, for `wrap` inside the model."
             )
-        if self.scale == "log-odds" and within and outputs.numel() >= _ENOUGH_TO_TELL_SCALE:
+        if (
+            self.scale == "log-odds"
+            and within
+            and (outputs.numel() >= _ENOUGH_TO_TELL_SCALE or self._sum_to_one(outputs))
+        ):
             warn(
                 "This rule was calibrated on logits (`from_logits=True`), but every value of `outputs` lies in [0, 1]. "
                 "If they are probabilities, pass the logits instead."
             )
 
+    def _sum_to_one(self, outputs: Tensor) -> bool:
+        if outputs.ndim < 2 or outputs.shape[self.class_dim] < 2:
+            return False
+        return bool(((outputs.float().sum(self.class_dim) - 1).abs() <= 2 * ROUNDING).all())
+
 
 class CalibratedModel(nn.Module):
     """A model followed by a decision rule. It checks the model's outputs, except in a graph, which cannot raise."""
 
-    def __init__(self, model: nn.Module, rule: DecisionRule) -> None:
+    _scores: Callable[..., Any] | None = None
+    _scores_at: Place | None = None
+
+    def __init__(
+        self, model: nn.Module, rule: DecisionRule, scores: Callable[..., Any] | None, scores_at: Place | None
+    ) -> None:
         super().__init__()
         self.model, self.rule = model, rule
-        self._checked = False
+        vars(self).update(_scores=scores, _scores_at=scores_at, _checked=False)
 
-    def forward(self, x: Any) -> Tensor:
-        scores = model_scores(self.model(x))
+    def forward(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
+        # The first input has a name of its own, which exported models go by.
+        args = () if x is None and not args else (x, *args)
+        output = self.model(*args, **kwargs) if self._scores is None else self._scores(self.model, *args, **kwargs)
+        scores = scores_in(output, self._scores_at)
+        if isinstance(scores, list):
+            return [self._decide(one[None])[0] for one in scores]
+        if not isinstance(scores, Tensor):
+            raise ValueError(f"The model returned a {type(output).__name__} without a float tensor. Pass `scores=`.")
+        return self._decide(scores)
+
+    def _decide(self, scores: Tensor) -> Tensor:
         if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+            scores = as_tensor(scores, "outputs")
             self.rule.check_values(scores)
             self._checked = True
         elif self.rule.scale == "probability" and not self._checked and not torch.compiler.is_dynamo_compiling():

@@ -63,7 +63,7 @@ class CalibrationCallback(Callback, Generic[R]):
             self._attach(trainer, None)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._run.publish(None)  # A parent process must not keep the result of an earlier run.
+        self._run.start_fit()
 
     def on_sanity_check_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if ranks_may_skip_evaluation(trainer):
@@ -74,6 +74,11 @@ class CalibrationCallback(Callback, Generic[R]):
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._run.start_validation()
+
+    def on_validation_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._run.start_batch(batch, dataloader_idx)
 
     def on_validation_batch_end(
         self,
@@ -108,11 +113,15 @@ class CalibrationCallback(Callback, Generic[R]):
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._run.start_test()
 
-    on_test_batch_end = on_validation_batch_end
+    on_test_batch_start, on_test_batch_end = on_validation_batch_start, on_validation_batch_end
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not ranks_may_skip_evaluation(trainer):
             self._run.end_test(pl_module)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if self._is_attached_to(trainer):
+            self._run.stop_watching()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "validate":

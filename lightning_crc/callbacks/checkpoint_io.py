@@ -8,11 +8,10 @@ import os
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins import CheckpointIO
 from typing_extensions import override
 
-from lightning_crc.calibration.fingerprint import fingerprint
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.trainer_settings import shows_reuse
 from lightning_crc.exceptions import explain
@@ -24,7 +23,10 @@ class Source(Protocol):
 
     name: str
 
-    def result_for(self, weights: str) -> Record | str: ...
+    @property
+    def model(self) -> LightningModule: ...
+
+    def result_for_file(self, checkpoint: dict[str, Any], weights: str) -> Record | str: ...
 
     def announce(self) -> None: ...
 
@@ -63,11 +65,14 @@ class CalibratingIO(CheckpointIO):
         if not isinstance(checkpoint.get("state_dict"), dict):
             return self.inner.save_checkpoint(checkpoint, path, *args, **kwargs)
         try:
-            entry = Entry(fingerprint(checkpoint["state_dict"]))
+            entry = Entry.of(checkpoint["state_dict"], self.sources[0].model)
             for source in self.sources:
-                entry.put(source.name, source.result_for(entry.fingerprint))
-        except Exception as error:  # Whatever went wrong, the weights are saved.
+                entry.put(source.name, source.result_for_file(checkpoint, entry.weights))
+        except BaseException as error:  # Whatever went wrong, and after Ctrl-C too, the weights are saved.
             entry = Entry("", missing={source.name: explain(error) for source in self.sources})
+            if not isinstance(error, Exception):
+                self.inner.save_checkpoint({**checkpoint, KEY: entry.to_plain()}, path, *args, **kwargs)
+                raise
         self.inner.save_checkpoint({**checkpoint, KEY: entry.to_plain()}, path, *args, **kwargs)
         self.written[os.fspath(path)] = set(entry.calibrations)
         # Only now, since a warning can be configured to raise.

@@ -30,7 +30,7 @@ class Job(ABC):
     weights_only: bool
 
     def __post_init__(self) -> None:
-        if self.dataloader is not None:
+        if self.dataloader is not None and not isinstance(self.dataloader, str):
             check_loader(self.dataloader)
         if isinstance(self.dataloader, Iterator):
             raise ValueError("`dataloader` is run many times, which an iterator cannot be. Pass the DataLoader itself.")
@@ -49,6 +49,10 @@ class Job(ABC):
     @abstractmethod
     def check(self, measurement: Measurement) -> Solver:
         """Raise on bad values now, and leave calibrating for later."""
+
+    def rehearse(self, measurement: Measurement) -> None:
+        """Raise, from a few examples, what calibrating on all of them would."""
+        self.check(measurement)
 
     @abstractmethod
     def logged(self, record: Any) -> dict[str, Any]:

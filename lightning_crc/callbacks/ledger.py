@@ -3,12 +3,16 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torch import nn
+
+from lightning_crc.calibration.fingerprint import fingerprint_of, has_fingerprint
 from lightning_crc.calibration.record import Record, from_plain, made_approximate, to_plain
 from lightning_crc.callbacks.job import Job, Solver
 from lightning_crc.callbacks.mailbox import Mailbox
 from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.exceptions import explain
 from lightning_crc.measure.isolation import keep_random_state
+from lightning_crc.measure.replay import Witness
 from lightning_crc.storage.checkpoint import Entry
 
 
@@ -41,20 +45,26 @@ class Ledger:
     def clear(self) -> None:
         self.results: dict[str, Record | str] = {}
         self.news: list[Record | str] = []
+        self.witnesses: dict[str, Witness] = {}  # That of the latest measurement alone.
         self._waiting: _Waiting | None = None
 
-    def hold(self, measurement: Measurement, reuse: str | None) -> None:
+    def hold(self, measurement: Measurement, reuse: str | None, witness: Witness | None) -> None:
         """Check a measurement and keep it, in place of any earlier one."""
-        solve, doubt = self.job.check(measurement), measurement.dependence or reuse
-        self._waiting = _Waiting(measurement.fingerprint, solve, measurement.warnings, doubt)
+        solve, doubt = self.job.check(measurement), next(iter(measurement.findings.doubts), reuse)
+        self._waiting = _Waiting(measurement.fingerprint, solve, tuple(measurement.findings.warnings()), doubt)
+        self.witnesses = {} if witness is None else {str(measurement.fingerprint): witness}
         self.results.pop(str(measurement.fingerprint), None)
 
-    def fail(self, weights: str | None, error: Exception) -> str:
+    def discard(self, weights: str, reason: str) -> None:
+        self.results[weights] = reason
+        self.witnesses.pop(weights, None)
+        if self._waiting is not None and self._waiting.weights == weights:
+            self._waiting = None
+
+    def fail(self, weights: str | None, error: BaseException) -> str:
         reason = f"Calibration failed. {explain(error)}"
         if weights is not None:
-            self.results[weights] = reason
-            if self._waiting is not None and self._waiting.weights == weights:
-                self._waiting = None
+            self.discard(weights, reason)
         self.news.append(reason)
         return reason
 
@@ -66,6 +76,9 @@ class Ledger:
                     record = waiting.solve(progress)
             except Exception as error:
                 return self.fail(weights, error)
+            except KeyboardInterrupt as error:
+                self.fail(weights, error)
+                raise
             record = replace(record, name=self.name, fingerprint=weights, warnings=waiting.warnings + record.warnings)
             self.results[weights] = record if waiting.doubt is None else made_approximate(record, waiting.doubt)
             self.news.append(self.results[weights])
@@ -78,8 +91,9 @@ class Ledger:
         self.results[str(record.fingerprint)] = record
         return record
 
-    def recall(self, weights: str, loaded: Any) -> Record | str:
-        """Find the record of some weights, first in a loaded checkpoint's entry, or say why there is none."""
+    def recall(self, model: nn.Module, loaded: Any) -> Record | str:
+        """Find the record of a model's weights, first in a loaded checkpoint's entry, or say why there is none."""
+        weights = fingerprint_of(model)
         reason = "Pass `ckpt_path=` of a calibrated checkpoint, or call `fit` or `validate` first."
         if loaded is not None:
             entry = Entry.parse(loaded, "the checkpoint")
@@ -87,7 +101,7 @@ class Ledger:
             name = next((name for name in names if name in entry.calibrations), None)
             if name is None:
                 reason = entry.missing.get(self.name, f"The checkpoint has {list(entry.calibrations)}; set `name=`.")
-            elif entry.fingerprint == weights:
+            elif entry.weights == weights or has_fingerprint(model, entry.weights):
                 self.results[weights] = self.job.adopt(entry.get(name, "the checkpoint"))
             else:
                 reason = (

@@ -16,7 +16,7 @@ from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.fits.multigroup import DebiasOptions, checked_columns, debias_quietly
 from lightning_crc.functional.limits import in_float64
 from lightning_crc.losses.groups import GroupRows, check_group_names
-from lightning_crc.measure.batches import BatchReader, Extract
+from lightning_crc.measure.batches import BatchKey, BatchReader, Extract
 
 
 @dataclass(kw_only=True)
@@ -70,8 +70,8 @@ class MultigroupDebias(CalibrationCallback[Debiasing]):
     """Fit group offsets for the weights in each checkpoint, and store them there.
 
     The values come from ``validation_step`` if it returns ``(preds, target, groups)`` or a dict with those keys.
-    Otherwise the model is called on an ``(x, y, groups)`` batch. The options up to ``seed`` are those of ``debias``,
-    and the rest those of ``ConformalRiskControl``.
+    Otherwise they are the model's output for an ``(x, y, groups)`` batch. The options up to ``seed`` are those of
+    ``debias``, and the rest those of ``ConformalRiskControl``.
 
     >>> MultigroupDebias(group_names=["female", "male"]).name
     'multigroup'
@@ -93,6 +93,7 @@ class MultigroupDebias(CalibrationCallback[Debiasing]):
         dataloader: Any = None,
         dataloader_idx: int = 0,
         extract: Extract | None = None,
+        target: BatchKey | None = None,
         weights_only: bool = True,
     ) -> None:
         options = DebiasOptions(
@@ -105,7 +106,7 @@ class MultigroupDebias(CalibrationCallback[Debiasing]):
             n_bootstrap=n_bootstrap,
             seed=seed,
         )
-        reader = BatchReader(("preds", "target", "groups"), extract)
+        reader = BatchReader(("preds", "target", "groups"), extract, target)
         names = check_group_names(group_names)
         super().__init__(
             _DebiasJob(reader, name, dataloader, dataloader_idx, weights_only, group_names=names, options=options)

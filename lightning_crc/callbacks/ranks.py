@@ -14,6 +14,8 @@ from lightning_crc.losses.base import table_of
 from lightning_crc.losses.table import Table
 from lightning_crc.measure.batches import UnreadableBatchError
 from lightning_crc.measure.collector import Collector
+from lightning_crc.measure.model_pass import StepFailedError
+from lightning_crc.measure.scores import Findings
 
 _MESSAGE_BYTES = 2**24
 
@@ -45,21 +47,19 @@ class Part:
     group_names: tuple[str, ...] | None = None
     error: tuple[type[Exception], str] | None = None
     reading: Reading | None = None  # None where the ranks are known to hold different examples.
-    dependence: str | None = None
-    warnings: list[str] = field(default_factory=list)
+    findings: Findings = field(default_factory=Findings)
 
     @classmethod
     def of(cls, collector: Collector, ranks: int) -> "Part":
         part = cls(fingerprint=collector.fingerprint, group_names=getattr(collector.metric, "group_names", None))
         if collector.error is None and collector.metric.rows:
             with collector.keeping_errors():
-                part.table, part.warnings = table_of(collector.metric), collector.warnings()
-                part.dependence = collector.dependence()
+                part.table, part.findings = table_of(collector.metric), collector.findings()
                 if ranks > 1 and not collector.shard.disjoint:
                     part.reading = Reading.of(collector.shard.batches)
         if collector.error is not None:
-            known = UnreadableBatchError if isinstance(collector.error, UnreadableBatchError) else ValueError
-            part.error = known, explain(collector.error)
+            known = isinstance(collector.error, UnreadableBatchError | StepFailedError)
+            part.error = type(collector.error) if known else ValueError, explain(collector.error)
         return part
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,13 +74,12 @@ class Part:
 
 @dataclass(frozen=True)
 class Measurement:
-    """The rows of all examples, for one set of weights, and why they may not be distinct examples."""
+    """The rows of all examples, for one set of weights."""
 
     table: Table
     fingerprint: str | None
     group_names: tuple[str, ...] | None
-    dependence: str | None
-    warnings: tuple[str, ...]
+    findings: Findings
 
 
 def combine(parts: list[Part], cause: Exception | None = None) -> Measurement:
@@ -96,15 +95,15 @@ def combine(parts: list[Part], cause: Exception | None = None) -> Measurement:
         raise RanksDifferError("The ranks hold different weights, so they did not measure one model.")
     if len({(part.group_names, rows.layout) for part, rows in filled}) > 1:
         raise ValueError("The ranks' batches have different classes or groups. Give all of them the same columns.")
-    warnings = [message for part in parts for message in part.warnings]
+    findings = Findings.join([part.findings for part, _ in filled])
     distinct: list[tuple[Reading | None, Table]] = []
     for part, rows in filled:
         if any(read_the_same((part.reading, rows), other) for other in distinct):
-            warnings.append("Several ranks read the same examples, so only one counts. Split the data over the ranks.")
-        else:
-            distinct.append((part.reading, rows))
-    dependence = next((part.dependence for part in parts if part.dependence), None)
-    if dependence is not None:
-        warnings.append(f"The guarantee is only approximate, because {dependence}.")
+            continue
+        distinct.append((part.reading, rows))
+    if len(distinct) < len(filled):
+        findings.notes.append(
+            "Several ranks read the same examples, so only one counts. Split the data over the ranks."
+        )
     table, first = Table.join([rows for _, rows in distinct]), filled[0][0]
-    return Measurement(table, first.fingerprint, first.group_names, dependence, tuple(dict.fromkeys(warnings)))
+    return Measurement(table, first.fingerprint, first.group_names, findings)

@@ -27,13 +27,15 @@ class Reporter:
             through.log_dict(flat, sync_dist=True, rank_zero_only=True, add_dataloader_idx=False)
             return
         trainer.callback_metrics.update({key: torch.tensor(number) for key, number in flat.items()})
+        # Lightning's own axis counts batches, and `global_step` the steps of every optimizer.
+        step = getattr(trainer.fit_loop.epoch_loop, "_batches_that_stepped", trainer.global_step)
         for logger in trainer.loggers if to_loggers else ():
-            logger.log_metrics(flat | {"epoch": trainer.current_epoch}, step=trainer.global_step)
+            logger.log_metrics(flat | {"epoch": trainer.current_epoch}, step=step)
 
     def warn(self, *messages: str, interim: bool = False) -> None:
         """Warn on rank 0, at most once about weights that are still being trained and once about finished ones."""
         which = f", for the weights of epoch {self.trainer.current_epoch} (training goes on)" if interim else ""
         for message in messages:
-            if (message, interim) not in self._warned and self.trainer.is_global_zero:
+            if not {(message, interim), (message, False)} & self._warned and self.trainer.is_global_zero:
                 self._warned.add((message, interim))
                 warn(f"{self._speaker}{which}: {message}")

@@ -16,8 +16,10 @@ from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.custom import fresh_loss
 from lightning_crc.losses.gridded import measure_only_at
-from lightning_crc.measure.batches import BatchReader, Extract
-from lightning_crc.methods.calibrate import calibrate_quietly
+from lightning_crc.losses.outcomes import Outcome
+from lightning_crc.measure.batches import BatchKey, BatchReader, Extract
+from lightning_crc.measure.scores import Findings
+from lightning_crc.methods.calibrate import calibrate_quietly, rehearse
 from lightning_crc.methods.options import Algorithm, Options
 from lightning_crc.methods.registry import method_for
 
@@ -48,7 +50,13 @@ class _ThresholdJob(Job):
         return metric
 
     def check(self, measurement: Measurement) -> Solver:
-        return partial(calibrate_quietly, build_outcome(self.loss, measurement.table), self.options)
+        return partial(self._solve, build_outcome(self.loss, measurement.table), measurement.findings)
+
+    def _solve(self, outcome: Outcome, findings: Findings, progress: bool) -> Calibration:
+        return findings.stamp(calibrate_quietly(outcome, self.options, progress))
+
+    def rehearse(self, measurement: Measurement) -> None:
+        rehearse(build_outcome(self.loss, measurement.table), self.options)
 
     def adopt(self, record: Record) -> Record:
         if isinstance(record, Calibration):
@@ -67,6 +75,12 @@ class _ThresholdJob(Job):
         outcome = build_outcome(self.new_metric(record), measurement.table)
         met = record.evaluate(outcome)
         messages = list(describe(outcome).warnings)
+        if measurement.findings.doubts or (record.scores_from, measurement.findings.scores_from) == ("step", "forward"):
+            why = next(
+                iter(measurement.findings.doubts),
+                "`test_step` gives the scores of `forward`, and others were calibrated",
+            )
+            messages.append(f"The test risk may not be that of your pipeline, because {why}.")
         if record.alpha != self.options.alpha:
             messages.append(
                 f"The rule tested is the stored one, for α = {record.alpha}, not this callback's {self.options.alpha}."
@@ -90,18 +104,20 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
     """Calibrate a threshold for the weights in each checkpoint, and store it there.
 
     The outputs come from ``validation_step`` if it returns ``(preds, target)`` or a dict with those keys. Otherwise
-    the model is called on the batch, which costs a second forward pass.
+    they are those of the step's own call of the model, and only where it makes none is the model called on the batch.
 
     Args:
         loss: A loss of this package, which is copied, or a function of ``(preds, target, thresholds)``.
         alpha: The risk to allow. It and the options up to ``reference`` are those of ``calibrate``.
         name: The name in checkpoints and logs. By default the loss's.
-        dataloader: A split kept for calibration alone, run after training for the final weights and each kept
-            checkpoint. Without it the validation set is used, and if that may also pick the best epoch, steer the
-            learning rate or stop training, the guarantee is only ``"approximate"``.
+        dataloader: A split kept for calibration alone, or the name of the data module's method that gives it. It is
+            run after training for the final weights and each kept checkpoint. Without it the validation set is used,
+            and if that may also pick the best epoch, steer the learning rate or stop training, the guarantee is only
+            ``"approximate"``.
         dataloader_idx: Which validation loader to use.
         extract: A function of ``(pl_module, batch, outputs)`` that gives ``(preds, target)``.
-        weights_only: Pass False to let the callback add calibrations to trusted checkpoints that hold pickled objects.
+        target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
+        weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
 
     >>> from lightning_crc import FDRLoss
     >>> ConformalRiskControl(FDRLoss(), alpha=0.1).name
@@ -126,6 +142,7 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         dataloader: Any = None,
         dataloader_idx: int = 0,
         extract: Extract | None = None,
+        target: BatchKey | None = None,
         weights_only: bool = True,
     ) -> None:
         options = Options(
@@ -142,7 +159,7 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         )
         metric = fresh_loss(loss)
         method = method_for(describe(metric), options).name
-        reader = BatchReader(("preds", "target"), extract)
+        reader = BatchReader(("preds", "target"), extract, target)
         super().__init__(
             _ThresholdJob(
                 reader, name, dataloader, dataloader_idx, weights_only, loss=metric, options=options, method=method

@@ -1,28 +1,38 @@
 """One callback's ``fit``, ``validate`` or ``test``: all of its state, and every meeting of the ranks."""
 
 import math
-from collections.abc import Mapping
-from functools import partial
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from lightning_crc.calibration.fingerprint import fingerprint
-from lightning_crc.calibration.record import Record, to_plain
-from lightning_crc.callbacks import sharding, trainer_settings
+from lightning_crc.calibration.fingerprint import fingerprint_of
+from lightning_crc.calibration.record import Record, made_approximate, to_plain
+from lightning_crc.callbacks import saved_files, sharding, trainer_settings
+from lightning_crc.callbacks.auditor import Auditor
 from lightning_crc.callbacks.checkpoint_io import CalibratingIO
 from lightning_crc.callbacks.ledger import Ledger, messages_of
 from lightning_crc.callbacks.ranks import Measurement, Part, RanksDifferError, combine, gather
 from lightning_crc.callbacks.reporter import Reporter
-from lightning_crc.callbacks.saved_files import SavedFile, holds_objects, uncalibrated_paths
+from lightning_crc.exceptions import explain
 from lightning_crc.losses.base import check_size
+from lightning_crc.measure import datamodules, splits
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import Shard, as_given, distributed_sampler, examples_in, flatten, length
-from lightning_crc.measure.model_pass import ModelPass
+from lightning_crc.measure.model_pass import StepFailedError
+from lightning_crc.measure.replay import Witness, tensors_in
+from lightning_crc.measure.restore import holding_checkpoint, holding_weights
 
 _NOT_VALIDATED = "These weights were saved at a step, or in a form, that validation did not see."
 _AFTER_TRAINING = "The split given as `dataloader=` is run after training, and has not been run for these weights."
+_CHANGED = "The saved model gives other scores than validation saw: something outside its `state_dict` differs."
+
+Measured = tuple[Measurement, Witness | None]
 
 
 class Run:
@@ -33,35 +43,63 @@ class Run:
     def __init__(self, owner: str, ledger: Ledger, trainer: Trainer, io: CalibratingIO, stage: str | None) -> None:
         self.owner, self.ledger, self.trainer, self.io, self.stage = owner, ledger, trainer, io, stage
         self.job, self.name, self.reporter = ledger.job, ledger.name, Reporter(trainer, owner, ledger.name)
+        self._auditor = Auditor(self.job, trainer)
         self._gather, self._broadcast = partial(gather, trainer), trainer.strategy.broadcast
         self._collectors: dict[int, Collector] = {}  # By `dataloader_idx`, while Lightning's loop runs.
         self._validation: Shard | None = None  # What the last validation read.
-        self._step_is_useful = True
         self._reuse: str | None = None  # Why the calibration data may have shaped the weights.
-        self._training = False
+        self._rehearsed = self._training = self._partial = False
 
     @property
-    def _model(self) -> LightningModule:
+    def model(self) -> LightningModule:
         return self.trainer.lightning_module
 
     # Results
 
-    def result_for(self, weights: str) -> Record | str:
+    def _result_for(self, weights: str) -> Record | str:
         progress = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
         missing = _NOT_VALIDATED if self.job.dataloader is None else _AFTER_TRAINING
         return self.ledger.get(weights, progress) or missing
 
+    def _checked_result_for(self, weights: str) -> Record | str:
+        """Give the result of the weights in memory, unless the model has changed in some other way since."""
+        witness = self.ledger.witnesses.get(weights)
+        if witness is not None and not self._auditor.still_holds(witness):
+            self.ledger.discard(weights, _CHANGED)
+        return self._result_for(weights)
+
+    def result_for_file(self, checkpoint: dict[str, Any], weights: str) -> Record | str:
+        if weights not in self.ledger.witnesses:
+            return self._result_for(weights)
+        with holding_weights(self.model, checkpoint["state_dict"]):
+            return self._as_loaded(self._checked_result_for(weights), checkpoint)
+
+    def _as_loaded(self, result: Record | str, checkpoint: Mapping[str, Any]) -> Record | str:
+        witness = self.ledger.witnesses.get(str(getattr(result, "fingerprint", None)))
+        if (
+            isinstance(result, str)
+            or witness is None
+            or not (names := self._auditor.unsaved_state(witness, checkpoint))
+        ):
+            return result
+        why = (
+            f"the scores depend on {names}, which changed in training and which `load_from_checkpoint` does not restore"
+        )
+        message = f"The guarantee in the checkpoints is only approximate, because {why}. Use `register_buffer` for it."
+        self.ledger.news.append(message)
+        return made_approximate(replace(result, warnings=(*result.warnings, message)), why)
+
     def current(self) -> Record | None:
         if self.stage is None or self.trainer.state.finished or self.trainer.interrupted:
             return self.ledger.latest
-        result = self.result_for(fingerprint(self._model.state_dict()))
+        result = self._result_for(fingerprint_of(self.model))
         return result if isinstance(result, Record) else None
 
     def recall(self) -> Record | str:
         # It is not sent to the parent of spawned processes, whose weights a `ckpt_path` here does not change.
-        return self.ledger.recall(fingerprint(self._model.state_dict()), self.io.loaded)
+        return self.ledger.recall(self.model, self.io.loaded)
 
-    def publish(self, record: Record | None) -> None:
+    def _publish(self, record: Record | None) -> None:
         self.ledger.latest = record
         if self.trainer.local_rank == 0 and trainer_settings.was_spawned(self.trainer):
             self.ledger.send_to_parent()
@@ -89,96 +127,141 @@ class Run:
         if self.stage == "fit" or (self.stage == "validate" and self.job.dataloader is not None):
             self.ledger.clear()
 
+    def start_fit(self) -> None:
+        self._publish(None)  # A parent process must not keep the result of an earlier run.
+        self._auditor.note_new_module()
+
     def start_training(self) -> None:
-        loader = self._loader()
-        if self.job.dataloader is None:
-            if all(size == 0 for size in self._gather(length(loader))):
-                raise MisconfigurationException("The validation loader is empty, so there is nothing to calibrate on.")
-        else:
-            self.job.check(self._measure(None, limit=1))
-            if self.job.weights_only and holds_objects(dict(self._model.hparams)):
-                self.reporter.warn(
-                    "The hyperparameters hold Python objects, so the checkpoints cannot be read safely after training "
-                    "to add their calibrations. If you trust the checkpoint folder, pass `weights_only=False`."
-                )
-        if self.job.dataloader is not None or repr(self.trainer.limit_val_batches) == "1.0":
+        loader, own_split = self._loader(), self.job.dataloader is not None
+        if not own_split and all(size == 0 for size in self._gather(length(loader))):
+            raise MisconfigurationException("The validation loader is empty, so there is nothing to calibrate on.")
+        if own_split or repr(self.trainer.limit_val_batches) == "1.0":
             ranks = getattr(distributed_sampler(loader), "num_replicas", 1)
             check_size(self.job.new_metric(), max(self._gather((examples_in(loader) or 0) * ranks)))
-        self._note_reuse(loader)
         self._training = True
+        if own_split:
+            self._rehearse(*self._measure(limit=1))
+            if self.job.weights_only and saved_files.keeps_objects(self.model):
+                self.reporter.warn(saved_files.NEEDS_TRUST)
+        elif not self._rehearsed and not isinstance(loader, Iterator):
+            with suppress(StepFailedError):  # It may need the hooks of a real validation.
+                measurement, witness = self._measure(limit=1)
+                # An untrained model's NaN may pass, and only the sanity check is asked to refuse it.
+                if not any(self._gather(any(one.isnan().any() for one in tensors_in(witness and witness.scores)))):
+                    self._rehearse(measurement, witness)
+        self._note_reuse(loader)
+
+    def _rehearse(self, measurement: Measurement, witness: Witness | None) -> None:
+        self.job.rehearse(measurement)
+        self.reporter.warn(*replace(measurement.findings, notes=[]).warnings())
+        self._rehearsed = True
+
+    @cached_property
+    def _own_loader(self) -> Any:
+        name = self.job.dataloader
+        if not isinstance(name, str):
+            return name
+        owner = datamodules.owner_of(name, getattr(self.trainer, "datamodule", None), self.model)
+        return datamodules.loader_from(owner, name)
 
     def _loader(self) -> Any:
         if self.job.dataloader is not None:
-            return self.job.dataloader
+            return self._own_loader
         return trainer_settings.validation_loader(self.trainer, self.job.dataloader_idx)
 
     def _note_reuse(self, loader: Any) -> None:
-        """Record, and say once, why the calibration data may have shaped the weights."""
+        """Record, and say once, why the calibration data may have shaped the weights or may count twice."""
         trainer, validating = self.trainer, self.stage == "validate"
-        if trainer_settings.shares_data(loader, trainer.train_dataloader):
-            self._reuse = "the calibration data is also the training data"
-        elif self.job.dataloader is None or (
-            not validating and trainer_settings.shares_data(loader, trainer.val_dataloaders)
-        ):
+        with_training = self._gather(splits.beside(loader, trainer.train_dataloader))
+        with_validation = self._gather(splits.beside(loader, None if validating else trainer.val_dataloaders))
+        fix = "Pass a split kept for calibration alone as `dataloader=`."
+        if splits.differs_by_rank(with_training):
+            self._reuse, fix = "the ranks have split the data differently", "Seed the split alike on all ranks."
+        elif splits.overlaps(with_training):
+            self._reuse = "examples of the calibration data are also in the training data"
+        elif self.job.dataloader is None or splits.overlaps(with_validation):
             self._reuse = self._reuse or trainer_settings.validation_reuse(trainer)
             earlier = [result.guarantee for result in self.ledger.results.values() if isinstance(result, Record)]
             if self.io.loaded_reuse or (validating and "approximate" in earlier):
                 self._reuse = self._reuse or "the validation set may also have steered the training of these weights"
         if self._reuse is not None:
-            self.reporter.warn(
-                f"The guarantee is only approximate, because {self._reuse}. Pass a split kept for calibration alone "
-                "as `dataloader=`."
-            )
+            self.reporter.warn(f"The guarantee is only approximate, because {self._reuse}. {fix}")
 
     # Lightning's validation and test loops
 
     def start_validation(self) -> None:
-        if self.job.dataloader is None:
-            index, sanity, loader = self.job.dataloader_idx, self.trainer.sanity_checking, self._loader()
-            seen = as_given(loader, None if sanity else self.trainer.num_val_batches[index])
-            self._collectors = {index: Collector(self.job.new_metric(), self.job.reader, seen, hash_weights=not sanity)}
+        trainer, index, own_split = self.trainer, self.job.dataloader_idx, self.job.dataloader is not None
+        loaders = flatten(trainer.val_dataloaders)
+        if own_split:  # One batch is watched, to check our own pass against.
+            seen = Shard((), limit=1)
+        else:
+            seen = as_given(self._loader(), None if trainer.sanity_checking else trainer.num_val_batches[index])
+            seen = replace(seen, combined=tuple(loaders) if len(loaders) > 1 else ())
+        hashing = own_split or not trainer.sanity_checking
+        self._collectors = {index: Collector(self.job.new_metric(), self.job.reader, seen, hash_weights=hashing)}
+        self._partial = trainer_settings.resumes_validation(trainer)
+        self._auditor.start_validation()
+
+    def _collecting(self, dataloader_idx: int) -> Collector | None:
+        collector = self._collectors.get(dataloader_idx)
+        only_watching = self.job.dataloader is not None and self.stage != "test"
+        return None if collector is None or (only_watching and collector.batches) else collector
+
+    def start_batch(self, batch: Any, dataloader_idx: int) -> None:
+        for collector in self._collectors.values() if dataloader_idx else ():
+            collector.shard = replace(collector.shard, combined=())  # The loaders take turns.
+        if (current := self._collecting(dataloader_idx)) is not None:
+            current.watch_step(self.model, "test_step" if self.stage == "test" else "validation_step", batch)
 
     def add_batch(self, batch: Any, outputs: Any, dataloader_idx: int) -> None:
-        if dataloader_idx in self._collectors:
-            self._collectors[dataloader_idx].add(self._model, batch, outputs, self.trainer)
+        if (collector := self._collecting(dataloader_idx)) is not None:
+            collector.add(self.model, batch, outputs, self.trainer)
 
-    def _join(self, collector: Collector | None) -> Measurement:
+    def stop_watching(self) -> None:
+        self._auditor.stop_watching()
+        for collector in self._collectors.values():
+            collector.stop_watching()
+
+    def _join(self, collector: Collector | None) -> Measured:
         part = Part() if collector is None else Part.of(collector, self.trainer.world_size)
-        return combine(self._gather(part), None if collector is None else collector.error)
+        measurement = combine(self._gather(part), None if collector is None else collector.error)
+        return measurement, None if collector is None else collector.finder.witness
 
     def end_validation(self, through: LightningModule | None = None, *, sanity: bool = False) -> None:
         collector = self._collectors.pop(self.job.dataloader_idx, None)
+        self._auditor.note_validation(collector)
         if self.job.dataloader is not None or not any(self._gather(collector is not None)):
             return
-        self._step_is_useful = collector is None or collector.step_is_useful
         if sanity:
-            measurement = self._validated(collector)
-            self.job.check(measurement)
-            self.reporter.warn(*(measurement.warnings[-1:] if measurement.dependence else ()))
+            self._rehearse(*self._validated(collector))
             return
         self._validation = as_given(()) if collector is None else collector.shard
         if self.stage == "validate":
             self._note_reuse(self._validation.batches)
         watched = trainer_settings.watched_keys(self.trainer, self.reporter.prefix)
         try:
-            measurement = self._validated(collector)
-            self.ledger.hold(measurement, self._reuse)
+            measurement, witness = self._validated(collector)
+            self.ledger.hold(measurement, self._reuse, witness)
+            result = self._result_for(str(measurement.fingerprint)) if watched else None
         except Exception as error:
             if self.stage == "validate":
                 raise
-            result: Record | str | None = self.ledger.fail(collector.fingerprint if collector else None, error)
-        else:
-            result = self.result_for(str(measurement.fingerprint)) if watched or self.stage == "validate" else None
+            result = self.ledger.fail(collector.fingerprint if collector else None, error)
+        except KeyboardInterrupt:
+            folder = getattr(self.trainer.checkpoint_callback, "dirpath", None)
+            if self._training and folder and self.trainer.world_size == 1:  # No checkpoint has these weights yet.
+                self.trainer.save_checkpoint(os.path.join(folder, "interrupted.ckpt"))
+            raise
         if isinstance(result, str):  # A monitor must find a value, and not that of earlier weights.
             self.reporter.log({key.removeprefix(self.reporter.prefix): math.nan for key in watched}, through)
         self.announce(through)
 
-    def _validated(self, collector: Collector | None) -> Measurement:
-        try:
-            return self._join(collector)
-        except RanksDifferError:
+    def _validated(self, collector: Collector | None) -> Measured:
+        if not any(self._gather(self._partial)):
             # DDP leaves buffers unsynced under manual optimisation, and in the middle of gradient accumulation.
-            return self._measure(None)
+            with suppress(RanksDifferError):
+                return self._join(collector)
+        return self._measure()
 
     def start_test(self) -> None:
         if not isinstance(result := self.recall(), Record):
@@ -191,7 +274,7 @@ class Run:
     def end_test(self, through: LightningModule | None = None) -> None:
         loaders = max(self._gather(len(self._collectors)))
         for index in range(loaders):
-            values, messages = self.job.evaluate(self.ledger.latest, self._join(self._collectors.pop(index, None)))
+            values, messages = self.job.evaluate(self.ledger.latest, self._join(self._collectors.pop(index, None))[0])
             suffix = f"/dataloader_idx_{index}" if loaders > 1 else ""
             self.reporter.log({f"test_{key}{suffix}": value for key, value in values.items()}, through)
             self.reporter.warn(*messages)
@@ -201,55 +284,56 @@ class Run:
     def _shard(self, limit: int | None) -> Shard:
         if self._validation is not None:
             return self._validation
-        loader, ranks = self._loader(), self.trainer.world_size
+        loader, rank, ranks = self._loader(), self.trainer.global_rank, self.trainer.world_size
         limit = limit or int(getattr(self.trainer, "fast_dev_run", 0)) or None
-        # Ranks whose loaders differ in size have split the data themselves.
-        if (
-            ranks == 1
-            or not sharding.can_deal(loader)
-            or len(set(self._gather(len(getattr(loader, "dataset", loader))))) > 1
-        ):
+        if ranks == 1 or not sharding.can_deal(loader):
             return as_given(loader, limit)
-        return sharding.deal(
-            loader, self._broadcast(sharding.plan_batches(loader)), self.trainer.global_rank, ranks, limit
-        )
+        if len(set(self._gather(len(getattr(loader, "dataset", loader))))) > 1:
+            return as_given(loader, limit)  # The ranks have split the data themselves.
+        return sharding.deal(loader, self._broadcast(sharding.plan_batches(loader)), rank, ranks, limit)
 
-    def _measure(self, weights: Mapping[str, Any] | None, limit: int | None = None) -> Measurement:
-        """Measure the given weights, or else rank 0's current ones. It raises on all ranks or on none."""
-        collector, buffers = Collector(self.job.new_metric(), self.job.reader, self._shard(limit)), None
-        if weights is None and self.trainer.world_size > 1:
-            buffers = self._broadcast({name: buffer.cpu() for name, buffer in self._model.named_buffers()})
-        collector.step_is_useful = self._step_is_useful
-        ModelPass(self._model, self.trainer, self.job.dataloader_idx, gather=self._gather).run(
-            collector, weights, buffers
-        )
-        self._step_is_useful = collector.step_is_useful
+    def _measure(self, limit: int | None = None) -> Measured:
+        """Measure rank 0's model as it is now, or with a ``limit`` only try to. It raises on all ranks or on none."""
+        self._auditor.check_pass()
+        collector = Collector(self.job.new_metric(), self.job.reader, self._shard(limit), hash_weights=limit is None)
+        collector.error, buffers = self._auditor.pass_error, None
+        if self.trainer.world_size > 1:
+            buffers = self._broadcast({name: buffer.cpu() for name, buffer in self.model.named_buffers()})
+        model_pass = self._auditor.model_pass(training=self._training, gather=self._gather)
+        model_pass.run(collector, buffers)
+        if self.trainer.is_global_zero:  # The others have their own buffers back.
+            model_pass.check_repeatable(collector.finder)
+        if self._auditor.pass_differs:
+            why = "validation computes other scores than the module does outside of it, where they were measured"
+            collector.finder.findings.doubts[why] = (
+                "Look for dropout left on, or state set in an `on_validation_*` hook."
+            )
         return self._join(collector)
 
-    def _ensure(self, weights: str, state_dict: Mapping[str, Any] | None) -> Record | str:
-        """Give rank 0's result for some weights on all ranks, after a pass of our own if there is none yet."""
+    def _ensure(self) -> Record | str:
+        """Give the result for rank 0's model on all ranks, after a pass of our own if there is none yet."""
         first = self.trainer.is_global_zero
-        if not self._broadcast(first and isinstance(self.result_for(weights), Record)):
+        weights = self._broadcast(fingerprint_of(self.model) if first else "")
+        if not self._broadcast(first and isinstance(self._checked_result_for(weights), Record)):
             try:
-                measurement = self._measure(self._broadcast(state_dict))
+                measurement, witness = self._measure()
                 if measurement.fingerprint != weights:
                     raise ValueError("The model's `state_dict` changes when it is put in eval mode.")
-                self.ledger.hold(measurement, self._reuse)
+                self.ledger.hold(measurement, self._reuse, witness)
             except Exception as error:
                 self.ledger.fail(weights, error)
-        result = self.result_for(weights) if first else ""
+        result = self._result_for(weights) if first else ""
         stored = self._broadcast(to_plain(result) if isinstance(result, Record) else result)
-        if not first:
-            result = self.ledger.results[weights] = stored if isinstance(stored, str) else self.ledger.take(stored)
-        return result
+        if first:
+            return result
+        self.ledger.discard(weights, str(stored))
+        return stored if isinstance(stored, str) else self.ledger.take(stored)
 
     # The end
 
     def _finish(self) -> Record | str:
-        """Make sure of a result for rank 0's weights as they are now."""
-        weights = self._broadcast(fingerprint(self._model.state_dict()) if self.trainer.is_global_zero else "")
-        result = self._ensure(weights, None)
-        self.publish(result if isinstance(result, Record) else None)
+        result = self._ensure()
+        self._publish(result if isinstance(result, Record) else None)
         return result
 
     def finish_validate(self) -> None:
@@ -261,22 +345,39 @@ class Run:
         self.announce()
 
     def finish_fit(self) -> None:
-        self._note_reuse(self.job.dataloader)  # Resuming a finished run skips `on_train_start`.
+        if not self._training:  # Resuming a finished run skips `on_train_start`.
+            self._note_reuse(self._own_loader)
         self._training = False
         final, problems = self._finish(), list[str]()
         news, self.ledger.news = self.ledger.news, []
-        paths = uncalibrated_paths(self.trainer, self.io.written, self.name, every=self.job.dataloader is not None)
-        for path in self._broadcast(paths):
-            # Only rank 0 touches the files, so they need not be on a shared disk.
-            file = SavedFile(path, problems)
-            weights = self._broadcast(
-                file.read(self.name, self.job.weights_only) if self.trainer.is_global_zero else None
-            )
-            if weights is not None:
-                file.write(self.name, self._ensure(weights, file.checkpoint.get("state_dict")))
+        every = self.job.dataloader is not None
+        if paths := self._broadcast(
+            saved_files.uncalibrated_paths(self.trainer, self.io.written, self.name, every=every)
+        ):
+            self._auditor.check_pass()
+            for path in paths:
+                self._complete(saved_files.SavedFile(path, self.job.weights_only, problems))
+            if self.trainer.is_global_zero:
+                saved_files.tell_loggers(self.trainer)
         # The logs end with the final weights' values, and an earlier checkpoint's would be mistaken for them.
         earlier, self.ledger.news = self.ledger.news, news
         self.announce()
         if isinstance(final, Record):
             self.reporter.log(self.job.logged(final), to_loggers=False)
         self.reporter.warn(*problems, *(message for result in (final, *earlier) for message in messages_of(result)))
+
+    def _complete(self, file: saved_files.SavedFile) -> None:
+        """Add its calibration to a file. Only rank 0 touches it, so it need not be on a shared disk."""
+        checkpoint = self._broadcast(file.read(self.name, self.model) if self.trainer.is_global_zero else None)
+        if checkpoint is None:
+            return
+        with ExitStack() as stack:
+            failure = None
+            try:
+                if checkpoint:
+                    stack.enter_context(holding_checkpoint(self.model, checkpoint))
+            except Exception as error:
+                failure = f"The checkpoint could not be restored to calibrate it. {explain(error)}"
+                self.ledger.news.append(failure)
+            result = next(filter(None, self._gather(failure)), None) or self._ensure()
+            file.write(self.name, self._as_loaded(result, checkpoint) if checkpoint else result)

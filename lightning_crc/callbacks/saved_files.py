@@ -3,16 +3,26 @@
 import io
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from torch.utils._pytree import tree_map_only
 
+from lightning_crc.calibration.fingerprint import fingerprint
 from lightning_crc.calibration.record import Record
 from lightning_crc.exceptions import explain
+from lightning_crc.measure.batches import overrides
+from lightning_crc.measure.isolation import keep_attributes
+from lightning_crc.measure.restore import module_entries
 from lightning_crc.storage.checkpoint import KEY, Entry
-from lightning_crc.storage.files import read_checkpoint, replace_checkpoint
+from lightning_crc.storage.files import holds_stand_ins, read_inertly, set_entry
+
+NEEDS_TRUST = (
+    "The module saves Python objects as its own state, so an earlier checkpoint cannot be restored and calibrated "
+    "without running the file's code. If you trust the checkpoint folder, pass `weights_only=False`."
+)
 
 
 def uncalibrated_paths(trainer: Trainer, written: Mapping[str, set[str]], name: str, *, every: bool) -> list[str]:
@@ -29,37 +39,68 @@ def uncalibrated_paths(trainer: Trainer, written: Mapping[str, set[str]], name: 
     return [path for path in dict.fromkeys(identity(os.fspath(path)) for path in paths if path) if path not in done]
 
 
-def holds_objects(value: Any) -> bool:
-    """Tell whether a checkpoint with this value could be read only by running its code."""
-    buffer = io.BytesIO()
+def keeps_objects(model: Any) -> bool:
+    """Tell whether restoring a checkpoint of this module would take running the file's code."""
+    checkpoint, buffer = {"state_dict": model.state_dict()}, io.BytesIO()
+    if overrides(model, "on_load_checkpoint"):
+        with keep_attributes(model), suppress(Exception):
+            model.on_save_checkpoint(checkpoint)
     try:
-        torch.save(value, buffer)
+        torch.save(tree_map_only(torch.Tensor, lambda _: None, checkpoint), buffer)
         torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
     except Exception:
         return True
     return False
 
 
+def tell_loggers(trainer: Trainer) -> None:
+    """Hand the completed files to the loggers again, since they may have uploaded them as they were."""
+    for callback in trainer.checkpoint_callbacks:
+        for logger in trainer.loggers:
+            logger.after_save_checkpoint(callback)  # type: ignore[arg-type]
+
+
 class SavedFile:
     """A checkpoint to complete. What goes wrong with it is added to ``problems``, and never raised."""
 
-    def __init__(self, path: str, problems: list[str]) -> None:
-        self.path, self.problems = path, problems
-        self.checkpoint: dict[str, Any] = {}
-        self.entry: Entry | None = None
+    def __init__(self, path: str, weights_only: bool, problems: list[str]) -> None:
+        self.path, self.weights_only, self.problems = path, weights_only, problems
+        self._checkpoint: dict[str, Any] = {}
+        self._entry: Entry | None = None
 
-    def read(self, name: str, weights_only: bool) -> str | None:
-        """Give the fingerprint of the file's weights, if they still need the calibration ``name``."""
+    def read(self, name: str, model: Any) -> dict[str, Any] | None:
+        """Give what restores the file's model, unless the file has the calibration ``name`` or cannot be used."""
         with self._noting_problems():
-            self.checkpoint = read_checkpoint(self.path, weights_only)
-            self.entry = Entry.for_update(self.checkpoint, self.path)
-        return None if self.entry is None or name in self.entry.calibrations else self.entry.fingerprint
+            checkpoint = self._checkpoint = read_inertly(self.path, self.weights_only)
+            entry = Entry.for_update(checkpoint, self.path)
+            if name in entry.calibrations:
+                return None
+            needed = module_entries(checkpoint) if overrides(model, "on_load_checkpoint") else {}
+            if not holds_stand_ins([checkpoint["state_dict"], needed]):
+                hparams = checkpoint.get("hyper_parameters")
+                plain = (
+                    {key: one for key, one in hparams.items() if not holds_stand_ins(one)}
+                    if isinstance(hparams, dict)
+                    else {}
+                )
+                self._entry = entry
+                return {key: one for key, one in checkpoint.items() if not holds_stand_ins(one)} | {
+                    "hyper_parameters": plain,
+                    "optimizer_states": [],
+                }
+            if entry.fingerprint != fingerprint(model.state_dict()):
+                raise ValueError(NEEDS_TRUST)
+            self._entry = entry
+            return {}  # It is of the module as that is now.
+        return None
 
     def write(self, name: str, result: Record | str) -> None:
-        if self.entry is not None:
+        if self._entry is not None:
             with self._noting_problems():
-                self.entry.put(name, result)
-                replace_checkpoint({**self.checkpoint, KEY: self.entry.to_plain()}, self.path)
+                if isinstance(result, Record):
+                    self._entry.belong_to(str(result.fingerprint))
+                self._entry.put(name, result)
+                set_entry(self.path, KEY, self._entry.to_plain(), self.weights_only, checkpoint=self._checkpoint)
 
     @contextmanager
     def _noting_problems(self) -> Iterator[None]:

@@ -30,5 +30,5 @@ def deal(loader: Any, plan: list[Any], rank: int, ranks: int, limit: int | None)
     if not is_indexed(loader):
         return Shard([loader[position] for position in mine], limit, counted, disjoint=True)
     own = copy.copy(loader)  # A copy keeps a subclass's behaviour, whose constructor we could not call.
-    vars(own).update({_source(loader): mine, "persistent_workers": False, "_iterator": None})
+    vars(own)[_source(loader)] = mine
     return Shard(own, limit, counted, disjoint=True)

@@ -62,9 +62,10 @@ def watched_keys(trainer: Trainer, prefix: str) -> list[str]:
     return [key for key in keys if key.startswith(prefix)]
 
 
-def shares_data(loader: Any, others: Any) -> bool:
-    """Tell whether a loader, or its data set, is the very same object as in a collection of others."""
-    return any(getattr(loader, "dataset", loader) is getattr(other, "dataset", other) for other in flatten(others))
+def resumes_validation(trainer: Trainer) -> bool:
+    """Tell whether Lightning is about to run only part of a validation, as after an error in the middle of one."""
+    fitting = trainer.state.fn == "fit" and not trainer.sanity_checking
+    return fitting and trainer.fit_loop.epoch_loop.val_loop.batch_progress.current.ready > 0
 
 
 def validation_reuse(trainer: Trainer) -> str | None:

@@ -19,7 +19,7 @@ from lightning_crc.experiments.data.groups import GroupTable
 from lightning_crc.experiments.data.module import SplitData
 from lightning_crc.experiments.data.saved import Predictions
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.measuring import measure, model_batches
+from lightning_crc.experiments.measuring import measure, measure_held_out
 from lightning_crc.experiments.reports.groups import groups_report
 from lightning_crc.experiments.reports.report import REPORT, Report
 from lightning_crc.experiments.reports.threshold import threshold_report
@@ -77,8 +77,7 @@ def _calibrate_model(cfg: DictConfig, data: SplitData, folder: Path) -> Report |
         return None
     model, calibration = result
     _save(calibration, folder)
-    batches = model_batches(model, data.loader("test"))
-    held_out = measure(cfg, data.info, batches, calibration) if data.splits["test"] else None
+    held_out = measure_held_out(cfg, data, model, calibration) if data.splits["test"] else None
     return threshold_report(calibration, data.info, held_out)
 
 

@@ -60,7 +60,8 @@ def calibrate_checkpoint(cfg: DictConfig, data: SplitData, folder: Path) -> tupl
     data.refuse_seen(_read(path, weights_only))
     device = settings.factory(cfg.trainer)(logger=False, enable_checkpointing=False).strategy.root_device
     model = _load_model(cfg.model, path, weights_only).to(device).eval()
-    calibration = calibrate_model(model, data.loader("calibration"), loss, cfg.alpha, **settings.method_options(cfg))
+    options = settings.method_options(cfg)
+    calibration = calibrate_model(model, data.loader("calibration"), loss, cfg.alpha, datamodule=data.hooks, **options)
     shutil.copyfile(path, folder / CHECKPOINT)
     save_calibration(calibration, folder / CHECKPOINT, weights_only=weights_only)
     data.info.notes.append(

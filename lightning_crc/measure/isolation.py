@@ -1,19 +1,16 @@
 """Running a model so that afterwards nothing shows it was run."""
 
-import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from lightning_crc.calibration.fingerprint import fingerprint, plain_key
-
-_TORCH_FIELDS = frozenset(vars(nn.Module()))
+from lightning_crc.measure.watch import copied
 
 
 def in_precision(trainer: Trainer | None) -> AbstractContextManager[Any]:
@@ -39,17 +36,11 @@ def keep_generators(loader: Any) -> Iterator[None]:
 
 
 @contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Put a model in eval mode, and afterwards restore each submodule's mode and its buffers."""
-    modes = [(module, module.training) for module in model.modules()]
+def keep_buffers(model: nn.Module) -> Iterator[None]:
     buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}
     try:
-        with torch.no_grad():
-            model.eval()
-            yield
+        yield
     finally:
-        for module, training in modes:
-            module.training = training
         load_buffers(model, buffers)
 
 
@@ -61,63 +52,85 @@ def load_buffers(model: nn.Module, buffers: dict[str, Tensor]) -> None:
                 buffer.copy_(wanted)
 
 
-def _do_not_log(*args: Any, **kwargs: Any) -> None:
-    """Stand in for ``self.log``, which Lightning allows only inside its own loops."""
+@contextmanager
+def evaluating(model: nn.Module, modes: Sequence[bool] | None = None) -> Iterator[None]:
+    """Put a model in eval mode for a while. With ``modes``, only set those flags: a user's ``train`` may do more."""
+    before = [(module, module.training) for module in model.modules()]
+    try:
+        with torch.no_grad(), keep_buffers(model):
+            if modes is None:
+                model.eval()
+            for module, training in zip(model.modules(), modes or (), strict=False):
+                module.training = training
+            yield
+    finally:
+        for module, training in before:
+            module.training = training
 
 
-def _contents(container: Any, found: dict[int, tuple[Any, Any]]) -> dict[int, tuple[Any, Any]]:
+def _contents(container: Any, found: dict[int, tuple[Any, Any]]) -> None:
     """Take a shallow copy of each list, dict and set within ``container``."""
     if isinstance(container, list | dict | set) and id(container) not in found:
         found[id(container)] = container, dict(container) if isinstance(container, dict) else list(container)
         for item in container.values() if isinstance(container, dict) else container:
             _contents(item, found)
-    return found
 
 
 @contextmanager
-def as_in_validation(trainer: Trainer, pl_module: LightningModule) -> Iterator[None]:
-    """Look like validation with logging muted, and afterwards undo what the steps did to attributes and metrics."""
-    attributes, stage = vars(pl_module), trainer.state.stage
-    saved = _contents(attributes, {id(attributes[name]): (None, None) for name in _TORCH_FIELDS})
-    for module in pl_module.modules():
-        if isinstance(module, Metric):
-            saved[id(module)] = vars(module), vars(module) | copy.deepcopy(module.metric_state)
-    attributes["log"] = _do_not_log
-    trainer.validating = True  # Batch hooks ask the Trainer whether to augment.
+def keep_attributes(*owners: Any) -> Iterator[None]:
+    """Undo what is done to the attributes, plain containers and metrics of some objects and their submodules."""
+    everything = [one for owner in owners for one in (owner.modules() if isinstance(owner, nn.Module) else [owner])]
+    saved: dict[int, tuple[Any, Any]] = {}
+    for one in everything:
+        _contents(vars(one), saved)
+    for one in everything:
+        if isinstance(one, Metric):  # Its tensors change in place. Copies made in inference mode must not stay.
+            vars(one).update(copied(one.metric_state))
     try:
         yield
     finally:
-        trainer.state.stage = stage
         for container, content in saved.values():
-            if container is not None:
-                container.clear()
-                (container.extend if isinstance(container, list) else container.update)(content)
+            if isinstance(container, dict):
+                if list(container) != list(content) or any(container[key] is not content[key] for key in content):
+                    container.clear()
+                    container.update(content)
+            elif isinstance(container, list):
+                container[:] = content
+            else:
+                container.intersection_update(content)
+                container.update(content)
+
+
+def _do_not_log(*args: Any, **kwargs: Any) -> None:
+    """Stand in for ``self.log``, which Lightning allows only inside its own loops."""
 
 
 @contextmanager
-def holding(pl_module: LightningModule, state_dict: Mapping[str, Any]) -> Iterator[None]:
-    """Load other weights for a while."""
-    original = copy.deepcopy(pl_module.state_dict())
-    keys = {plain_key(key): key for key in original}
-    try:
-        pl_module.load_state_dict(
-            {keys.get(plain_key(key), key): value for key, value in state_dict.items()}, strict=False
-        )
-        if fingerprint(pl_module.state_dict()) != fingerprint(state_dict):
-            raise ValueError("The checkpoint's `state_dict` is not that of the whole module, so it cannot be measured.")
-        yield
-    finally:
-        pl_module.load_state_dict(original, strict=False)
+def as_in_validation(trainer: Trainer, model: nn.Module, *others: Any) -> Iterator[None]:
+    """Look like validation with logging muted, and afterwards undo what the steps and hooks did."""
+    stage = trainer.state.stage
+    with keep_attributes(model, *others):
+        for module in model.modules():
+            if hasattr(module, "log_dict"):
+                vars(module)["log"] = _do_not_log
+        for other in others:
+            vars(other).update(log=_do_not_log, log_dict=_do_not_log)
+        trainer.validating = True  # Batch hooks ask the Trainer whether to augment.
+        try:
+            yield
+        finally:
+            trainer.state.stage = stage
 
 
 @contextmanager
-def on_device(pl_module: LightningModule, device: torch.device) -> Iterator[None]:
-    original = pl_module.device
-    if original == device:
+def on_device(model: Any, device: torch.device | None) -> Iterator[None]:
+    """Move a LightningModule for a while, as after training it is on the CPU."""
+    original = getattr(model, "device", device)
+    if device is None or original == device:
         yield
         return
     try:
-        pl_module.to(device)
+        model.to(device)
         yield
     finally:
-        pl_module.to(original)
+        model.to(original)

@@ -1,5 +1,6 @@
 """What a data loader's structure says about the rows that come out of it."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -47,6 +48,21 @@ def sampler_of(loader: Any) -> Any:
     return getattr(loader, "sampler", None) if inner is None else inner
 
 
+def users_sampler(loader: Any) -> Any:
+    """Give that sampler from inside Lightning's distributed wrapper, which has no public way in."""
+    sampler = sampler_of(loader)
+    return getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
+
+
+def without_lasting_workers(loader: Any) -> Any:
+    """Give a loader whose pass leaves no workers behind, since those would spare Lightning's a random draw."""
+    if not getattr(loader, "persistent_workers", False):
+        return loader
+    own = copy.copy(loader)  # A copy keeps a subclass's behaviour, whose constructor we could not call.
+    vars(own).update(persistent_workers=False, _iterator=None)
+    return own
+
+
 def distributed_sampler(loader: Any) -> DistributedSampler | None:
     sampler = sampler_of(loader)
     return sampler if isinstance(sampler, DistributedSampler) else None
@@ -62,9 +78,8 @@ def examples_in(loader: Any) -> int | None:
 
 def dependence(loader: Any, rows: int, batches: int) -> str | None:
     """Say why the rows of a pass are not one for each of a sample of distinct examples, if that can be seen."""
-    sampler = sampler_of(loader)
-    wrapped = getattr(getattr(sampler, "dataset", None), "_sampler", None)  # Lightning's wrapper has no public way in.
-    if any(getattr(one, "replacement", False) or hasattr(one, "weights") for one in (sampler, wrapped)):
+    sampler = users_sampler(loader)
+    if getattr(sampler, "replacement", False) or hasattr(sampler, "weights"):
         return "the loader's sampler repeats or reweights examples"
     most = examples_in(loader)
     if most is not None and rows > min(most, batches * (getattr(loader, "batch_size", None) or most)):
@@ -105,12 +120,14 @@ class Shard:
         limit: How many of them to take, or None for all.
         counted: How many of those count. One more may follow, so that all ranks take the same number of steps.
         disjoint: Whether the ranks are known to hold different examples, apart from a sampler's padding.
+        combined: All the loaders, where each batch has a part from every one.
     """
 
     batches: Iterable[Any]
     limit: int | None = None
     counted: int | None = None
     disjoint: bool = False
+    combined: tuple[Any, ...] = ()
 
 
 def as_given(loader: Any, limit: float | None = None) -> Shard:

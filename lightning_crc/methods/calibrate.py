@@ -1,6 +1,7 @@
 """From per-example outcomes to a ``Calibration``."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from lightning_crc.calibration.options import Lipschitz
@@ -9,7 +10,7 @@ from lightning_crc.exceptions import warn
 from lightning_crc.losses.base import Loss, describe, outcome_of
 from lightning_crc.losses.outcomes import LossCurves, Outcome, SelectiveOutcomes, classes_of, count_examples
 from lightning_crc.methods.choice import Choice
-from lightning_crc.methods.grid_sample import GridSample
+from lightning_crc.methods.grid_sample import GridSample, UnfitLossError
 from lightning_crc.methods.options import Algorithm, Options, bootstrap_with_bar
 from lightning_crc.methods.ranked_sample import RankedSample
 from lightning_crc.methods.registry import method_for, proofs_for
@@ -104,6 +105,7 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         scale=loss.scale,
         rule=loss.rule,
         num_classes=loss.num_classes,
+        class_dim=loss.class_dim,
         beta=collect(choice.beta.value for choice in choices),
         beta_stderr=collect(choice.beta.stderr for choice in choices),
         beta_source=method.beta_source,
@@ -125,6 +127,16 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         class_n=tuple(choice.n for choice in choices) if any(choice.n != n for choice in choices) else None,
         _decide=loss.decide,
     )
+
+
+def rehearse(outcome: Outcome, options: Options) -> None:
+    """Raise, from a few examples, what calibrating on all of them would."""
+    try:
+        calibrate_quietly(outcome, replace(options, n_bootstrap=1, algorithm=None, reference=None), False)
+    except UnfitLossError:
+        raise
+    except ValueError:
+        pass  # More examples may cure it.
 
 
 def _warnings(choices: list[Choice], by_class: bool) -> list[str]:

@@ -12,6 +12,10 @@ from lightning_crc.methods.choice import NO_BETA, Beta, Choice, make_profile
 _MOST = 2 / 3
 
 
+class UnfitLossError(ValueError):
+    """An example's losses break what the method needs, which no further example can mend."""
+
+
 class GridSample:
     """Losses of shape ``(n, m)``, with the examples in an order that does not depend on how they arrived.
 
@@ -29,7 +33,7 @@ class GridSample:
         columns = losses.index_select(0, canonical_order(losses)).T
         self.columns = columns.flip(0) if self.direction < 0 else columns
         if alpha is not None and (count := int(self.columns[-1].count_nonzero())):
-            raise ValueError(
+            raise UnfitLossError(
                 f"The loss must be zero at its safe end, the {curves.safe_end} threshold, but it is not for {count:,} "
                 f"of {self.n:,} examples. Add a threshold at which no example can have a loss, name the right "
                 "`safe_end`, or set `safe_end=None` and use `method='erm'`."

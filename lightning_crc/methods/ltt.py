@@ -13,7 +13,7 @@ from lightning_crc.functional.ltt import P_VALUES, PROCEDURES
 from lightning_crc.losses.description import Description
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice
-from lightning_crc.methods.grid_sample import GridSample
+from lightning_crc.methods.grid_sample import GridSample, UnfitLossError
 from lightning_crc.methods.options import Options
 from lightning_crc.methods.ranked_sample import RankedSample
 
@@ -41,7 +41,7 @@ class LearnThenTest(Method):
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
         if self.p_value == "binomial" and (count := int(torch.count_nonzero(sample.columns * (1 - sample.columns)))):
-            raise ValueError(
+            raise UnfitLossError(
                 f"`p_value='binomial'` needs losses of 0 or 1, but {count:,} lie in between. Use 'hoeffding-bentkus'."
             )
         # The safe end has no risk by definition, so it takes no share of δ.

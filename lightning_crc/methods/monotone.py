@@ -6,7 +6,7 @@ from lightning_crc.functional.root import first_feasible
 from lightning_crc.losses.description import Description
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice
-from lightning_crc.methods.grid_sample import GridSample
+from lightning_crc.methods.grid_sample import GridSample, UnfitLossError
 
 
 class Monotone(Method):
@@ -22,7 +22,7 @@ class Monotone(Method):
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
         columns, n = sample.columns, sample.n
         if rising := int((columns[1:] > columns[:-1] + TOLERANCE / n).any(0).sum()):
-            raise ValueError(
+            raise UnfitLossError(
                 f"`method='monotone'` needs losses that never rise toward the safe end, but those of {rising:,} of "
                 f"{n:,} examples do. Use 'certified' or 'ltt' for a proof, or 'crc-c'."
             )

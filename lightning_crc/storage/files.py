@@ -19,7 +19,7 @@ from lightning_crc.exceptions import CheckpointError
 from lightning_crc.storage import archive
 from lightning_crc.storage.stand_ins import StandIn, holds_stand_ins, load_with_stand_ins
 
-__all__ = ["Path", "StandIn", "holds_stand_ins", "read_checkpoint", "read_inertly", "replace_checkpoint", "set_entry"]
+__all__ = ["Path", "StandIn", "holds_stand_ins", "read_checkpoint", "read_inertly", "set_entry"]
 
 Path = str | os.PathLike[str]
 
@@ -68,12 +68,7 @@ def set_entry(
         with contextlib.closing(records()) as source:
             _replace(path, functools.partial(archive.write_records, source))
     else:
-        replace_checkpoint({**checkpoint, key: value}, path)
-
-
-def replace_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
-    """Save ``checkpoint`` over ``path``, so that any failure leaves the old file or the new one whole."""
-    _replace(path, lambda file: torch.save(checkpoint, file))
+        _replace(path, functools.partial(torch.save, {**checkpoint, key: value}))
 
 
 def _read(path: Path, weights_only: bool, *, stand_ins: bool) -> dict[str, Any]:

@@ -155,21 +155,20 @@ class WithObjects(Model):
         self.save_hyperparameters(Namespace(rate=Fraction(1, 3)))
 
 
-def test_pickled_objects_are_never_loaded_without_the_opt_in(job, tmp_path):
-    with pytest.warns(CalibrationWarning, match="weights_only=False") as caught:
-        run, _ = fit(tmp_path, job, [job.callback(dataloader=loader(20, 1))], job.model(WithObjects))
-    assert sum("weights_only=False" in str(one.message) for one in caught) == 2  # Before training, and after it.
-    with pytest.raises(CheckpointError, match="after training"):
-        load_calibration(run.checkpoint_callback.best_model_path, weights_only=False)
-    run, _ = fit(tmp_path, job, [job.callback(dataloader=loader(20, 1), weights_only=False)], job.model(WithObjects))
-    assert load_calibration(run.checkpoint_callback.best_model_path, weights_only=False).n == 20
+@pytest.mark.parametrize("weights_only", [True, False])
+def test_a_file_with_pickled_hyperparameters_is_completed(job, weights_only, tmp_path):
+    callback = job.callback(dataloader=loader(20, 1), weights_only=weights_only)
+    run, _ = fit(tmp_path, job, [callback], job.model(WithObjects))
+    path = run.checkpoint_callback.best_model_path
+    assert load_calibration(path) == load_calibration(path, weights_only=False) == callback.calibration
+    assert torch.load(path, weights_only=False)["hyper_parameters"]["rate"] == Fraction(1, 3)
 
 
 def test_a_failed_rewrite_is_a_warning(job, tmp_path, monkeypatch):
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(saved_files, "replace_checkpoint", full_disk)
+    monkeypatch.setattr(saved_files, "set_entry", full_disk)
     callback = job.callback(dataloader=loader(20, 1))
     with pytest.warns(CalibrationWarning, match="left without a calibration.*No space"):
         run, model = fit(tmp_path, job, [callback])

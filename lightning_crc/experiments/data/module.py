@@ -43,6 +43,7 @@ class SplitData(LightningDataModule):
     Args:
         digests: One for each example's content. They find copies, and examples that a checkpoint was trained on.
         augmented: The same examples with random changes, for training.
+        hooks: The user's data module, whose batch transfer hooks prepare the examples.
     """
 
     def __init__(
@@ -57,11 +58,12 @@ class SplitData(LightningDataModule):
         augmented: Dataset | None = None,
         num_workers: int = 0,
         collate_fn: Callable | None = None,
+        hooks: LightningDataModule | None = None,
     ) -> None:
         super().__init__()
         self.dataset, self.splits, self.info, self.digests = dataset, splits, info, digests
         self.augmented = dataset if augmented is None else augmented
-        self.batch_size, self.seed = batch_size, seed
+        self.batch_size, self.seed, self.hooks = batch_size, seed, hooks
         self.options: dict[str, Any] = {"batch_size": batch_size, "num_workers": num_workers, "collate_fn": collate_fn}
         if copies := sum(count - 1 for count in Counter(self._digests(*splits)).values()):
             info.notes.append(

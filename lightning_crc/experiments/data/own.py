@@ -29,4 +29,4 @@ def own_data(*, class_path: str, init_args: Mapping[str, Any], split: Sizes, see
     info = DataInfo(f"The test set of {class_path}", None)
     splits = random_splits(len(dataset), split, seed, info.notes)
     options = {"batch_size": loader.batch_size, "num_workers": loader.num_workers, "collate_fn": loader.collate_fn}
-    return SplitData(loader.dataset, splits, info, seed=seed, **options)
+    return SplitData(loader.dataset, splits, info, seed=seed, hooks=module, **options)
