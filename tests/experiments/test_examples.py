@@ -2,6 +2,8 @@ import re
 import runpy
 import sys
 
+import nibabel
+import numpy as np
 import pytest
 
 from tests.experiments.conftest import ROOT, make_mask_folder
@@ -53,3 +55,36 @@ def test_segment_folder(example, tmp_path):
     assert "n=50" in text
     assert figures["FDR"] == pytest.approx(0.1, abs=0.08)
     assert figures["recall"] > 0.3
+
+
+def make_volume_folder(root, count):
+    """Write noisy volumes of differing sizes, each with a brighter box, in the Decathlon's layout."""
+    random = np.random.default_rng(0)
+    for index in range(count):
+        label = np.zeros((random.integers(28, 33), random.integers(34, 44), 32), dtype=np.uint8)
+        x, y, z = random.integers(0, 14, 3)
+        label[x : x + 14, y : y + 20, z : z + 7] = 1
+        label[x : x + 14, y : y + 20, z + 7 : z + 14] = 2
+        image = (2.0 * (label > 0) + random.normal(size=label.shape)).astype(np.float32)
+        for part, voxels in (("imagesTr", image), ("labelsTr", label)):
+            (root / part).mkdir(parents=True, exist_ok=True)
+            nibabel.save(nibabel.Nifti1Image(voxels, np.eye(4)), root / part / f"{index:02}.nii")
+    (root / "labelsTr" / "._00.nii").write_bytes(b"macOS leaves these in archives")
+    return root
+
+
+def test_monai_volumes(example, tmp_path):
+    folder = make_volume_folder(tmp_path / "data", 61)
+    text, figures = example("monai_volumes.py", folder, "--split", 16, 1, 29, 15, "--epochs", 4, "--alpha", 0.2)
+    assert re.search(r"n=29, method='monotone', guarantee='proved', status='ok'", text)
+    # The risk is near the level that the method uses, (α (n + 1) − 1) / n.
+    stderr = float(re.search(r"standard error (\S+)\)", text)[1]) * (1 + 15 / 29) ** 0.5
+    assert figures["FNR"] == pytest.approx(5 / 29, abs=4 * stderr)
+    assert figures["precision"] > 0.5  # Flagging everything gives about 0.1.
+
+
+def test_transformers_classifier(example):
+    text, figures = example("transformers_classifier.py", "--epochs", 4)
+    assert re.search(r"n=700, method='monotone', guarantee='proved', status='ok'", text)
+    assert figures["miscoverage"] == pytest.approx(0.05, abs=0.048)
+    assert figures["set size"] < 4  # Chance needs 9.5 labels.
