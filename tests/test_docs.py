@@ -12,6 +12,7 @@ import lightning_crc
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+LIBRARIES = "libraries.md"  # Each of its blocks needs another model, so `tests/libraries` runs them.
 
 
 def blocks(name):
@@ -44,7 +45,7 @@ def scenes(n=100):
     return 2 * target - 1 + torch.randn_like(target), target
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name)])
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name) and name != LIBRARIES])
 def test_python_blocks_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     images, target = scenes()
