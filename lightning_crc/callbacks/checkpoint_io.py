@@ -35,7 +35,7 @@ class CalibratingIO(CheckpointIO):
     """Attach each callback's calibration of the weights being saved, or the reason why there is none.
 
     Attributes:
-        written: For each file saved in this run and not removed since, the names calibrated in it.
+        written: For each file saved in this run and not removed since, its calibration entry.
         loaded: The calibration entry of the checkpoint that this run was started from.
         loaded_reuse: Whether that checkpoint shows that validation data steered its training.
     """
@@ -43,7 +43,7 @@ class CalibratingIO(CheckpointIO):
     def __init__(self, inner: CheckpointIO) -> None:
         self.inner = inner
         self.sources: Sequence[Source] = ()
-        self.written: dict[str, set[str]] = {}
+        self.written: dict[str, Entry] = {}
         self.loaded: Any = None
         self.loaded_reuse = False
 
@@ -74,7 +74,7 @@ class CalibratingIO(CheckpointIO):
                 self.inner.save_checkpoint({**checkpoint, KEY: entry.to_plain()}, path, *args, **kwargs)
                 raise
         self.inner.save_checkpoint({**checkpoint, KEY: entry.to_plain()}, path, *args, **kwargs)
-        self.written[os.fspath(path)] = set(entry.calibrations)
+        self.written[os.fspath(path)] = entry
         # Only now, since a warning can be configured to raise.
         for source in self.sources:
             source.announce()

@@ -16,10 +16,6 @@ from lightning_crc.measure.replay import Witness
 from lightning_crc.storage.checkpoint import Entry
 
 
-def messages_of(result: Record | str) -> tuple[str, ...]:
-    return result.warnings if isinstance(result, Record) else (result,)
-
-
 @dataclass(frozen=True)
 class _Waiting:
     weights: str | None

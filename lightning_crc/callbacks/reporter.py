@@ -1,5 +1,6 @@
 """A run's logs and warnings."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -39,3 +40,15 @@ class Reporter:
             if not {(message, interim), (message, False)} & self._warned and self.trainer.is_global_zero:
                 self._warned.add((message, interim))
                 warn(f"{self._speaker}{which}: {message}")
+
+    def summarise(self, messages: Sequence[str], others: Mapping[str, Sequence[str]] | None = None) -> None:
+        """Give one warning with all that is new about a result, and the first new point about each of ``others``."""
+        said = {message for message, interim in self._warned if not interim}
+        lines = [message for message in messages if message not in said]
+        for which, theirs in (others or {}).items():
+            if new := [message for message in theirs if message not in said and message not in messages]:
+                more = f" (Its record's `warnings` has {len(new) - 1} more.)" if new[1:] else ""
+                lines.append(f"For {which}: {new[0]}{more}")
+        if lines:
+            self.warn("\n".join(lines))
+        self._warned |= {(message, False) for message in messages}

@@ -16,7 +16,7 @@ from lightning_crc.calibration.record import Record, made_approximate, to_plain
 from lightning_crc.callbacks import saved_files, sharding, trainer_settings
 from lightning_crc.callbacks.auditor import Auditor
 from lightning_crc.callbacks.checkpoint_io import CalibratingIO
-from lightning_crc.callbacks.ledger import Ledger, messages_of
+from lightning_crc.callbacks.ledger import Ledger
 from lightning_crc.callbacks.ranks import Measurement, Part, RanksDifferError, combine, gather
 from lightning_crc.callbacks.reporter import Reporter
 from lightning_crc.exceptions import explain
@@ -105,12 +105,15 @@ class Run:
             self.ledger.send_to_parent()
 
     def announce(self, through: LightningModule | None = None) -> None:
-        """Log new results and warn about them."""
+        """Log new results and warn about them. Those of weights that are still being trained wait for the end."""
         news, self.ledger.news = self.ledger.news, []
         for result in news:
             if isinstance(result, Record):
                 self.reporter.log(self.job.logged(result), through)
-            self.reporter.warn(*messages_of(result), interim=self._training)
+            if isinstance(result, str):
+                self.reporter.warn(result, interim=self._training)
+            elif not self._training:
+                self.reporter.summarise(result.warnings)
 
     # Before training
 
@@ -360,11 +363,18 @@ class Run:
             if self.trainer.is_global_zero:
                 saved_files.tell_loggers(self.trainer)
         # The logs end with the final weights' values, and an earlier checkpoint's would be mistaken for them.
-        earlier, self.ledger.news = self.ledger.news, news
-        self.announce()
+        earlier, self.ledger.news = self.ledger.news, []
+        for record in (result for result in news if isinstance(result, Record)):
+            self.reporter.log(self.job.logged(record))
         if isinstance(final, Record):
             self.reporter.log(self.job.logged(final), to_loggers=False)
-        self.reporter.warn(*problems, *(message for result in (final, *earlier) for message in messages_of(result)))
+        self.reporter.warn(*problems, *(result for result in (*news, final, *earlier) if isinstance(result, str)))
+        kept = {path: self.ledger.results.get(entry.weights) for path, entry in self.io.written.items()}
+        others = {f"the checkpoint {os.path.basename(path)}": result for path, result in kept.items()}
+        others |= {f"earlier checkpoint {number}": result for number, result in enumerate(earlier, 1)}
+        self.reporter.summarise(
+            getattr(final, "warnings", ()), {which: getattr(one, "warnings", ()) for which, one in others.items()}
+        )
 
     def _complete(self, file: saved_files.SavedFile) -> None:
         """Add its calibration to a file. Only rank 0 touches it, so it need not be on a shared disk."""

@@ -25,7 +25,7 @@ NEEDS_TRUST = (
 )
 
 
-def uncalibrated_paths(trainer: Trainer, written: Mapping[str, set[str]], name: str, *, every: bool) -> list[str]:
+def uncalibrated_paths(trainer: Trainer, written: Mapping[str, Entry], name: str, *, every: bool) -> list[str]:
     """List the best and last checkpoints, or ``every`` kept one, less those known to have the calibration ``name``."""
 
     def identity(path: str) -> str:
@@ -35,7 +35,7 @@ def uncalibrated_paths(trainer: Trainer, written: Mapping[str, set[str]], name: 
     for callback in trainer.checkpoint_callbacks:
         paths += [getattr(callback, "best_model_path", ""), getattr(callback, "last_model_path", "")]
         paths += list(getattr(callback, "best_k_models", ())) if every else []
-    done = {identity(path) for path, names in written.items() if name in names}
+    done = {identity(path) for path, entry in written.items() if name in entry.calibrations}
     return [path for path in dict.fromkeys(identity(os.fspath(path)) for path in paths if path) if path not in done]
 
 

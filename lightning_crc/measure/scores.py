@@ -31,6 +31,10 @@ _PREPARED = (
     "The step changes the batch's input before it calls the model, and the scores of that call were calibrated. At "
     "deployment, prepare the input in the same way."
 )
+_RETURNS_OTHERS = (
+    "`validation_step` returns other scores than `forward` gives, and those of `forward` were calibrated. For the "
+    "step's, pass `extract=lambda model, batch, _: model.validation_step(batch, 0)`, or use the callback."
+)
 
 
 @dataclass
@@ -71,6 +75,12 @@ def _from_batch(value: Any, batch: Any) -> bool:
 
 def _place_of(scores: Any, output: Any) -> Place | None:
     return next((place for place, member in members(output).items() if agree(scores, member)), None)
+
+
+def _has_shape(scores: Any, watch: Watch) -> bool:
+    """Tell whether a watched call gave as many values as the scores have."""
+    sizes = {one.numel() for call in watch.calls for one in tensors_in(call.output)}
+    return all(one.numel() in sizes for one in tensors_in(scores))
 
 
 class ScoreFinder:
@@ -124,6 +134,8 @@ class ScoreFinder:
             values = self._computed(model, whole, before, watch)
         elif self.witness is None:
             self._trace(values[0], model, before, watch)
+        elif self._source == "" and not _has_shape(values[0], watch):  # As when only large inputs get windows.
+            self.findings.scores_from, self._source = "step", None
         if self.witness is None:
             state = outside_numbers(model)
             self.witness = Witness(before, copied(values[0]), self._call, from_step, self._modes, state)
@@ -135,7 +147,16 @@ class ScoreFinder:
             return None  # Predicted labels are no scores.
         if self._forward_first:
             outputs = members(watch.of("")[0].output).values() if watch.counts.get("") == 1 else ()
-            if not fits(self._metric, *values[:2]) or any(fits(self._metric, one, values[1]) for one in outputs):
+            if not fits(self._metric, *values[:2]):
+                return None
+            if fitting := [one for one in outputs if fits(self._metric, one, values[1])]:
+                forms = [
+                    form
+                    for one in tensors_in(fitting)
+                    for form in (one, one.sigmoid(), one.softmax(min(1, one.ndim - 1)))
+                ]
+                if self.witness is None and not any(agree(values[0], form) for form in (*fitting, *forms)):
+                    self.findings.notes.append(_RETURNS_OTHERS)
                 return None
         return values
 
@@ -151,6 +172,7 @@ class ScoreFinder:
             self.findings.scores_at = _place_of(scores, call.output)
             if self.findings.scores_at is not None:
                 self._settle_on(call, batch)
+                self._source = "" if watch.counts.get("") and isinstance(scores, torch.Tensor) else None
                 return
         self.findings.scores_from, self._call = "step", next(iter(watch.calls), None)
 

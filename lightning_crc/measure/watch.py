@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from types import MethodType
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -34,19 +35,25 @@ class Shadow:
     """Stand in front of one object's method until ``remove``. Unlike a hook, it also sees ``self.forward(x)``."""
 
     def __init__(self, owner: Any, name: str, around: Callable[..., Any]) -> None:
-        self._attributes, self._name, self._around = vars(owner), name, around
-        self._inner, self._hidden, self._active = getattr(owner, name), vars(owner).get(name), True
-        # Lightning reads a step's signature through one level of this.
-        self.__wrapped__ = getattr(self._inner, "__wrapped__", self._inner)
-        self._attributes[name] = self
+        self._attributes, self._name = vars(owner), name
+        inner, self._hidden, self._active = getattr(owner, name), vars(owner).get(name), True
 
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return self._around(self._inner, args, kwargs) if self._active else self._inner(*args, **kwargs)
+        # A compiled step would be compiled again for each new callable object or partial, but not for a closure.
+        def stand_in(this: Any, /, *args: Any, **kwargs: Any) -> Any:
+            if this is not owner:  # A deep copy that the step made.
+                return getattr(type(this), name)(this, *args, **kwargs)
+            return around(inner, args, kwargs) if self._active else inner(*args, **kwargs)
+
+        # Lightning reads a step's signature through one level of `__wrapped__`, and pickle goes by the name.
+        wrapped = getattr(inner, "__wrapped__", inner)
+        vars(stand_in).update(__wrapped__=getattr(wrapped, "__func__", wrapped), shadow=self)
+        stand_in.__name__ = name
+        self._attributes[name] = MethodType(stand_in, owner)
 
     def remove(self) -> None:
         # Several callbacks may each have one, and need not remove them in the reverse order.
         self._active = False
-        while isinstance(top := self._attributes.get(self._name), Shadow) and not top._active:
+        while isinstance(top := getattr(self._attributes.get(self._name), "shadow", None), Shadow) and not top._active:
             del self._attributes[self._name]
             if top._hidden is not None:
                 self._attributes[self._name] = top._hidden
@@ -101,7 +108,7 @@ class Watch:
     def active(self) -> Iterator[None]:
         with ExitStack() as stack:
             for name in self._names:
-                stack.callback(Shadow(self._model.get_submodule(name), "forward", partial(self._record, name)).remove)
+                stack.callback(Shadow(self._model.get_submodule(name), "forward", self._recorder(name)).remove)
             if self._thorough and not any(map(is_compiled, self._model.modules())):
                 own = set(map(id, self._model.modules()))
                 stack.enter_context(register_module_forward_pre_hook(partial(self._notice, own)))
@@ -110,6 +117,9 @@ class Watch:
     def _notice(self, own: set[int], module: nn.Module, args: Any) -> None:
         if id(module) not in own and has_weights(module):
             self.strangers[type(module).__name__] += 1
+
+    def _recorder(self, name: str) -> Callable[..., Any]:
+        return lambda forward, args, kwargs: self._record(name, forward, args, kwargs)
 
     def _record(self, name: str, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if self._inside:

@@ -15,11 +15,12 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
 from lightning.pytorch.strategies import DDPStrategy
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, Subset, TensorDataset
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, Subset, TensorDataset, random_split
 
 from lightning_crc import CalibrationWarning, ConformalRiskControl, FDRLoss, calibrate, load_calibration
 from tests.callbacks.helpers import JOBS, Model, dataset, essence, loader, trainer
 from tests.losses.cases import CASES, values
+from tests.measure import helpers as measuring
 
 ELEVEN = dataset(11, 1)
 
@@ -281,6 +282,27 @@ def only_losses_cross_ranks(runner):
     assert 0 < max(sizes) < 5000
 
 
+def a_step_that_only_logs_is_watched_without_a_warning(runner):
+    class Gathers(measuring.Segmenter):
+        def forward(self, images):
+            self.all_gather(torch.ones(()))  # A replay on rank 0 alone must not wait here.
+            return self.net(images)
+
+    for kind in (measuring.Segmenter, Gathers):
+        for own in (None, measuring.batches()):
+            model, callback = kind(), measuring.control(dataloader=own)
+            with measuring.heard() as messages:
+                runner.trainer([callback]).fit(model, measuring.batches(*measuring.scans(24, 0)), measuring.batches())
+            assert (callback.calibration.cut, messages) == (measuring.by_hand(model.net(measuring.IMAGES)), [])
+
+
+def a_split_that_differs_by_rank_is_approximate(runner):
+    parts = random_split(dataset(60), [30, 30], torch.Generator().manual_seed(dist.get_rank()))
+    callbacks = both()
+    runner.trainer(callbacks, max_epochs=1).fit(Both(), *(DataLoader(part, 5) for part in parts))
+    assert ["split the data differently" in one.calibration.statement for one in callbacks] == [True, True]
+
+
 EVERYWHERE = [
     padded_validation,
     own_split_with_batch_norm_and_averaging,
@@ -299,6 +321,8 @@ IN_RANKS = [
     bfloat16,
     losses_alone,
     only_losses_cross_ranks,
+    a_step_that_only_logs_is_watched_without_a_warning,
+    a_split_that_differs_by_rank_is_approximate,
 ]
 
 

@@ -54,9 +54,9 @@ def test_a_missing_calibration_gives_its_stored_reason(copy):
     assert torch.load(path)[KEY]["missing"]["late"] in str(error.value)
 
 
-def test_an_object_in_the_state_dict_still_needs_trust(copy):
-    with pytest.raises(CheckpointError, match="weights_only"):
-        load_calibration(copy("extra_state"))
+def test_an_object_in_the_state_dict_needs_no_trust(copy):
+    path = copy("extra_state")
+    assert load_calibration(path) == load_calibration(path, weights_only=False)
 
 
 def test_testing_logs_the_same_values(copy):
