@@ -14,6 +14,7 @@ PARTS = (
     speed.selective,
     speed.update,
     speed.multigroup,
+    speed.proofs,
     speed.certified_level,
     scale.examples,
     scale.pixels,

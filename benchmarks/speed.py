@@ -66,6 +66,26 @@ def multigroup(device):
     ratio_row("β, COMPAS, n = 1000, B = 100", ours, 100 * refitting.least_squares(*arrays), "L-BFGS refits", 1000)
 
 
+def proofs(device):
+    rng, curves = np.random.default_rng(0), FDRLoss()(*data.unet())
+    methods = {"`proved`": {"method": "proved"}, "`ltt` with Gaffke": {"method": "ltt", "p_value": "gaffke"}}
+
+    def timed(source, repeats, **options):
+        return seconds(lambda: calibrate(source, 0.1, progress=False, **options), repeats, device)
+
+    def sources(n):
+        sample = data.imagenet().select(rng.integers(50_000, size=n))
+        yield "U-Net FDR", LossCurves(curves.thresholds, curves.losses[rng.integers(700, size=n)].to(device))
+        yield "ImageNet selective", SelectiveOutcomes(sample.confidence.to(device), sample.correct)
+
+    for (name, small), (_, large) in zip(sources(5000), sources(100_000), strict=True):
+        bootstrapped = timed(small, 7)
+        for (method, options), most in zip(methods.items(), (1, 5), strict=True):
+            ours = timed(small, 7, **options)
+            result = f"{ours / bootstrapped:.2f} x `crc-c`'s time; {duration(timed(large, 1, **options))} at 100,000"
+            row(f"{method}, {name}, n = 5,000", duration(ours), result, f"{most} x", ours <= most * bootstrapped)
+
+
 def certified_level(device):
     ours = seconds(lambda: (certified.certified_level.cache_clear(), bounds.certified_level(0.1, 50_000)), 3)
     row("`certified` level, n = 50,000", duration(ours), "", "under 1 s", ours < 1)

@@ -16,10 +16,12 @@ import torch
 from tqdm.auto import tqdm
 
 from benchmarks import data
-from lightning_crc import CalibrationWarning, FDRLoss, FNRLoss, IoULoss, calibrate
+from lightning_crc import CalibrationWarning, FDRLoss, FNRLoss, IoULoss, SelectiveOutcomes, calibrate
 
 SIZES = (50, 200, 1000)
-GRID_METHODS = ("crc", "crc-c", "certified", "ltt")
+GRID_METHODS = ("proved", "crc", "crc-c", "certified", "ltt", "gaffke")
+OPTIONS = {"gaffke": {"method": "ltt", "p_value": "gaffke"}}
+TESTS = ("ltt", "gaffke")
 DELTA = 0.1
 
 
@@ -52,7 +54,20 @@ def selective_task(name, outcomes, alpha=0.1):
         accepted = confidence > np.float32(rule.cut)
         return (accepted & wrong).mean(), accepted.mean(), accepted.mean()
 
-    return Task(name, alpha, ("crc", "crc-c", "ltt"), resampler(outcomes, len(wrong)), judge)
+    return Task(name, alpha, ("proved", "crc", "crc-c", "ltt"), resampler(outcomes, len(wrong)), judge)
+
+
+def uninformative_task():
+    """A classifier that errs at a rate of 0.12 whatever its confidence, so that no rule which accepts meets α."""
+
+    def draw(n, rng):
+        return SelectiveOutcomes(rng.random(n), rng.random(n) >= 0.12)
+
+    def judge(rule):
+        accepted = 1 - np.clip(rule.cut, 0, 1)
+        return 0.12 * accepted, accepted, accepted
+
+    return Task("uninformative", 0.1, ("proved", "crc", "crc-c", "ltt"), draw, judge)
 
 
 def resampler(outcomes, size):
@@ -77,7 +92,7 @@ def mask_tasks(name, outputs, fdr_alpha, **settings):
     recall[np.inf], precision[-np.inf] = 0.0, float(outputs[1].float().mean())
     return [
         curve_task(f"{name} FDR", fdr, recall, fdr_alpha, GRID_METHODS),
-        curve_task(f"{name} FNR", fnr, precision, 0.1, ("monotone", *GRID_METHODS)),
+        curve_task(f"{name} FNR", fnr, precision, 0.1, ("monotone", *GRID_METHODS[1:])),
         curve_task(f"{name} IoU", iou, recall, None, ("erm",)),
     ]
 
@@ -94,13 +109,16 @@ def hard_task(name):
 def study(task, method, n, draws, n_bootstrap=200):
     """Calibrate on `draws` samples, the same ones for every method."""
     rng, rows = np.random.default_rng(n), []
+    options = OPTIONS.get(method, {"method": method})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CalibrationWarning)
         for seed in range(draws):
             sets = 1 if method in ("crc", "erm") else n_bootstrap  # β does not move their thresholds.
-            rule = calibrate(task.draw(n, rng), task.alpha, method=method, n_bootstrap=sets, seed=seed, progress=False)
+            rule = calibrate(task.draw(n, rng), task.alpha, n_bootstrap=sets, seed=seed, progress=False, **options)
             rows.append((*task.judge(rule), rule.beta))
     wrong, judged, useful, beta = np.array(rows, dtype=float).T
+    if method == "proved":  # It promises the mean of each rule's own rate, and the others a pooled one.
+        wrong, judged = np.divide(wrong, judged, out=np.zeros(draws), where=judged > 0), np.ones(draws)
     scale = judged.mean() or 1.0
     risk = wrong.mean() / scale
     stderr = (wrong - risk * judged).std(ddof=1) / scale / np.sqrt(draws)
@@ -110,7 +128,7 @@ def study(task, method, n, draws, n_bootstrap=200):
 
 def holds(result, method, alpha):
     """Tell whether the method's promise about α is met, to within three standard errors."""
-    if method == "ltt":
+    if method in TESTS:
         return result.misses <= DELTA + 3 * np.sqrt(DELTA * (1 - DELTA) / result.draws)
     return result.risk <= alpha + 3 * result.stderr
 
@@ -118,7 +136,7 @@ def holds(result, method, alpha):
 def cell(result, method, alpha):
     risk = f"{result.risk:.4f} ± {result.stderr:.4f}"
     risk = risk if alpha is None or holds(result, method, alpha) else f"**{risk}**"
-    return f"{risk} / {result.usefulness:.2f}" + (f" / {result.misses:.0%}" if method == "ltt" else "")
+    return f"{risk} / {result.usefulness:.2f}" + (f" / {result.misses:.0%}" if method in TESTS else "")
 
 
 def main():
@@ -126,7 +144,7 @@ def main():
     parser.add_argument("--draws", type=int, default=500, help="calibration sets for each cell")
     parser.add_argument("--write", type=Path, help="a page whose table of results to replace")
     arguments = parser.parse_args()
-    tasks = [selective_task("ImageNet", data.imagenet())]
+    tasks = [selective_task("ImageNet", data.imagenet()), uninformative_task()]
     tasks += mask_tasks("PraNet", data.pranet(), 0.2, thresholds=1001, from_logits=False)
     tasks += mask_tasks("U-Net", data.unet(), 0.1)
     tasks += map(hard_task, data.HARD_RISKS)
@@ -138,7 +156,9 @@ def main():
         lines.append(
             f"| {task.name} | {target} | `{method}` | {' | '.join(cell(r, method, task.alpha) for r in results)} |"
         )
-        if method in ("monotone", "certified", "ltt") and not all(holds(r, method, task.alpha) for r in results):
+        if method in ("proved", "monotone", "certified", *TESTS) and not all(
+            holds(r, method, task.alpha) for r in results
+        ):
             broken.append(f"{method} on {task.name}")
     table = "\n".join(lines) + "\n"
     print(table)

@@ -21,7 +21,7 @@ if __name__ == "__main__":
     # At the last threshold nothing is flagged, so the loss is zero there for every case.
     loss = CustomLoss(several_false_alarms, safe_end="last")
     loss.update(*cases(1000))
-    calibration = calibrate(loss, alpha=0.1, method="certified")
+    calibration = calibrate(loss, alpha=0.1, method="proved")
 
     logits, target = cases(5000)
     false_alarms = (calibration.predict(logits) & (target == 0)).sum(1)

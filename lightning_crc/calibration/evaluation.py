@@ -12,7 +12,15 @@ from lightning_crc.functional.bootstrap import mean_and_stderr
 from lightning_crc.functional.grid import Scale
 from lightning_crc.functional.scores import flag
 from lightning_crc.losses.base import Loss, outcome_of
-from lightning_crc.losses.outcomes import LossCurves, Outcome, SelectiveOutcomes, classes_of, count_examples
+from lightning_crc.losses.cost import Cost, figures_at, join_figures
+from lightning_crc.losses.outcomes import (
+    LossCurves,
+    Outcome,
+    SelectiveOutcomes,
+    classes_of,
+    count_examples,
+    describe_outcome,
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,7 @@ class Evaluation:
     stderr: float | tuple[float, ...]
     n: int
     acceptance: float | None = None
+    cost: Cost | None = None
 
 
 def evaluate(cut: Any, threshold: Any, scale: Scale, ranked: bool, source: Loss | Outcome) -> Evaluation:
@@ -48,21 +57,25 @@ def _evaluate_selective(cut: float, scale: Scale, outcome: SelectiveOutcomes) ->
     accepted = flag(scores, scores.new_tensor(cut))
     count, errors = int(accepted.sum()), int((accepted & ~outcome.correct).sum())
     risk = errors / count if count else math.nan
-    return Evaluation(risk, math.sqrt(risk * (1 - risk) / max(count, 1)), len(scores), count / len(scores))
+    stderr, share = math.sqrt(risk * (1 - risk) / max(count, 1)), count / len(scores)
+    return Evaluation(risk, stderr, len(scores), share, Cost(acceptance=share))
 
 
 def _evaluate_curves(wanted: Any, available: Tensor, curves: LossCurves) -> Evaluation:
     classes = list(classes_of(curves))
     if np.size(wanted) not in (1, len(classes)):
         raise ValueError(f"This rule has {np.size(wanted)} thresholds, but the losses are for {len(classes)} classes.")
-    results = []
-    for value, (losses, _) in zip(np.broadcast_to(wanted, len(classes)).tolist(), classes, strict=True):
+    results, costs = [], []
+    for value, (losses, counts) in zip(np.broadcast_to(wanted, len(classes)).tolist(), classes, strict=True):
         matches = torch.nonzero(available == value)
         if not len(matches):
             raise ValueError(
                 "The losses were not measured at this rule's threshold. Use the `thresholds` of calibration."
             )
         results.append(tuple(map(float, mean_and_stderr(losses[:, int(matches[0])]))))
+        costs.append(figures_at(counts, int(matches[0]), describe_outcome(curves).costs))
     risk, stderr = zip(*results, strict=True)
-    n = len(curves.losses)
-    return Evaluation(risk, stderr, n) if curves.losses.ndim == 3 else Evaluation(risk[0], stderr[0], n)
+    n, by_class = len(curves.losses), curves.losses.ndim == 3
+    return Evaluation(
+        risk if by_class else risk[0], stderr if by_class else stderr[0], n, None, join_figures(costs, by_class)
+    )

@@ -3,26 +3,15 @@
 import dataclasses
 import json
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from lightning_crc.calibration.encoding import FORMAT_VERSION, check_version, damaged, decode, encode, too_new
+from lightning_crc.calibration.statement import Guarantee, as_approximate
 from lightning_crc.exceptions import CheckpointError
 
-Guarantee = Literal["proved", "high-probability", "estimated", "approximate"]
-
-_LABELS = {
-    "proved": "Proved",
-    "high-probability": "Proved, with high probability",
-    "estimated": "Estimated, not proved",
-}
 _KINDS: dict[str, type["Record"]] = {}
 
 R = TypeVar("R", bound="Record")
-
-
-def state(guarantee: Guarantee, promise: str) -> str:
-    """Put a promise into a sentence that begins with how far it can be trusted."""
-    return f"{_LABELS[guarantee]}: {promise}."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -33,7 +22,7 @@ class Record:
         name: Its name in checkpoints and logs.
         n: The number of calibration examples.
         guarantee: ``"proved"``, ``"high-probability"``, ``"estimated"`` or ``"approximate"``.
-        statement: What is promised, and under what assumption, in one sentence.
+        statement: What is promised, in a plain sentence, and then under what conditions.
         warnings: The warnings raised while it was made.
         fingerprint: A hash of the weights it was measured on, or None if it has seen none.
     """
@@ -83,8 +72,8 @@ class Record:
         """Say how fields of the right types contradict one another."""
         raise NotImplementedError
 
-    def _describe(self, heading: str) -> str:
-        return "\n".join([heading, self.statement, *(f"Warning: {message}" for message in self.warnings)])
+    def _describe(self, heading: str, *details: str) -> str:
+        return "\n".join([heading, self.statement, *details, *(f"Warning: {message}" for message in self.warnings)])
 
 
 def to_plain(record: Record) -> dict[str, Any]:
@@ -108,9 +97,7 @@ def from_plain(stored: Any, wanted: type[R]) -> R:
 
 
 def made_approximate(record: R, reason: str) -> R:
-    promise = record.statement.partition(": ")[2]
-    statement = f"Approximate only, because {reason}, which breaks the assumption behind this claim: {promise}"
-    return dataclasses.replace(record, guarantee="approximate", statement=statement)
+    return dataclasses.replace(record, guarantee="approximate", statement=as_approximate(record.statement, reason))
 
 
 def show(value: float | tuple[float, ...] | None) -> str:

@@ -16,6 +16,7 @@ from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, autoca
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale, cuts_match
 from lightning_crc.losses.base import Loss
+from lightning_crc.losses.cost import Cost
 from lightning_crc.losses.description import Decide, Description, Rule
 from lightning_crc.losses.inputs import as_scores
 from lightning_crc.losses.outcomes import BUILT_IN, Outcome
@@ -45,7 +46,8 @@ class Calibration(Record):
     Attributes:
         threshold: The cut as a probability, or −inf for flag-all. An item is flagged when its score is above it.
         cut: The same cut on ``scale``, where it is compared in float32. Use this one outside ``predict``.
-        beta: The stability bound, on the scale of the loss; for ``certified``, α minus its level; 0 for ``ltt``.
+        beta: The stability bound, on the scale of the loss; for ``certified``, α minus its level; for
+            ``proved``, (1 − α)/n where examples are ranked, and otherwise 0, as for ``ltt``.
         beta_stderr: Its Monte Carlo standard error, 0 where it is not drawn at random.
         risk_bound: The risk that the guarantee promises. None for ``erm``, which promises closeness to the best.
         empirical_risk: The mean loss on the calibration examples; for selective loss, the error among the accepted.
@@ -55,6 +57,7 @@ class Calibration(Record):
         class_n: The examples behind each class's threshold, where ignored labels make them differ from ``n``.
         loss_settings: The loss's arguments, to repeat the calibration.
         method_settings: The user's own algorithm or Lipschitz constants, likewise, or an empty string.
+        cost: What the rule gives up on the calibration examples. None where only losses were given.
         n_examples: The examples in the ``n`` units.
         label: The risk's name, for an axis or a heading.
         class_dim: The dimension of the outputs that holds the classes.
@@ -89,6 +92,7 @@ class Calibration(Record):
     acceptance: float | None = None
     beta_accepted: float | None = None
     class_n: tuple[int, ...] | None = None
+    cost: Cost | None = None
     n_examples: int = 0
     label: str = "Risk"
     class_dim: int = 1
@@ -104,8 +108,9 @@ class Calibration(Record):
 
     @staticmethod
     def _added_in_format_2(fields: dict[str, Any]) -> dict[str, Any]:
-        label = BUILT_IN.get(str(fields.get("loss")), Description()).label
-        unset = dict.fromkeys(("classes", "scores_from", "scores_at", "precision"))
+        users = "(function=" in str(fields.get("loss_settings"))  # It may have the name of one of ours.
+        label = BUILT_IN.get("" if users else str(fields.get("loss")), Description()).label
+        unset = dict.fromkeys(("cost", "classes", "scores_from", "scores_at", "precision"))
         return {"n_examples": fields.get("n"), "label": label, "class_dim": 1, **unset}
 
     def predict(self, outputs: Any, *, loss: Loss | None = None) -> Any:
@@ -180,7 +185,8 @@ class Calibration(Record):
         if self.acceptance is not None:
             parts += [f"acceptance={show(self.acceptance)}", f"beta_accepted={show(self.beta_accepted)}"]
         parts += [f"n={self.n}", f"method={self.method!r}", f"guarantee={self.guarantee!r}", f"status={self.status!r}"]
-        return self._describe(f"Calibration({self.name!r}, {', '.join(parts)})")
+        costs = [] if self.cost is None else [f"Cost, on the calibration data: {self.cost}."]
+        return self._describe(f"Calibration({self.name!r}, {', '.join(parts)})", *costs)
 
     def _rule(self, loss: Loss | None) -> DecisionRule:
         decide = (getattr(loss, "decide", None) or self._decide) if self.rule == "custom" else None

@@ -14,6 +14,7 @@ from lightning_crc.callbacks.base import CalibrationCallback
 from lightning_crc.callbacks.job import CLEARLY, Job, Solver
 from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.losses.base import Loss, build_outcome, describe
+from lightning_crc.losses.cost import figures_of
 from lightning_crc.losses.custom import fresh_loss
 from lightning_crc.losses.gridded import measure_only_at
 from lightning_crc.losses.outcomes import Outcome
@@ -69,6 +70,7 @@ class _ThresholdJob(Job):
             "beta": record.beta,
             "risk": record.empirical_risk,
             "acceptance": record.acceptance,
+            **figures_of(record.cost),
         }
 
     def evaluate(self, record: Calibration, measurement: Measurement) -> tuple[dict[str, Any], list[str]]:
@@ -97,7 +99,7 @@ class _ThresholdJob(Job):
                     f"{show(bound)}. The test data may differ from the calibration data. Calibrate on data like that "
                     "of deployment."
                 )
-        return {"risk": met.risk, "risk_stderr": met.stderr, "acceptance": met.acceptance}, messages
+        return {"risk": met.risk, "risk_stderr": met.stderr, **figures_of(met.cost)}, messages
 
 
 class ConformalRiskControl(CalibrationCallback[Calibration]):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from lightning_crc.bounds import erm_loss_bound
 from lightning_crc.calibration.erm import ERMFit
-from lightning_crc.calibration.record import Guarantee, show, state
+from lightning_crc.calibration.record import show
+from lightning_crc.calibration.statement import Guarantee, state
 from lightning_crc.checks import check_number, check_whole_number
 from lightning_crc.fits.minimiser import FitOptions, minimise
 from lightning_crc.fits.stability import sorted_examples
@@ -98,7 +99,9 @@ def fit_erm(
         guarantee=guarantee,
         statement=state(
             guarantee,
-            f"{claim}, on average over samples, if it and the {len(rows):,} examples are exchangeable and {source}",
+            f"On average over samples, {claim}",
+            f"{len(rows):,} examples",
+            ["new ones are like them (exchangeable)", source],
         ),
         theta=tuple(fit.theta.tolist()),
         empirical_risk=float(problem.losses(fit.theta).mean()),

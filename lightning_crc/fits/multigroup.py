@@ -10,7 +10,8 @@ from torch import Tensor
 
 from lightning_crc.bounds import erm_loss_bound
 from lightning_crc.calibration.debiasing import Debiasing, Link, check_memberships, to_link_scale
-from lightning_crc.calibration.record import show, state
+from lightning_crc.calibration.record import show
+from lightning_crc.calibration.statement import state
 from lightning_crc.checks import check_choice
 from lightning_crc.exceptions import warn
 from lightning_crc.fits.minimiser import FitOptions, Problem, minimise, spanned
@@ -149,16 +150,18 @@ def debias_quietly(table: Table, names: tuple[str, ...] | None, options: DebiasO
     side = "not positive, and " if options.conservative else ""
     subject = "bias" if options.loss is None else "mean derivative of your loss, which need not be its bias,"
     promise = (
-        f"each group's {subject} on new data is {side}within its bound (at most {show(float(bounds.max()))}) "
-        "of zero, on "
-        f"average over calibration sets, if the {n:,} calibration examples did not shape the model, they and "
-        "new ones are exchangeable and the "
-        "bound's constants, measured on them, hold for all such samples"
+        f"On average over calibration sets, each group's {subject} on new data is {side}within its bound (at most "
+        f"{show(float(bounds.max()))}) of zero"
     )
+    conditions = [
+        "those examples played no part in training",
+        "new ones are like them (exchangeable)",
+        "the bound's constants, measured on them, hold for all such samples",
+    ]
     return Debiasing(
         name=GroupRows.name,
         guarantee="estimated",
-        statement=state("estimated", promise),
+        statement=state("estimated", promise, f"{n:,} examples", conditions),
         warnings=_review(table, names, options, bounds > residuals.abs().max() + TOLERANCE),
         group_names=names,
         group_sizes=tuple(sizes.long().tolist()),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_crc.functional.audit import audit_preds, labels_of_one_hot, read_labels
+from lightning_crc.functional.bootstrap import tally
 from lightning_crc.functional.grid import Grid
 from lightning_crc.functional.limits import chunk_size
 from lightning_crc.functional.scores import class_log_odds
@@ -74,3 +75,16 @@ def _count_run(
     first_flagged = grid.tensor("first_flagged_bins", preds).expand(examples, classes, 2, -1)
     flagged = totals - below.gather(3, first_flagged)
     return Counts(flagged[:, :, 1], flagged[:, :, 0], totals[:, :, 1, 0].clone(), totals.sum((2, 3)), faults, bad_label)
+
+
+def count_flagged(scores: Tensor, grid: Grid) -> Tensor:
+    """Count the float32 scores of each row of ``(N, P)`` that each threshold flags, shape ``(N, 1, m)``."""
+    bins, budget, counted = len(grid.lattice) + 1, chunk_size(scores.device), []
+    whole = torch.int32 if scores.shape[1] < 2**31 else torch.int64
+    for rows in scores.split(max(1, budget // max(scores.shape[1], bins))):
+        histogram = rows.new_zeros(len(rows), bins + 1, dtype=torch.long)
+        for part in rows.split(budget, 1):
+            histogram[:, 1:] += tally(grid.bins(part).long(), bins, torch.long)
+        below = histogram.cumsum(1).index_select(1, grid.tensor("first_flagged_bins", scores))
+        counted.append((scores.shape[1] - below).to(whole)[:, None])
+    return torch.cat(counted)

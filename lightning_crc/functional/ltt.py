@@ -43,5 +43,6 @@ def fallback(p_values: NDArray, delta: float) -> NDArray:
     return rejected
 
 
-P_VALUES = {"hoeffding-bentkus": hoeffding_bentkus_p_values, "binomial": binomial_p_values}
+# From sums alone. On losses of 0 and 1 Gaffke's test is the binomial one; on others it needs each loss.
+P_VALUES = {"hoeffding-bentkus": hoeffding_bentkus_p_values, "binomial": binomial_p_values, "gaffke": binomial_p_values}
 PROCEDURES = {"fixed-sequence": fixed_sequence, "holm": holm, "fallback": fallback}

@@ -44,6 +44,7 @@ class ExampleMetric(Metric):
 
     name: str
     _column_names: ClassVar[tuple[str, ...]]
+    _optional: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, identity: str, **kwargs: Any) -> None:
         kwargs.setdefault("dist_sync_fn", _gather_any_shape)
@@ -87,9 +88,16 @@ class ExampleMetric(Metric):
     def _append(self, tables: Sequence[Table]) -> None:
         """Add all of the tables, or none."""
         parts = self._parts()
+        # The rows of an earlier release have no counts, and no cost is given of only some examples.
+        held = [name for name, runs in parts.items() if runs]
+        holders: list[Any] = [*tables, held] if held else list(tables)
+        partial = {name for name in self._optional if any(name not in holder for holder in holders)}
+        tables = [table.without(partial) for table in tables]
         shapes = {name: runs[0].shape[1:] for name, runs in parts.items() if runs}
         if any(shapes.setdefault(name, shape) != shape for table in tables for name, shape in table.layout):
             raise ShapeError("Every batch must have the same number of classes or groups, but this one differs.")
+        for name in partial:
+            parts[name].clear()
         for table in tables:
             for name, column in table.columns.items():
                 parts[name].append(column)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_crc.checks import check_whole_number
 from lightning_crc.functional.audit import audit_preds, read_labels
+from lightning_crc.functional.counts import count_flagged
 from lightning_crc.functional.limits import widest_float
 from lightning_crc.functional.scores import class_log_odds, flag, top_prediction
 from lightning_crc.losses.base import CHECKS, Loss
@@ -15,7 +16,7 @@ from lightning_crc.losses.description import SELECTIVE, Description
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error, size_at, without_channel
 from lightning_crc.losses.layout import Layout
-from lightning_crc.losses.outcomes import LANDMARKS, LossCurves, SelectiveOutcomes
+from lightning_crc.losses.outcomes import LANDMARKS, MARKS, LossCurves, SelectiveOutcomes
 from lightning_crc.losses.table import Table
 
 _ENOUGH_TO_VARY = 30
@@ -133,13 +134,16 @@ class MiscoverageLoss(GridLoss):
     _description = Description(
         name="miscoverage",
         risk="chance that the set misses the true label",
+        promise="the set of labels misses the true one at most {most} of the time",
+        costs=("set_size",),
         label="Miscoverage",
         rule="multiclass",
         default_method="monotone",
         zero_one=True,
         monotone=True,
     )
-    _column_names = (*CHECKS, *LANDMARKS, "labels", "curves")
+    _column_names = (*CHECKS, *LANDMARKS, "labels", "curves", "flagged", "items")
+    _optional = ("flagged", "items")
 
     def __init__(
         self,
@@ -175,9 +179,11 @@ class MiscoverageLoss(GridLoss):
             any_flagged_below=flag(scores.amax(1, keepdim=True), cuts).sum(1, keepdim=True),
             defined_below=torch.full_like(lead, len(cuts)),
             order=lead.sign(),
+            flagged=count_flagged(scores, self._grid),
+            items=torch.ones_like(lead),
             curves=~flag(true, cuts)[:, None],
         )
 
     def _build(self, table: Table, description: Description) -> LossCurves:
-        landmarks = Table(**{name: table[name] for name in LANDMARKS})
+        landmarks = table.only(MARKS)
         return self._curves(table["curves"][:, 0], _noting_one_class(description, table["labels"]), landmarks)

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from lightning_crc.checks import check_choice
 from lightning_crc.functional.audit import audit_preds
+from lightning_crc.functional.counts import count_flagged
 from lightning_crc.functional.limits import widest_float
 from lightning_crc.functional.scores import flag, plainly_comparable
 from lightning_crc.losses.base import CHECKS, Loss
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import as_tensor
-from lightning_crc.losses.outcomes import LossCurves
+from lightning_crc.losses.outcomes import MARKS, LossCurves
 from lightning_crc.losses.table import Table
 
 LossFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -49,7 +50,8 @@ class CustomLoss(GridLoss):
     [[1.0, 0.0]]
     """
 
-    _column_names = (*CHECKS, "curves")
+    _column_names = (*CHECKS, "curves", "flagged", "items")
+    _optional = ("flagged", "items")
 
     def __init__(
         self,
@@ -108,7 +110,8 @@ class CustomLoss(GridLoss):
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
         scores, cuts = preds.float(), self._grid.tensor("cuts", preds)
-        faults = audit_preds(scores.reshape(len(scores), -1))
+        flat = scores.reshape(len(scores), -1)
+        faults = audit_preds(flat)
         with torch.autocast(preds.device.type, enabled=False):
             scores, thresholds = plainly_comparable(scores, cuts, self._grid.scale)
             result = self.losses(scores, target, thresholds)
@@ -120,6 +123,8 @@ class CustomLoss(GridLoss):
             )
         zero = torch.zeros_like(faults[0])
         checks = dict(zip(CHECKS, (*faults, zero, zero, zero + 1, zero), strict=True))
+        if type(self).decide is CustomLoss.decide:  # What another rule flags is not known.
+            checks |= {"flagged": count_flagged(flat, self._grid), "items": zero[:, None] + flat.shape[1]}
         yield Table(**checks, curves=losses.to(widest_float(preds.device), copy=True)[:, None])
 
     def _build(self, table: Table, description: Description) -> LossCurves:
@@ -131,7 +136,7 @@ class CustomLoss(GridLoss):
                 "The custom loss changes only between thresholds of 0 and 1, as if it compared probabilities with "
                 "them. It is given log-odds: compare `preds` as they come, or the threshold will be wrong.",
             )
-        return self._curves(values, description)
+        return self._curves(values, description, table.only(MARKS) if "flagged" in table else None)
 
     def _describe(self) -> Description:
         description = replace(super()._describe(), risk=f"{self.name} loss")

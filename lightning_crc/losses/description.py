@@ -18,6 +18,11 @@ class Description:
 
     name: str = "custom"
     risk: str = "custom loss"  # Its mean in words, for statements.
+    promise: str = ""  # A plainer claim, with the places {most} or {least} for the bound, and {unit}.
+    caveat: str = ""  # A sentence that follows the conditions.
+    verb: str = "flag"  # What the rule does to an item that passes it.
+    unit: str = "example"  # What n counts.
+    costs: tuple[str, ...] = ("flagged",)  # The fields of `Cost` that tell what a low risk is paid with.
     label: str = "Risk"  # The same, for an axis or a heading.
     rule: Rule = "threshold"
     scale: Scale = "probability"
@@ -43,6 +48,9 @@ class Description:
 SELECTIVE = Description(
     name="selective",
     risk="error among accepted predictions",
+    promise="at most {most} of the accepted predictions are wrong",
+    verb="accept",
+    costs=("acceptance",),
     label="Error among accepted",
     rule="selective",
     safe_end="last",

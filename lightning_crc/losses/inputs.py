@@ -42,6 +42,7 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
         try:
             array = np.asarray(value)
             # Torch takes neither negative strides, read-only memory nor a foreign byte order.
+            array = array.copy() if min(array.strides, default=0) < 0 else array
             value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
         except (TypeError, ValueError) as error:
             raise ValueError(

@@ -17,6 +17,7 @@ from lightning_crc.functional.grid import SafeEnd, Scale, cuts_match, to_cuts, t
 from lightning_crc.functional.limits import ROUNDING, check_table_size, in_float64, widest_float
 from lightning_crc.functional.selective import Ranking, rank
 from lightning_crc.losses import legacy
+from lightning_crc.losses.cost import COUNTS
 from lightning_crc.losses.description import SELECTIVE, Description, Rule
 from lightning_crc.losses.inputs import as_tensor
 from lightning_crc.losses.table import Table
@@ -24,6 +25,8 @@ from lightning_crc.losses.table import Table
 LANDMARKS = ("all_flagged_below", "any_flagged_below", "defined_below", "order")
 """Columns of shape (n, C). The places on the grid below which an example has every item flagged, any flagged, and a
 loss that is not 0/0; and whether its true items score higher (1) or lower (−1) than its false ones."""
+MARKS = (*LANDMARKS, *COUNTS, "items", "positives")
+"""All that a ``LossCurves`` may keep beside the losses, for warnings and costs."""
 
 # Pickles of format 1 name this class, and their losses by name alone.
 Origin = SimpleNamespace

@@ -12,15 +12,17 @@ from lightning_crc.functional.audit import NOT_ONE_HOT, looks_one_hot
 from lightning_crc.functional.counts import count_outcomes
 from lightning_crc.functional.limits import chunk_size, widest_float
 from lightning_crc.losses.base import CHECKS
+from lightning_crc.losses.cost import COUNTS
 from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error, size_at
 from lightning_crc.losses.layout import Layout
-from lightning_crc.losses.outcomes import LANDMARKS, LossCurves
+from lightning_crc.losses.outcomes import LANDMARKS, MARKS, LossCurves
 from lightning_crc.losses.table import Table
 
 _RULES: dict[str, Rule] = {"binary": "threshold", "multiclass": "multiclass", "multilabel": "multilabel"}
 _ENOUGH_TO_TELL_ONE_HOT = 10
+_BOTH_ERRORS = ("flagged", "missed", "false_discoveries")
 
 
 class SegmentationLoss(GridLoss):
@@ -42,7 +44,7 @@ class SegmentationLoss(GridLoss):
         kwargs: Passed to ``torchmetrics.Metric``.
     """
 
-    # The state has either the two counts, or the curves and landmarks that follow from them.
+    # The curves and landmarks follow from the counts, and are in the state only where those are summed over classes.
     # `one_hot` is the number of channels of a binary target that looks one-hot, or else 0.
     _column_names = (
         *CHECKS,
@@ -54,6 +56,7 @@ class SegmentationLoss(GridLoss):
         "curves",
         *LANDMARKS,
     )
+    _optional = COUNTS[:2]
 
     def __init__(
         self,
@@ -152,11 +155,15 @@ class SegmentationLoss(GridLoss):
         if not self.per_class:
             curves = curves.sum(1, keepdim=True) / (items > 0).sum(1).clamp(min=1)[:, None, None]
             defined = defined.amax(1, keepdim=True)
-            flagged, items, positives, lead = (part.sum(1, keepdim=True) for part in (flagged, items, positives, lead))
+            flagged, items, positives, lead, hits, alarms = (
+                part.sum(1, keepdim=True) for part in (flagged, items, positives, lead, hits, alarms)
+            )
         return Table(
             **{name: table[name] for name in (*CHECKS, "one_hot")},
             items=items,
             positives=positives,
+            true_positives=hits,
+            false_positives=alarms,
             curves=curves,
             all_flagged_below=(flagged == items[..., None]).sum(2),
             any_flagged_below=(flagged > 0).sum(2),
@@ -167,7 +174,8 @@ class SegmentationLoss(GridLoss):
     def _build(self, table: Table, description: Description) -> LossCurves:
         if "curves" not in table:
             rows = chunk_size(table["items"].device) // (self._curves_per_example * len(self._grid.cuts))
-            table = Table.join([self._reduce(part) for part in table.split(max(1, rows))])
+            reduced = Table.join([self._reduce(part).without(COUNTS) for part in table.split(max(1, rows))])
+            table = Table(**table.columns | reduced.columns)
         by_class = self.per_class and self.task != "binary"
         if len(table) and (empty := (table["positives"].sum(0) == 0).nonzero()[:, 0].tolist()):
             where = f" of classes {empty}" if by_class else ""
@@ -178,7 +186,7 @@ class SegmentationLoss(GridLoss):
         return self._curves(
             table["curves"] if by_class else table["curves"][:, 0],
             description,
-            Table(**{name: table[name] for name in LANDMARKS}),
+            table.only(MARKS),
             table["items"] > 0 if by_class and not table["items"].all() else None,
         )
 
@@ -223,7 +231,10 @@ class FDRLoss(SegmentationLoss):
 
     _description = Description(
         name="fdr",
-        risk="false discovery rate per example (0 where nothing is flagged)",
+        risk="false discovery rate",
+        promise="at most {most} of what is flagged in a new {unit} is false",
+        caveat="Each {unit} has its own rate (0 where nothing is flagged).",
+        costs=("flagged", "missed"),
         label="False discovery rate",
         safe_end="last",
         zero_one=False,
@@ -244,7 +255,10 @@ class FNRLoss(SegmentationLoss):
 
     _description = Description(
         name="fnr",
-        risk="false negative rate per example (0 where there is nothing to find)",
+        risk="false negative rate",
+        promise="at most {most} of what there is to find in a new {unit} is missed",
+        caveat="Each {unit} has its own rate (0 where there is nothing to find).",
+        costs=("flagged", "false_discoveries", "false_alarms"),
         label="False negative rate",
         safe_end="first",
         default_method="monotone",
@@ -264,7 +278,7 @@ class IoULoss(SegmentationLoss):
     [[0.5]]
     """
 
-    _description = Description(name="iou", risk="IoU loss per example", label="1 − IoU", zero_one=False)
+    _description = Description(name="iou", risk="IoU loss", costs=_BOTH_ERRORS, label="1 − IoU", zero_one=False)
 
     @staticmethod
     def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:
@@ -279,7 +293,7 @@ class DiceLoss(SegmentationLoss):
     [[0.5]]
     """
 
-    _description = Description(name="dice", risk="Dice loss per example", label="1 − Dice", zero_one=False)
+    _description = Description(name="dice", risk="Dice loss", costs=_BOTH_ERRORS, label="1 − Dice", zero_one=False)
 
     @staticmethod
     def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """Per-example values, as named columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -38,6 +38,12 @@ class Table:
     def select(self, index: Any) -> "Table":
         """Give the rows at a slice, a mask or positions."""
         return Table(**{name: column[index] for name, column in self.columns.items()})
+
+    def only(self, names: Container[str]) -> "Table":
+        return Table(**{name: column for name, column in self.columns.items() if name in names})
+
+    def without(self, names: Container[str]) -> "Table":
+        return Table(**{name: column for name, column in self.columns.items() if name not in names})
 
     def split(self, rows: int) -> Iterator["Table"]:
         return (self.select(slice(start, start + rows)) for start in range(0, max(1, len(self)), rows))

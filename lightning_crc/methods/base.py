@@ -4,8 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from lightning_crc.calibration.record import Guarantee, show, state
+from lightning_crc.calibration.record import show
 from lightning_crc.calibration.result import METHOD_NAMES, BetaSource
+from lightning_crc.calibration.statement import Guarantee, percent, state
 from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.losses.description import Description
 from lightning_crc.methods.choice import Choice
@@ -68,11 +69,28 @@ class Method(ABC):
         """Give the method's own warnings. ``proofs`` names the methods that have one for this loss."""
         return []
 
-    def claim(self, choices: list[Choice]) -> str:
-        return f"is at most {show(max(map(self.risk_bound, choices)))}"
+    def fewest(self) -> int:
+        """Give the number of examples below which the method can only choose the safe end, or 0."""
+        return math.ceil(1 / self.alpha - 1 - 1e-9) if self.guarantee == "proved" else 0
 
-    def over(self) -> str:
-        return f"{'pooled' if self.loss.ranked else 'on average'} over calibration sets"
+    def claim(self, choices: list[Choice]) -> str:
+        bound = max(map(self.risk_bound, choices))
+        if not self.loss.promise:
+            return f"the {self.loss.risk} on a new {self.loss.unit} is at most {show(bound)}"
+        # Rounded outward, so that the words never promise more than the number.
+        most = math.ceil(bound * 1e5 - 1e-6) / 1e5
+        return self.loss.promise.format(most=percent(most), least=percent(1 - most), unit=self.loss.unit)
+
+    def sentence(self, claim: str) -> str:
+        return f"On average, {claim}"
+
+    def basis(self) -> str | None:
+        """Say how far the promise can be trusted, where the guarantee's name is not enough."""
+        return None
+
+    def meaning(self) -> str:
+        pooled = "pools all calibration sets" if self.loss.ranked else "is also over calibration sets"
+        return f"The average {pooled}, so one rule can be above the bound."
 
     def conditions(self) -> list[str]:
         """List what the promise needs beyond examples like the new ones."""
@@ -80,12 +98,11 @@ class Method(ABC):
             ["every possible example has zero loss at the safe end"] if self.loss.is_users and self.has_target else []
         )
 
-    def statement(self, choices: list[Choice], n: int, by_class: bool) -> str:
-        """Say in one sentence what is promised, under what assumption, and whether it is proved."""
-        subject = f"for each class taken alone, the {self.loss.risk}" if by_class else f"the {self.loss.risk}"
-        subject += ", as a mean over classes of which some may be higher," if self.loss.class_mean else ""
+    def statement(self, choices: list[Choice], sample: str, by_class: bool) -> str:
+        loss, claim = self.loss, self.claim(choices)
+        scope = ", for each class taken alone" if by_class else ", as a mean over classes" if loss.class_mean else ""
         relation = "independent draws from one distribution" if self.needs_independence else "exchangeable"
-        conditions = [f"the {n:,} calibration examples did not shape the model", f"they and new ones are {relation}"]
-        *first, last = conditions + self.conditions()
-        promise = f"{subject} on new data {self.claim(choices)}, {self.over()}, if {', '.join(first)} and {last}"
-        return state(self.guarantee, promise)
+        conditions = [f"those {loss.unit}s played no part in training", f"new ones are like them ({relation})"]
+        remarks = [self.meaning(), "Some classes can be higher." * loss.class_mean, loss.caveat.format(unit=loss.unit)]
+        sentence = self.sentence(claim) + scope
+        return state(self.guarantee, sentence, sample, conditions + self.conditions(), remarks, self.basis())

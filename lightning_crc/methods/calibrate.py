@@ -8,7 +8,9 @@ from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.exceptions import warn
 from lightning_crc.losses.base import Loss, describe, outcome_of
+from lightning_crc.losses.cost import join_figures
 from lightning_crc.losses.outcomes import LossCurves, Outcome, SelectiveOutcomes, classes_of, count_examples
+from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice
 from lightning_crc.methods.grid_sample import GridSample, UnfitLossError
 from lightning_crc.methods.options import Algorithm, Options, bootstrap_with_bar
@@ -36,15 +38,16 @@ def calibrate(
     Args:
         source: An updated loss, or per-example outcomes, from data that played no part in fitting the model.
         alpha: The risk to allow. For ``erm`` it only sets when to warn.
-        method: ``"crc-c"``, ``"crc"`` or ``"erm"``, which rest on β, or ``"monotone"``, ``"certified"`` or ``"ltt"``,
-            which are proved. By default the loss's own.
+        method: ``"proved"``, ``"monotone"``, ``"certified"`` or ``"ltt"``, which are theorems, or ``"crc-c"``,
+            ``"crc"`` or ``"erm"``, which rest on β. By default the loss's own.
         n_bootstrap: The number of bootstrap sets.
         delta: For ``ltt``, the share of calibration sets that may miss the target.
         seed: Of the bootstrap. The global random state is neither read nor changed.
         beta: ``"bootstrap"``, one of the paper's bounds (``"discretisation"``, ``"lipschitz"`` or a ``Lipschitz``,
             ``"selective"``), or a number.
         procedure: For ``ltt``: ``"fixed-sequence"``, ``"holm"`` or ``"fallback"``.
-        p_value: For ``ltt``: ``"hoeffding-bentkus"``, or ``"binomial"`` for a loss that is always 0 or 1.
+        p_value: For ``ltt``: ``"hoeffding-bentkus"``, ``"binomial"`` for a loss that is always 0 or 1, or the sharper
+            ``"gaffke"``, whose proof is a preprint's.
         algorithm: Your own rule for ``crc`` and ``crc-c``: from losses ``(k, m)`` and a level to a threshold's index,
             whatever the order of the rows. It is refitted for each example of each bootstrap set.
         reference: The rule that ``algorithm`` is compared with, by default itself. It must meet the level in-sample.
@@ -86,6 +89,8 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
             alpha = options.alpha if method.has_target else None
             choices = [method.on_grid(GridSample(outcome, *one, alpha), bootstrap) for one in classes_of(outcome)]
     for choice in choices:
+        if choice.vacuous and choice.n < method.fewest():
+            choice.warnings = [_too_few(method, None if by_class else choice.n)]
         choice.warnings += method.doubts(choice, proofs_for(loss))
 
     def collect(values: Iterable[Any]) -> Any:
@@ -96,7 +101,7 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         name=loss.name,
         n=n,
         guarantee=method.guarantee,
-        statement=method.statement(choices, n, by_class),
+        statement=method.statement(choices, f"{n:,} examples", by_class),
         seed=options.seed,
         n_bootstrap=options.n_bootstrap,
         warnings=(*loss.warnings, *_warnings(choices, by_class)),
@@ -122,6 +127,7 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         procedure=method.procedure,
         p_value=method.p_value,
         profiles=tuple(choice.profile for choice in choices),
+        cost=join_figures([choice.cost for choice in choices], by_class),
         acceptance=acceptance,
         beta_accepted=choices[0].beta.value / acceptance if acceptance else None,
         class_n=tuple(choice.n for choice in choices) if any(choice.n != n for choice in choices) else None,
@@ -137,6 +143,15 @@ def rehearse(outcome: Outcome, options: Options) -> None:
         raise
     except ValueError:
         pass  # More examples may cure it.
+
+
+def _too_few(method: Method, n: int | None) -> str:
+    loss = method.loss
+    does = f"{loss.verb}s {'everything' if loss.safe_end == 'first' else 'nothing'}"
+    return (
+        f"There are too few {loss.unit}s{'' if n is None else f' ({n:,})'}, so the rule is the safe end and {does}. At "
+        f"α = {method.alpha:g}, `method={method.name!r}` needs at least {method.fewest():,}. Add some, or raise α."
+    )
 
 
 def _warnings(choices: list[Choice], by_class: bool) -> list[str]:

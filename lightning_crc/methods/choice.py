@@ -40,6 +40,7 @@ class Choice:
     n: int
     profile: Profile
     acceptance: float | None = None
+    cost: dict[str, float] = field(default_factory=dict)
     vacuous: bool = False
     warnings: list[str] = field(default_factory=list)
 

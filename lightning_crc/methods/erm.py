@@ -31,4 +31,5 @@ class LeastRisk(BetaMethod):
         return choice
 
     def claim(self, choices: list[Choice]) -> str:
-        return f"is at most {show(max(choice.beta.value for choice in choices))} above the best threshold's"
+        beta = show(max(choice.beta.value for choice in choices))
+        return f"the {self.loss.risk} on a new {self.loss.unit} is at most {beta} above the best threshold's"

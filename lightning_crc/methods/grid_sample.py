@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_crc.functional.bootstrap import canonical_order
-from lightning_crc.losses.outcomes import LossCurves
+from lightning_crc.losses.cost import figures_at
+from lightning_crc.losses.outcomes import LossCurves, describe_outcome
 from lightning_crc.losses.table import Table
 from lightning_crc.methods.choice import NO_BETA, Beta, Choice, make_profile
 
@@ -51,9 +52,11 @@ class GridSample:
             risk=float(self.columns[position].cpu().numpy().mean()),
             n=self.n,
             profile=make_profile(self.thresholds, risks, index, beta),
+            cost=figures_at(self._landmarks, index, describe_outcome(self._curves).costs),
         )
-        _review(choice, index, None if self._alpha is None else indices[-1], risks, self._landmarks)
-        counted = self.n if self._landmarks is None else int((self._landmarks["defined_below"] > index).sum())
+        marks = self._landmarks if self._landmarks is not None and "order" in self._landmarks else None
+        _review(choice, index, None if self._alpha is None else indices[-1], risks, marks)
+        counted = self.n if marks is None else int((marks["defined_below"] > index).sum())
         if 0 < counted < _MOST * self.n and choice.risk * self.n / counted > (self._alpha or 0):
             choice.warnings.append(
                 f"{self.n - counted:,} of {self.n:,} examples count as 0 only because they are empty. Among the rest "

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from lightning_crc.calibration.statement import percent
 from lightning_crc.checks import check_choice
 from lightning_crc.functional.bootstrap import Bootstrap
+from lightning_crc.functional.gaffke import gaffke_p_values
 from lightning_crc.functional.grid import to_thresholds
 from lightning_crc.functional.ltt import P_VALUES, PROCEDURES
 from lightning_crc.losses.description import Description
@@ -37,7 +39,9 @@ class LearnThenTest(Method):
         self.p_value = options.p_value or ("binomial" if loss.zero_one else "hoeffding-bentkus")
         # A fixed sequence would start where a ranked rule accepts nothing, and so never leave it.
         check_choice("procedure", self.procedure, ("fallback", "holm") if loss.ranked else PROCEDURES)
-        check_choice("p_value", self.p_value, ("hoeffding-bentkus",) if loss.zero_one is False else P_VALUES)
+        check_choice(
+            "p_value", self.p_value, [name for name in P_VALUES if name != "binomial" or loss.zero_one is not False]
+        )
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
         if self.p_value == "binomial" and (count := int(torch.count_nonzero(sample.columns * (1 - sample.columns)))):
@@ -45,22 +49,37 @@ class LearnThenTest(Method):
                 f"`p_value='binomial'` needs losses of 0 or 1, but {count:,} lie in between. Use 'hoeffding-bentkus'."
             )
         # The safe end has no risk by definition, so it takes no share of δ.
-        return sample.choice(sample.m - 2 - self._last_passed(sample.sums.numpy()[:-1][::-1], sample.n))
+        if self.p_value == "gaffke" and not self.loss.zero_one:
+            in_sequence = self.procedure == "fixed-sequence"
+            p_values = gaffke_p_values(sample.columns[:-1], self.alpha, self.options.delta, in_sequence=in_sequence)
+        else:
+            p_values = P_VALUES[self.p_value](sample.sums.numpy()[:-1][::-1], sample.n, self.alpha)
+        return sample.choice(sample.m - 2 - self._last_passed(p_values))
 
     def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
         grid = _LOG_ODDS if sample.scale == "log-odds" else to_thresholds(_LOG_ODDS, "log-odds")
         cuts = np.unique(np.append(grid, -np.inf).astype(np.float32))[::-1]
         groups = np.where(cuts == -np.inf, len(sample.scores), np.searchsorted(-sample.scores, -cuts, side="left"))
-        last = self._last_passed(sample.errors[groups], sample.accepted[groups])
+        last = self._last_passed(P_VALUES[self.p_value](sample.errors[groups], sample.accepted[groups], self.alpha))
         return sample.choice(0, cut=math.inf) if last < 0 else sample.choice(int(groups[last]), cut=float(cuts[last]))
 
-    def _last_passed(self, sums: NDArray, n: NDArray | int) -> int:
+    def _last_passed(self, p_values: NDArray) -> int:
         """Test thresholds in order from strict to lenient, and give the last that passes, or −1."""
-        passed = PROCEDURES[self.procedure](P_VALUES[self.p_value](sums, n, self.alpha), self.options.delta)
+        passed = PROCEDURES[self.procedure](p_values, self.options.delta)
         return int(np.flatnonzero(passed).max(initial=-1))
 
-    def over(self) -> str:
-        return f"for at least {100 * (1 - self.options.delta):.6g}% of calibration sets"
+    def fewest(self) -> int:
+        return math.ceil(math.log(self.options.delta) / math.log1p(-self.alpha) - 1e-9)
+
+    def sentence(self, claim: str) -> str:
+        return f"With {percent(1 - self.options.delta)} confidence, {claim}{'' if self.loss.ranked else ', on average'}"
+
+    def basis(self) -> str | None:
+        return "Proved in a preprint" if self.p_value == "gaffke" else None
+
+    def meaning(self) -> str:
+        source = " The test is Gaffke's, whose proof is a preprint's (arXiv:2607.08415)." * (self.p_value == "gaffke")
+        return f"The rule meets it for at least {percent(1 - self.options.delta)} of calibration sets.{source}"
 
     def conditions(self) -> list[str]:
         assumed = self.p_value == "binomial" and not self.loss.zero_one

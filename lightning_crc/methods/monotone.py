@@ -24,7 +24,7 @@ class Monotone(Method):
         if rising := int((columns[1:] > columns[:-1] + TOLERANCE / n).any(0).sum()):
             raise UnfitLossError(
                 f"`method='monotone'` needs losses that never rise toward the safe end, but those of {rising:,} of "
-                f"{n:,} examples do. Use 'certified' or 'ltt' for a proof, or 'crc-c'."
+                f"{n:,} examples do. Use 'proved', 'certified' or 'ltt' for a proof, or 'crc-c'."
             )
         return sample.choice(int(first_feasible(sample.sums, (n + 1) * self.alpha - 1)))
 

@@ -42,6 +42,7 @@ class RankedSample:
             n=self.n,
             profile=make_profile(ascending, risks[::-1], len(self.scores) - groups, beta, self.accepted[::-1] / self.n),
             acceptance=accepted / self.n,
+            cost={"acceptance": accepted / self.n},
             vacuous=groups == 0,
             warnings=_review(accepted, self.n, int(self.errors[-1]), len(self.scores), self._alpha),
         )

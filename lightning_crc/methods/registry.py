@@ -10,8 +10,9 @@ from lightning_crc.methods.erm import LeastRisk
 from lightning_crc.methods.ltt import LearnThenTest
 from lightning_crc.methods.monotone import Monotone
 from lightning_crc.methods.options import Options
+from lightning_crc.methods.proved import Proved
 
-METHODS: list[type[Method]] = [ConservativeCRC, CRC, LeastRisk, Monotone, Certified, LearnThenTest]
+METHODS: list[type[Method]] = [Proved, ConservativeCRC, CRC, LeastRisk, Monotone, Certified, LearnThenTest]
 
 
 def proofs_for(loss: Description) -> str:

@@ -10,7 +10,15 @@ from scipy.special import expit, logit
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 GREY = "#555555"
-METHOD_COLOURS = {"crc-c": BLUE, "crc": ORANGE, "certified": GREEN, "ltt": PURPLE, "erm": RED, "monotone": SKY}
+METHOD_COLOURS = {
+    "crc-c": BLUE,
+    "crc": ORANGE,
+    "certified": GREEN,
+    "ltt": PURPLE,
+    "erm": RED,
+    "monotone": SKY,
+    "proved": "black",
+}
 # crc and crc-c often choose one threshold, so one of them is a ring round the other.
 METHOD_MARKS = {"crc": {"markerfacecolor": "none", "markersize": 11, "markeredgewidth": 2}}
 MOST_LEGEND_ENTRIES = 20

@@ -161,18 +161,23 @@ def test_selective_learn_then_test_holds_where_crc_fails(procedure):
 @pytest.mark.parametrize(
     ("options", "guarantee", "words"),
     [
-        ({}, "estimated", r"^Estimated, not proved.*exchangeable.*bootstrap's β.*lowered level"),
+        ({}, "estimated", r"\(Estimated, not proved.*exchangeable.*bootstrap's β.*lowered level"),
         ({"method": "crc", "beta": 0.02}, "estimated", r"at most 0.32.*the β you gave"),
-        ({"method": "erm"}, "estimated", r"^Estimated.*above the best threshold's"),
-        ({"method": "monotone"}, "proved", r"^Proved.*exchangeable.*no example's loss rises"),
-        ({"method": "certified"}, "proved", r"^Proved.*independent.*zero loss at the safe end"),
-        ({"beta": "discretisation"}, "proved", r"^Proved.*independent"),
+        ({"method": "erm"}, "estimated", r"above the best threshold's. \(Estimated"),
+        ({"method": "proved"}, "proved", r"\(Proved.*exchangeable.*zero loss at the safe end"),
+        ({"method": "monotone"}, "proved", r"\(Proved.*exchangeable.*no example's loss rises"),
+        ({"method": "certified"}, "proved", r"\(Proved.*independent.*zero loss at the safe end"),
+        ({"beta": "discretisation"}, "proved", r"\(Proved.*independent"),
         ({"method": "ltt", "delta": 0.05}, "high-probability", r"at least 95% of calibration sets"),
+        ({"method": "ltt", "p_value": "gaffke"}, "high-probability", r"\(Proved in a preprint.*arXiv:2607.08415"),
     ],
 )
-def test_each_result_states_its_promise_in_one_sentence(options, guarantee, words):
+def test_each_result_opens_with_one_sentence_and_then_gives_its_conditions(options, guarantee, words):
     result = calibrate(constant_curves([0.5, 0.1, 0], 500), 0.3, **options)
     assert result.guarantee == guarantee
-    assert re.search(words, result.statement)
-    assert ". " not in result.statement
+    assert re.search(words, result.statement, re.DOTALL)
+    opening, conditions = result.statement.split("\n")
+    assert opening.count(". ") == 1
+    assert opening.endswith("from 500 examples.)")
+    assert conditions.startswith("This holds if")
     assert result.statement in str(result)

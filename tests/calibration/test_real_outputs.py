@@ -32,7 +32,7 @@ def test_imagenet_learn_then_test_keeps_most_predictions():
 
 def test_pranet():
     task = mask_tasks("PraNet", data.pranet(), 0.2, thresholds=1001, from_logits=False)[0]
-    results = {method: study(task, method, 500, 300, 100) for method in task.methods}
+    results = {method: study(task, method, 500, 300, 100) for method in ("crc", "crc-c", "certified", "ltt")}
     risks = {method: result.risk for method, result in results.items()}
     assert risks == pytest.approx({"crc": 0.201, "crc-c": 0.201, "certified": 0.185, "ltt": 0.167}, abs=0.003)
     assert results["crc-c"].beta == pytest.approx(0.00004, abs=0.00002)
@@ -46,6 +46,19 @@ def test_unet():
         assert results[method].risk == pytest.approx(risk, abs=0.003)
         assert results[method].usefulness == pytest.approx(recall, abs=0.01)
     assert results["crc-c"].beta == pytest.approx(0.0002, abs=0.0001)
+
+
+def test_the_proofs_cost_almost_nothing():
+    task = mask_tasks("U-Net", data.unet(), 0.1)[0]
+    # 0.097 is 0.0005 from the expected risk, so the standard error must be well below that.
+    proved, plain = (study(task, method, 500, 2000) for method in ("proved", "crc"))
+    gaffke = study(task, "gaffke", 500, 200)
+    assert 0.097 <= proved.risk <= 0.1
+    assert proved.usefulness >= plain.usefulness - 0.005
+    assert (gaffke.risk, gaffke.usefulness) == pytest.approx((0.089, 0.746), abs=0.003)
+    accepting = study(selective_task("ImageNet", data.imagenet()), "proved", 200, 1000)
+    assert accepting.risk == pytest.approx(0.097, abs=0.003)
+    assert accepting.usefulness >= 0.72
 
 
 def test_unet_least_iou_loss():

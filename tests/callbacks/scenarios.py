@@ -15,7 +15,15 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
 from lightning.pytorch.strategies import DDPStrategy
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, Subset, TensorDataset, random_split
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    Subset,
+    TensorDataset,
+    random_split,
+)
 
 from lightning_crc import CalibrationWarning, ConformalRiskControl, FDRLoss, calibrate, load_calibration
 from tests.callbacks.helpers import JOBS, Model, dataset, essence, loader, trainer

@@ -10,6 +10,7 @@ from lightning_crc.experiments.data.module import DataInfo
 from lightning_crc.experiments.measuring import Measured
 from lightning_crc.experiments.reports.report import Report, show
 from lightning_crc.losses.base import describe
+from lightning_crc.losses.cost import figures_of
 from lightning_crc.plots.series import recall_at
 
 _RULES = {
@@ -51,6 +52,7 @@ def _rows(calibration: Calibration, held_out: Measured | None) -> list[dict[str,
     beta = None if calibration.guarantee == "high-probability" else calibration.beta
     columns |= {"threshold": calibration.threshold, "beta": beta, "risk bound": calibration.risk_bound}
     columns |= {"calibration n": calibration.class_n or calibration.n, "calibration risk": calibration.empirical_risk}
+    columns |= {f"calibration {name.replace('_', ' ')}": value for name, value in figures_of(calibration.cost).items()}
     if held_out is not None:
         met = calibration.evaluate(held_out.outcome)
         columns |= {"held-out n": met.n, "held-out risk": met.risk, "standard error": met.stderr}

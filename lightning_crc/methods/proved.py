@@ -1,0 +1,37 @@
+"""``proved``: a theorem in expectation that gives up about 1/n, by one fixed rule for each kind of loss."""
+
+from lightning_crc.functional.bootstrap import Bootstrap
+from lightning_crc.functional.selective import accepted_groups
+from lightning_crc.functional.staircase import staircase
+from lightning_crc.losses.description import Description
+from lightning_crc.methods.base import Method
+from lightning_crc.methods.choice import Beta, Choice
+from lightning_crc.methods.grid_sample import GridSample
+from lightning_crc.methods.options import Options
+from lightning_crc.methods.ranked_sample import RankedSample
+
+
+class Proved(Method):
+    name = "proved"
+    guarantee = "proved"
+    offered_as_proof = True
+
+    def __init__(self, loss: Description, options: Options) -> None:
+        super().__init__(loss, options)
+        self.needs_independence = loss.ranked
+
+    def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
+        return sample.choice(staircase(sample.columns, (sample.n + 1) * self.alpha - 1))
+
+    def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
+        # The plus-one rule, (wrong + 1)/(accepted + 1) ≤ α, is the selective rule with this margin.
+        margin = (1 - self.alpha) / sample.n
+        return sample.choice(accepted_groups(sample.ranking, self.alpha, margin), Beta(margin))
+
+    def meaning(self) -> str:
+        if not self.loss.ranked:
+            return super().meaning()
+        return (
+            f'The average is over calibration sets, and one that ends with "{self.loss.verb} nothing" counts as no '
+            "error. So a rule that does more can be above the bound, and most of all where such sets are common."
+        )
