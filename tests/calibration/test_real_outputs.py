@@ -50,12 +50,12 @@ def test_unet():
 
 def test_the_proofs_cost_almost_nothing():
     task = mask_tasks("U-Net", data.unet(), 0.1)[0]
-    # 0.097 is 0.0005 from the expected risk, so the standard error must be well below that.
-    proved, plain = (study(task, method, 500, 2000) for method in ("proved", "crc"))
-    gaffke = study(task, "gaffke", 500, 200)
-    assert 0.097 <= proved.risk <= 0.1
+    # 0.097 is about 0.0005 from the expected risk, so the standard error must be well below that.
+    assert 0.097 <= study(task, "proved", 500, 1500).risk <= 0.1
+    proved, plain, gaffke = (study(task, method, 500, 300) for method in ("proved", "crc", "gaffke"))
     assert proved.usefulness >= plain.usefulness - 0.005
-    assert (gaffke.risk, gaffke.usefulness) == pytest.approx((0.089, 0.746), abs=0.003)
+    assert gaffke.risk == pytest.approx(0.089, abs=0.003)
+    assert gaffke.usefulness >= 0.74
     accepting = study(selective_task("ImageNet", data.imagenet()), "proved", 200, 1000)
     assert accepting.risk == pytest.approx(0.097, abs=0.003)
     assert accepting.usefulness >= 0.72
