@@ -8,6 +8,7 @@ from lightning_crc.calibration.debiasing import Debiasing
 from lightning_crc.calibration.erm import ERMFit
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.result import Calibration
+from lightning_crc.calibration.triage import Triage
 from lightning_crc.callbacks.multigroup import MultigroupDebias
 from lightning_crc.callbacks.risk_control import ConformalRiskControl
 from lightning_crc.exceptions import CalibrationWarning, CheckpointError
@@ -16,6 +17,8 @@ from lightning_crc.fits.multigroup import debias
 from lightning_crc.fits.stability import bootstrap_beta
 from lightning_crc.losses.classification import MiscoverageLoss, SelectiveLoss
 from lightning_crc.losses.custom import CustomLoss
+from lightning_crc.losses.lesions import LesionLoss
+from lightning_crc.losses.operating_point import NPVLoss, PrecisionLoss, SensitivityLoss, SpecificityLoss
 from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes
 from lightning_crc.losses.segmentation import DiceLoss, FDRLoss, FNRLoss, IoULoss
 from lightning_crc.measure.calibrate_model import calibrate_model
@@ -34,12 +37,18 @@ __all__ = [
     "FDRLoss",
     "FNRLoss",
     "IoULoss",
+    "LesionLoss",
     "Lipschitz",
     "LossCurves",
     "MiscoverageLoss",
     "MultigroupDebias",
+    "NPVLoss",
+    "PrecisionLoss",
     "SelectiveLoss",
     "SelectiveOutcomes",
+    "SensitivityLoss",
+    "SpecificityLoss",
+    "Triage",
     "bootstrap_beta",
     "bounds",
     "calibrate",

@@ -92,6 +92,8 @@ def band_count(outcomes: SelectiveOutcomes, alpha: float) -> int:
     """
     if not isinstance(outcomes, SelectiveOutcomes):
         raise ValueError("`outcomes` must be a `SelectiveOutcomes`. For a `SelectiveLoss`, pass `loss.compute()`.")
+    if outcomes.unit is not None:
+        raise ValueError("`band_count` is for independent examples. Pass one example of each unit, without `unit`.")
     return band_visits(ranking_of(outcomes), check_fraction("alpha", alpha))
 
 

@@ -20,7 +20,7 @@ class Record:
 
     Attributes:
         name: Its name in checkpoints and logs.
-        n: The number of calibration examples.
+        n: The number of calibration examples, or of units where those were given.
         guarantee: ``"proved"``, ``"high-probability"``, ``"estimated"`` or ``"approximate"``.
         statement: What is promised, in a plain sentence, and then under what conditions.
         warnings: The warnings raised while it was made.
@@ -91,7 +91,8 @@ def from_plain(stored: Any, wanted: type[R]) -> R:
     if not issubclass(kind, wanted):
         raise CheckpointError(f"The record is of kind {stored['kind']!r}, which {wanted.__name__} cannot read.")
     record: R = decode(kind._added_in_format_2(fields) | fields if stored["version"] == 1 else fields, kind, "record")
-    if problem := ("`n` is below 1" if record.n < 1 else record._inconsistency()):
+    fewest = 0 if fields.get("status") == "vacuous" else 1  # A class without positives has the safe end.
+    if problem := ("`n` is below 1" if record.n < fewest else record._inconsistency()):
         raise damaged(problem)
     return record
 

@@ -1,5 +1,6 @@
 """The result of calibrating a threshold."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
@@ -10,15 +11,13 @@ from torch import nn
 from lightning_crc.calibration.encoding import too_new
 from lightning_crc.calibration.evaluation import Evaluation, evaluate
 from lightning_crc.calibration.fingerprint import has_fingerprint
-from lightning_crc.calibration.outputs import scores_in
 from lightning_crc.calibration.record import Record, show
-from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, autocast_precision
+from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, autocast_precision, decide
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale, cuts_match
 from lightning_crc.losses.base import Loss
 from lightning_crc.losses.cost import Cost
 from lightning_crc.losses.description import Decide, Description, Rule
-from lightning_crc.losses.inputs import as_scores
 from lightning_crc.losses.outcomes import BUILT_IN, Outcome
 
 METHOD_NAMES: set[str] = set()
@@ -54,14 +53,14 @@ class Calibration(Record):
         acceptance: The share of calibration examples that a selective rule accepts.
         beta_accepted: ``beta / acceptance``, which is β on the scale of error among the accepted.
         status: ``"vacuous"`` where the rule, or any class's, is the safe end or flags no calibration example.
-        class_n: The examples behind each class's threshold, where ignored labels make them differ from ``n``.
+        class_n: The examples behind each class's threshold, where they differ from ``n``.
         loss_settings: The loss's arguments, to repeat the calibration.
         method_settings: The user's own algorithm or Lipschitz constants, likewise, or an empty string.
         cost: What the rule gives up on the calibration examples. None where only losses were given.
         n_examples: The examples in the ``n`` units.
         label: The risk's name, for an axis or a heading.
         class_dim: The dimension of the outputs that holds the classes.
-        classes: The classes that are controlled, or None for all.
+        classes: The classes that are controlled, or None for all. Any other is never flagged, and has the bound 1.
         scores_from: ``"step"`` where the step or ``extract`` gave other scores than ``forward`` does.
         scores_at: The keys and positions that lead to the scores in what the model returns, where they are known.
         precision: The Trainer's precision while the scores were measured, where it is known.
@@ -124,12 +123,7 @@ class Calibration(Record):
             A tensor of labels with −1 to abstain for selective loss, and otherwise of bool, shaped like the scores.
             A list of examples that differ in size gives a list.
         """
-        found = scores_in(outputs, self.scores_at)
-        if isinstance(found, list) and len({getattr(one, "shape", None) for one in found}) > 1:
-            return [self.predict(one[None], loss=loss)[0] for one in found]
-        rule, scores = self._rule(loss), as_scores(found)
-        rule.check_values(scores)
-        return rule(scores)
+        return decide(rule_of(self, loss), outputs, self.scores_at)
 
     def wrap(
         self, model: nn.Module, *, loss: Loss | None = None, scores: Callable[..., Any] | None = None
@@ -142,33 +136,8 @@ class Calibration(Record):
             scores: A function of ``(model, *args, **kwargs)`` that gives the scores which were calibrated, where
                 ``forward`` does not, as with sliding windows or upsampling.
         """
-        if scores is not None and not callable(scores):
-            raise ValueError(f"`scores` must be a function of (model, *args, **kwargs), but it is {scores!r}.")
-        if not has_fingerprint(model, self.fingerprint):
-            warn(
-                "`model` has other weights, weight names or precision than this calibration was measured on, so the "
-                "guarantee may not hold for it. Load it from the same checkpoint, or calibrate it again."
-            )
-        if self.scores_from == "step" and scores is None:
-            warn(
-                "The scores that were calibrated came from the step or `extract`, and are not those of `forward`, so "
-                "the guarantee does not hold for this model. Pass `scores=`, a function of (model, *inputs) that "
-                "computes them in the same way."
-            )
-        self._check_precision(model)
-        return CalibratedModel(model, self._rule(loss), scores, self.scores_at).eval()
-
-    def _check_precision(self, model: nn.Module) -> None:
-        """Half precision ties many probabilities that float32 tells apart, and a cut lies at the edge of such a tie."""
-        if self.precision is None or self.scale != "probability":
-            return
-        now = autocast_precision(next((one.device for one in model.parameters()), None))
-        if now != (self.precision if self.precision.endswith("-mixed") else None):
-            warn(
-                f"These probabilities were calibrated in the precision {self.precision!r}, and in another the risk can "
-                "be clearly higher. Wrap and run the model under the same `torch.autocast`, or calibrate it in the "
-                "precision of deployment with `calibrate_model`, or on logits."
-            )
+        check_deployment(self, model, scores)
+        return CalibratedModel(model, rule_of(self, loss), scores, self.scores_at).eval()
 
     def evaluate(self, source: Loss | Outcome) -> Evaluation:
         """Give the risk that this rule meets on other examples: an updated loss, or what one computes."""
@@ -188,16 +157,6 @@ class Calibration(Record):
         costs = [] if self.cost is None else [f"Cost, on the calibration data: {self.cost}."]
         return self._describe(f"Calibration({self.name!r}, {', '.join(parts)})", *costs)
 
-    def _rule(self, loss: Loss | None) -> DecisionRule:
-        decide = (getattr(loss, "decide", None) or self._decide) if self.rule == "custom" else None
-        if self.rule == "custom" and decide is None:
-            raise ValueError(
-                f"This rule decides with the `decide` method of {self.loss_settings}, and code is never stored. "
-                "Pass an instance of that loss as `loss=`."
-            )
-        cuts = self.cut if isinstance(self.cut, tuple) else (self.cut,)
-        return DecisionRule(self.rule, self.scale, cuts, self.num_classes, decide, self.class_dim)
-
     def _inconsistency(self) -> str | None:
         if self.method not in METHOD_NAMES:
             raise too_new(f"in this one, `method` cannot be {self.method!r:.60}")
@@ -210,4 +169,52 @@ class Calibration(Record):
             return "its profiles are not one for each class"
         if (self.alpha is not None and not 0 < self.alpha < 1) or not 0 < self.delta < 1 or np.min(self.beta) < 0:
             return "`alpha`, `delta` or `beta` is out of range"
+        if self.classes is not None and not (self.classes and set(self.classes) <= set(range(self.num_classes or 0))):
+            return "`classes` is out of range"
         return None if cuts_match(self.cut, self.threshold, self.scale) else "`threshold` and `cut` disagree"
+
+
+def rule_of(record: Calibration, loss: Loss | None = None) -> DecisionRule:
+    own = (getattr(loss, "decide", None) or record._decide) if record.rule == "custom" else None
+    if record.rule == "custom" and own is None:
+        raise ValueError(
+            f"This rule decides with the `decide` method of {record.loss_settings}, and code is never stored. "
+            "Pass an instance of that loss as `loss=`."
+        )
+    cuts = record.cut if isinstance(record.cut, tuple) else (record.cut,)
+    if record.classes is not None and len(cuts) == 1:
+        cuts = tuple(cuts[0] if index in record.classes else math.inf for index in range(record.num_classes or 1))
+    rule = DecisionRule(record.rule, record.scale, cuts, record.num_classes, own, record.class_dim)
+    rule.by_item = record.acceptance is None
+    return rule
+
+
+def check_deployment(record: Calibration, model: nn.Module, scores: Callable[..., Any] | None) -> None:
+    """Warn where a wrapped model would not compute the scores that were calibrated."""
+    if scores is not None and not callable(scores):
+        raise ValueError(f"`scores` must be a function of (model, *args, **kwargs), but it is {scores!r}.")
+    if not has_fingerprint(model, record.fingerprint):
+        warn(
+            "`model` has other weights, weight names or precision than this calibration was measured on, so the "
+            "guarantee may not hold for it. Load it from the same checkpoint, or calibrate it again."
+        )
+    if record.scores_from == "step" and scores is None:
+        warn(
+            "The scores that were calibrated came from the step or `extract`, and are not those of `forward`, so "
+            "the guarantee does not hold for this model. Pass `scores=`, a function of (model, *inputs) that "
+            "computes them in the same way."
+        )
+    _check_precision(record, model)
+
+
+def _check_precision(record: Calibration, model: nn.Module) -> None:
+    """Half precision ties many probabilities that float32 tells apart, and a cut lies at the edge of such a tie."""
+    if record.precision is None or record.scale != "probability":
+        return
+    now = autocast_precision(next((one.device for one in model.parameters()), None))
+    if now != (record.precision if record.precision.endswith("-mixed") else None):
+        warn(
+            f"These probabilities were calibrated in the precision {record.precision!r}, and in another the risk can "
+            "be clearly higher. Wrap and run the model under the same `torch.autocast`, or calibrate it in the "
+            "precision of deployment with `calibrate_model`, or on logits."
+        )

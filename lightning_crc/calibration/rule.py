@@ -1,5 +1,6 @@
 """Applying stored cuts to model outputs."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,9 @@ from lightning_crc.calibration.outputs import Place, scores_in
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale
 from lightning_crc.functional.limits import ROUNDING
-from lightning_crc.functional.scores import class_log_odds, flag, plainly_comparable, top_prediction
+from lightning_crc.functional.scores import class_log_odds, flag, plainly_comparable, positive_score, top_prediction
 from lightning_crc.losses.description import Decide, Rule
-from lightning_crc.losses.inputs import as_tensor
+from lightning_crc.losses.inputs import as_scores, as_tensor
 
 _ENOUGH_TO_TELL_SCALE = 100
 
@@ -29,6 +30,7 @@ class DecisionRule(nn.Module):
     """Turn outputs into decisions. The cuts are Python floats, so that ``half()`` cannot round them."""
 
     class_dim = 1
+    by_item = False  # Whether a selective rule was calibrated on pixels or tokens.
 
     def __init__(
         self,
@@ -59,17 +61,32 @@ class DecisionRule(nn.Module):
             labels, confidence = top_prediction(scores, self.scale == "log-odds")
             broken = scores.isnan() if scores.ndim == 1 else scores.isnan().any(1)
             return torch.where(flag(confidence, cuts) & ~broken, labels, -1)
-        if self.rule == "multiclass" and self.scale == "log-odds":
+        if self.rule == "binary":
+            scores = positive_score(scores, self.scale)
+        elif self.rule == "multiclass" and self.scale == "log-odds":
             scores = class_log_odds(scores)
+        if self.scale == "probability" and any(math.isfinite(cut) and not 0 <= cut < 1 for cut in self.cuts):
+            scores = scores.clamp(0.0, 1.0)  # As the loss did, with those that were rounded past an end.
         return flag(scores, cuts.reshape(-1, *[1] * (scores.ndim - 2)))
+
+    def is_defined(self, outputs: Tensor) -> Tensor:
+        """Tell which decisions rest on no NaN, in a shape that broadcasts to theirs."""
+        defined = ~outputs.isnan()
+        if self.rule == "binary":
+            return defined if outputs.ndim == 1 else defined.all(1)
+        return defined.all(self.class_dim, keepdim=True) if self.rule == "multiclass" else defined
 
     def _check_shape(self, outputs: Tensor) -> None:
         width = outputs.shape[1] if outputs.ndim > 1 else 1
-        if self.rule == "selective" and (outputs.ndim > 2 or (self.num_classes is None and width == 1)):
+        if self.rule == "selective" and (
+            (outputs.ndim > 2 and not self.by_item) or (self.num_classes is None and width == 1)
+        ):
             raise ValueError(
                 f"This rule takes class scores of shape (N, C), but `outputs` has shape {tuple(outputs.shape)}. "
                 "If those are confidences already, accept where `confidence > calibration.threshold`."
             )
+        if self.rule == "binary" and outputs.ndim > 2:
+            raise ValueError(f"This rule takes a classifier's scores, but `outputs` has shape {tuple(outputs.shape)}.")
         if self.num_classes is not None and width != self.num_classes:
             raise ValueError(
                 f"This rule was calibrated on outputs with {self.num_classes} entries in dimension {self.class_dim}, "
@@ -107,6 +124,32 @@ class DecisionRule(nn.Module):
         return bool(((outputs.float().sum(self.class_dim) - 1).abs() <= 2 * ROUNDING).all())
 
 
+class TriageRule(nn.Module):
+    """Give 1 where ``rule_in`` flags, 0 where neither rule does, and −1 elsewhere."""
+
+    def __init__(self, rule_out: DecisionRule, rule_in: DecisionRule) -> None:
+        super().__init__()
+        self.rule_out, self.rule_in, self.scale = rule_out, rule_in, rule_in.scale
+
+    def check_values(self, outputs: Tensor) -> None:
+        self.rule_in.check_values(outputs)
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        # An exported model cannot refuse NaN, and must not rule it out: NaN is flagged by no finite cut.
+        unsure = self.rule_out(outputs) | ~self.rule_out.is_defined(outputs)
+        return torch.where(self.rule_in(outputs), 1, -unsure.long())
+
+
+def decide(rule: DecisionRule | TriageRule, outputs: Any, place: Place | None) -> Any:
+    """Check the scores in a model's outputs, and apply a rule to them."""
+    found = scores_in(outputs, place)
+    if isinstance(found, list) and len({getattr(one, "shape", None) for one in found}) > 1:
+        return [decide(rule, one[None], None)[0] for one in found]
+    scores = as_scores(found)
+    rule.check_values(scores)
+    return rule(scores)
+
+
 class CalibratedModel(nn.Module):
     """A model followed by a decision rule. It checks the model's outputs, except in a graph, which cannot raise."""
 
@@ -114,7 +157,11 @@ class CalibratedModel(nn.Module):
     _scores_at: Place | None = None
 
     def __init__(
-        self, model: nn.Module, rule: DecisionRule, scores: Callable[..., Any] | None, scores_at: Place | None
+        self,
+        model: nn.Module,
+        rule: DecisionRule | TriageRule,
+        scores: Callable[..., Any] | None,
+        scores_at: Place | None,
     ) -> None:
         super().__init__()
         self.model, self.rule = model, rule

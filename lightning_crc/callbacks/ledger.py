@@ -42,12 +42,14 @@ class Ledger:
         self.results: dict[str, Record | str] = {}
         self.news: list[Record | str] = []
         self.witnesses: dict[str, Witness] = {}  # That of the latest measurement alone.
+        self.units: set[int] = set()  # Those of the latest measurement, which no record or checkpoint holds.
         self._waiting: _Waiting | None = None
 
     def hold(self, measurement: Measurement, reuse: str | None, witness: Witness | None) -> None:
         """Check a measurement and keep it, in place of any earlier one."""
         solve, doubt = self.job.check(measurement), next(iter(measurement.findings.doubts), reuse)
         self._waiting = _Waiting(measurement.fingerprint, solve, tuple(measurement.findings.warnings()), doubt)
+        self.units = measurement.units()
         self.witnesses = {} if witness is None else {str(measurement.fingerprint): witness}
         self.results.pop(str(measurement.fingerprint), None)
 
@@ -109,7 +111,8 @@ class Ledger:
 
     def send_to_parent(self) -> None:
         try:
-            self._mailbox.send({"name": self.name, "record": self.latest and to_plain(self.latest)})
+            record = self.latest and to_plain(self.latest)
+            self._mailbox.send({"name": self.name, "record": record, "units": list(self.units)})
         except OSError as error:
             self.news.append(f"The result cannot reach the parent process ({error}). Load the checkpoint.")
 
@@ -117,3 +120,4 @@ class Ledger:
         """Take up what the spawned processes of an earlier run sent."""
         if message := self._mailbox.peek() if spawned else self._mailbox.receive():
             self.name, self.latest = message["name"], message["record"] and self.take(message["record"])
+            self.units = set(message["units"])

@@ -94,8 +94,14 @@ class MultigroupDebias(CalibrationCallback[Debiasing]):
         dataloader_idx: int = 0,
         extract: Extract | None = None,
         target: BatchKey | None = None,
+        unit: None = None,
         weights_only: bool = True,
     ) -> None:
+        if unit is not None:
+            raise ValueError(
+                "`MultigroupDebias` takes no `unit`: its bound is for exchangeable examples, and a unit's examples may "
+                "be in different groups. Calibrate on one example of each unit."
+            )
         options = DebiasOptions(
             link=cast(Link, link),
             from_logits=from_logits,

@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 
 from lightning_crc.callbacks.repeats import Reading, read_the_same
 from lightning_crc.exceptions import explain
-from lightning_crc.losses.base import table_of
+from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.table import Table
 from lightning_crc.measure.batches import UnreadableBatchError
 from lightning_crc.measure.collector import Collector
@@ -80,6 +80,9 @@ class Measurement:
     fingerprint: str | None
     group_names: tuple[str, ...] | None
     findings: Findings
+
+    def units(self) -> set[int]:
+        return set(self.table["unit"].tolist()) if "unit" in self.table else set()
 
 
 def combine(parts: list[Part], cause: Exception | None = None) -> Measurement:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.stats import norm
 
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.record import Record, show
@@ -23,6 +24,13 @@ from lightning_crc.measure.scores import Findings
 from lightning_crc.methods.calibrate import calibrate_quietly, rehearse
 from lightning_crc.methods.options import Algorithm, Options
 from lightning_crc.methods.registry import method_for
+
+
+def _of_controlled(record: Calibration, values: dict[str, Any]) -> dict[str, Any]:
+    classes = record.classes
+    return {
+        key: {k: one[k] for k in classes} if classes and isinstance(one, tuple) else one for key, one in values.items()
+    }
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -65,13 +73,12 @@ class _ThresholdJob(Job):
         return record
 
     def logged(self, record: Calibration) -> dict[str, Any]:
-        return {
+        values = {
             "threshold": record.threshold,
             "beta": record.beta,
             "risk": record.empirical_risk,
-            "acceptance": record.acceptance,
-            **figures_of(record.cost),
         }
+        return _of_controlled(record, values | figures_of(record.cost))
 
     def evaluate(self, record: Calibration, measurement: Measurement) -> tuple[dict[str, Any], list[str]]:
         outcome = build_outcome(self.new_metric(record), measurement.table)
@@ -91,15 +98,15 @@ class _ThresholdJob(Job):
         if bound is not None:
             # The bound holds on average over calibration sets, so the noise of this one counts beside the test's.
             # A loss in [0, 1] whose mean is at the bound has a variance of at most bound (1 − bound).
-            tested = max(1, met.n * (1 if met.acceptance is None else met.acceptance))
+            tested, clearly = np.maximum(1, met.counted), norm.isf(norm.sf(CLEARLY) / np.size(met.risk))
             stderr = np.minimum(met.stderr, np.sqrt(np.multiply(bound, np.subtract(1, bound)) / tested))
-            if np.any(np.subtract(met.risk, bound) > CLEARLY * stderr * np.sqrt(1 + met.n / record.n) + 1e-9):
+            if np.any(np.subtract(met.risk, bound) > clearly * stderr * np.sqrt(1 + met.n / max(record.n, 1)) + 1e-9):
                 messages.append(
                     f"The test risk of {show(met.risk)} ± {show(met.stderr)} is clearly above the bound of "
                     f"{show(bound)}. The test data may differ from the calibration data. Calibrate on data like that "
                     "of deployment."
                 )
-        return {"risk": met.risk, "risk_stderr": met.stderr, **figures_of(met.cost)}, messages
+        return _of_controlled(record, {"risk": met.risk, "risk_stderr": met.stderr, **figures_of(met.cost)}), messages
 
 
 class ConformalRiskControl(CalibrationCallback[Calibration]):
@@ -119,6 +126,7 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         dataloader_idx: Which validation loader to use.
         extract: A function of ``(pl_module, batch, outputs)`` that gives ``(preds, target)``.
         target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
+        unit: The same for the id of each example's unit, such as its patient. The promise is then about a new unit.
         weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
 
     >>> from lightning_crc import FDRLoss
@@ -145,6 +153,7 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         dataloader_idx: int = 0,
         extract: Extract | None = None,
         target: BatchKey | None = None,
+        unit: BatchKey | None = None,
         weights_only: bool = True,
     ) -> None:
         options = Options(
@@ -160,8 +169,8 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
             reference=reference,
         )
         metric = fresh_loss(loss)
-        method = method_for(describe(metric), options).name
-        reader = BatchReader(("preds", "target"), extract, target)
+        method = method_for(describe(metric) if unit is None else describe(metric).by_unit(), options).name
+        reader = BatchReader(("preds", "target"), extract, target, unit)
         super().__init__(
             _ThresholdJob(
                 reader, name, dataloader, dataloader_idx, weights_only, loss=metric, options=options, method=method

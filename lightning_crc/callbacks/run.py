@@ -20,7 +20,7 @@ from lightning_crc.callbacks.ledger import Ledger
 from lightning_crc.callbacks.ranks import Measurement, Part, RanksDifferError, combine, gather
 from lightning_crc.callbacks.reporter import Reporter
 from lightning_crc.exceptions import explain
-from lightning_crc.losses.base import check_size
+from lightning_crc.losses.metric import check_size
 from lightning_crc.measure import datamodules, splits
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import Shard, as_given, distributed_sampler, examples_in, flatten, length
@@ -138,7 +138,7 @@ class Run:
         loader, own_split = self._loader(), self.job.dataloader is not None
         if not own_split and all(size == 0 for size in self._gather(length(loader))):
             raise MisconfigurationException("The validation loader is empty, so there is nothing to calibrate on.")
-        if own_split or repr(self.trainer.limit_val_batches) == "1.0":
+        if self.job.reader.unit is None and (own_split or repr(self.trainer.limit_val_batches) == "1.0"):
             ranks = getattr(distributed_sampler(loader), "num_replicas", 1)
             check_size(self.job.new_metric(), max(self._gather((examples_in(loader) or 0) * ranks)))
         self._training = True
@@ -277,7 +277,13 @@ class Run:
     def end_test(self, through: LightningModule | None = None) -> None:
         loaders = max(self._gather(len(self._collectors)))
         for index in range(loaders):
-            values, messages = self.job.evaluate(self.ledger.latest, self._join(self._collectors.pop(index, None))[0])
+            measurement, _ = self._join(self._collectors.pop(index, None))
+            values, messages = self.job.evaluate(self.ledger.latest, measurement)
+            if both := measurement.units() & self.ledger.units:
+                messages.append(
+                    f"{len(both):,} of the {len(measurement.units()):,} units in the test data are also in the "
+                    "calibration data, so the test risk is not that of new ones. Split the data by unit."
+                )
             suffix = f"/dataloader_idx_{index}" if loaders > 1 else ""
             self.reporter.log({f"test_{key}{suffix}": value for key, value in values.items()}, through)
             self.reporter.warn(*messages)

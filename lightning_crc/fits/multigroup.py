@@ -20,8 +20,8 @@ from lightning_crc.functional.least_squares import LeastSquares
 from lightning_crc.functional.limits import TOLERANCE, in_float64
 from lightning_crc.functional.logistic import LogisticOffsets
 from lightning_crc.functional.newton import ConvexRisk, merge_copies
-from lightning_crc.losses.base import table_of
 from lightning_crc.losses.groups import GroupRows
+from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.table import Table
 
 _SMALL_GROUP = 30

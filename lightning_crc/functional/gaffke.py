@@ -15,7 +15,7 @@ from lightning_crc.functional.limits import CPU_CHUNK, chunk_size
 
 _LOG_ACCURACY = 25.0
 _MOST_WORK = 2**22
-_SMALL = 20_000
+_SMALL, _FEW = 20_000, 8
 _NODES = 64
 
 
@@ -31,7 +31,7 @@ def gaffke_p_value(losses: NDArray, alpha: float) -> float:
     """
     values = np.append(losses, 1.0) - alpha
     above, below = values[values > 0], -values[values < 0]
-    if len(above) * len(below) <= _SMALL:  # With few terms the integrand falls slowly.
+    if len(above) * len(below) <= (_SMALL if len(above) < _FEW else _SMALL // 5):  # The integrand would fall slowly.
         return _by_recursion(np.sort(above).tolist(), np.sort(below).tolist())
     values, counts = np.unique(values, return_counts=True)
     values = values / values[-1]  # M is now finite up to s = 1.
@@ -93,12 +93,15 @@ def gaffke_p_values(columns: Tensor, alpha: float, delta: float, *, in_sequence:
     """
     found, surely_passes = np.ones(len(columns)), delta if in_sequence else delta / max(1, len(columns))
     blocks = columns.split(max(1, chunk_size(columns.device) // columns.shape[1]))
+    last = np.zeros(0), 1.0  # Neighbours are often equal, as with 8-bit scores.
     bounded = (zip(block, *_product_bounds(block, alpha), strict=True) for block in reversed(blocks))
     for index, (losses, bound, mean) in enumerate(row for rows in bounded for row in reversed(list(rows))):
         if bound <= surely_passes:
             found[index] = bound
         elif mean < 0 or delta >= 1 / math.e:  # X is log-concave, so it is above its mean with a chance of 1/e or more.
-            found[index] = gaffke_p_value(losses.cpu().numpy(), alpha)
+            values = losses.cpu().numpy()
+            found[index] = last[1] if np.array_equal(values, last[0]) else gaffke_p_value(values, alpha)
+            last = values, found[index]
         if in_sequence and found[index] > delta:
             break
     return found

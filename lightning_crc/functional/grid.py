@@ -17,8 +17,8 @@ Scale = Literal["log-odds", "probability", "raw"]
 SafeEnd = Literal["first", "last"] | None
 
 _STEPS = 32  # Lattice points per unit of log-odds. A power of two, so that scaling a score by it is exact.
-_REACH = 32
-_HALF = _STEPS * _REACH
+REACH = 32
+_HALF = _STEPS * REACH
 
 
 def to_cuts(thresholds: Any, scale: Scale) -> NDArray[np.float32]:
@@ -112,8 +112,10 @@ def grid_of_cuts(cuts: Any, scale: Scale) -> Grid:
     return Grid(scale, to_thresholds(unique, scale), unique, unique, "irregular")
 
 
-def _checked_values(thresholds: Any) -> NDArray[np.float64]:
+def _checked_values(thresholds: Any, raw: bool) -> NDArray[np.float64]:
     rule = "`thresholds` must be None, a number of even probabilities (2 or more), or a list of probabilities"
+    if raw:
+        rule = "With `scale='raw'`, `thresholds` must list values on the scores' own scale, such as `range(50, 150)`"
     count = int(thresholds) if isinstance(thresholds, Integral) else None
     try:
         given = thresholds.tolist() if isinstance(thresholds, Tensor) else thresholds
@@ -124,28 +126,29 @@ def _checked_values(thresholds: Any) -> NDArray[np.float64]:
         raise ValueError(
             f"`thresholds` asks for {count or len(values):,} values, above the limit of {MAX_THRESHOLDS:,}. Lower it."
         )
-    if count is not None and count >= 2:
+    if count is not None and count >= 2 and not raw:
         return np.arange(count) / (count - 1)
     if (
         isinstance(thresholds, str)
         or values.ndim != 1
         or not len(values)
-        or not (((values >= 0) & (values <= 1)) | (values == -math.inf)).all()
+        or not np.where(raw, values == values, ((values >= 0) & (values <= 1)) | (values == -math.inf)).all()
     ):
-        raise ValueError(f"{rule} in [0, 1], also for logits, but it is {thresholds!r}.")
+        raise ValueError(f"{rule}{'' if raw else ' in [0, 1], also for logits'}, but it is {thresholds!r:.200}.")
     return np.unique(values)
 
 
-def make_grid(thresholds: Any, scale: Scale, safe_end: SafeEnd) -> Grid:
-    """Build the grid for a loss's ``thresholds`` argument, adding the safe end where it is missing.
+def make_grid(thresholds: Any, scale: Scale, safe_end: SafeEnd, *, flag_none: bool = False) -> Grid:
+    """Build the grid for a loss's ``thresholds`` argument, adding the safe end, and ``flag_none``, where missing.
 
     The default grid runs from −32 to 32 in log-odds, in steps of 1/32 up to ±8, 1/16 up to ±16 and 1/8 beyond, with
     flag-all and flag-none at its ends.
     """
-    if thresholds is None:
+    if thresholds is None and scale != "raw":
         return _default_grid(scale)
-    values = _checked_values(thresholds)
+    values = _checked_values(thresholds, scale == "raw")
     lattice = to_cuts(values, scale)
-    values = np.union1d(values, {"first": [-math.inf], "last": [1.0], None: []}[safe_end])
+    top = [math.inf if scale == "raw" else 1.0] if flag_none or safe_end == "last" else []
+    values = np.union1d(values, [-math.inf, *top] if safe_end == "first" else top)
     spacing: Any = "probability" if isinstance(thresholds, Integral) else "irregular"
     return Grid(scale, values, to_cuts(values, scale), lattice, spacing)

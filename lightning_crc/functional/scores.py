@@ -55,15 +55,23 @@ def top_prediction(preds: Tensor, from_logits: bool) -> tuple[Tensor, Tensor]:
     """Give the predicted label and its confidence: log-odds for logits, else a probability.
 
     Args:
-        preds: Shape ``(N, C)``, or ``(N,)`` or ``(N, 1)`` for the second of two classes.
+        preds: Shape ``(N, C, ...)``, or ``(N,)`` or ``(N, 1, ...)`` for the second of two classes.
         from_logits: Whether ``preds`` holds logits.
     """
     preds = preds.float()
     if preds.ndim == 1 or preds.shape[1] == 1:
-        preds = preds.reshape(-1)
+        preds = preds if preds.ndim == 1 else preds[:, 0]
         if from_logits:
             return (preds > 0).long(), preds.abs()
         return (preds > 0.5).long(), torch.maximum(preds, 1 - preds).clamp(max=1.0)
     if from_logits:
         return preds.argmax(1), _gaps_to_best(preds)[1].squeeze(1).float()
     return preds.argmax(1), preds.amax(1).clamp(0.0, 1.0)
+
+
+def positive_score(preds: Tensor, scale: str) -> Tensor:
+    """Give the score of class 1, shape ``(N,)``, from a two-class classifier's ``(N,)``, ``(N, 1)`` or ``(N, 2)``."""
+    preds = preds.float()
+    if preds.ndim == 1:
+        return preds
+    return (class_log_odds(preds) if scale == "log-odds" and preds.shape[1] == 2 else preds)[:, -1]

@@ -19,7 +19,7 @@ from lightning_crc.losses.base import CHECKS, Loss
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import as_tensor
-from lightning_crc.losses.outcomes import MARKS, LossCurves
+from lightning_crc.losses.outcomes import LossCurves
 from lightning_crc.losses.table import Table
 
 LossFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -38,6 +38,7 @@ class CustomLoss(GridLoss):
             ``preds[..., None] > thresholds``.
         thresholds: None for a grid that resolves both tails, an int for that many even probabilities, or the values.
         from_logits: Whether ``preds`` holds logits or probabilities.
+        scale: ``"raw"`` for scores that are neither. ``thresholds`` then lists values on their own scale.
         safe_end: Where every possible example has zero loss: ``"last"`` (flag nothing), ``"first"`` (flag
             everything), or None, which allows only ``method="erm"``.
         name: The name in checkpoints and logs.
@@ -59,6 +60,7 @@ class CustomLoss(GridLoss):
         *,
         thresholds: Thresholds = None,
         from_logits: bool = True,
+        scale: Literal["raw"] | None = None,
         safe_end: Literal["first", "last"] | None = "last",
         name: str = "custom",
         validate_args: bool = True,
@@ -67,7 +69,7 @@ class CustomLoss(GridLoss):
         check_choice("safe_end", safe_end, ("last", "first", None))
         if not callable(function) and type(self).losses is CustomLoss.losses:
             raise ValueError("Pass a function of (preds, target, thresholds), or subclass and override `losses`.")
-        settings = {"function": getattr(function, "__name__", None), "safe_end": safe_end}
+        settings = {"function": getattr(function, "__name__", None), "safe_end": safe_end, "scale": scale}
         super().__init__(thresholds, safe_end, settings, from_logits, None, validate_args, **kwargs)
         self.name = str(name)
         self._function = function
@@ -136,7 +138,7 @@ class CustomLoss(GridLoss):
                 "The custom loss changes only between thresholds of 0 and 1, as if it compared probabilities with "
                 "them. It is given log-odds: compare `preds` as they come, or the threshold will be wrong.",
             )
-        return self._curves(values, description, table.only(MARKS) if "flagged" in table else None)
+        return self._curves(values, description, table)
 
     def _describe(self) -> Description:
         description = replace(super()._describe(), risk=f"{self.name} loss")

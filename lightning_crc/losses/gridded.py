@@ -9,9 +9,9 @@ from torch import Tensor
 
 from lightning_crc.functional.grid import SafeEnd, grid_of_cuts, make_grid
 from lightning_crc.functional.limits import check_table_size
-from lightning_crc.losses.base import Loss
+from lightning_crc.losses.base import Loss, scale_of
 from lightning_crc.losses.description import Description
-from lightning_crc.losses.outcomes import LossCurves
+from lightning_crc.losses.outcomes import MARKS, LossCurves
 from lightning_crc.losses.table import Table
 
 Thresholds = int | Sequence[float] | Tensor | None
@@ -21,6 +21,8 @@ class GridLoss(Loss):
     """A loss that is measured at every threshold of a grid fixed in advance."""
 
     _curves_per_example = 1
+    _shows_default_grid = True  # In its settings, which must stay as they are in saved losses.
+    _controlled: tuple[int, ...] | None = None  # The others are never flagged.
 
     def __init__(
         self,
@@ -31,20 +33,23 @@ class GridLoss(Loss):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        grid = make_grid(thresholds, "log-odds" if from_logits else "probability", safe_end)
+        scale = scale_of(from_logits, settings.get("scale"))
+        grid = make_grid(thresholds, scale, safe_end, flag_none=self._controlled is not None)
         shown = {"log-odds": None, "probability": len(grid.lattice), "irregular": grid.thresholds.tolist()}
-        super().__init__({**settings, "thresholds": shown[grid.spacing]}, from_logits, *args, **kwargs)
+        if thresholds is not None or self._shows_default_grid:
+            settings = {**settings, "thresholds": shown[grid.spacing]}
+        super().__init__(settings, from_logits, *args, **kwargs)
         self._grid, self._safe_end = grid, safe_end
 
     def _describe(self) -> Description:
-        return replace(super()._describe(), safe_end=self._safe_end)
+        return replace(super()._describe(), safe_end=self._safe_end, classes=self._controlled)
 
     def _check_size(self, examples: int) -> None:
         check_table_size(examples, self._curves_per_example, len(self._grid.cuts))
 
-    def _curves(
-        self, losses: Tensor, description: Description, landmarks: Table | None = None, labelled: Tensor | None = None
-    ) -> LossCurves:
+    def _curves(self, losses: Tensor, description: Description, table: Table, **fields: Any) -> LossCurves:
+        """Build the outcome. Where the table still has ids, a unit's loss is the mean over its examples."""
+        marks = table.only(MARKS)
         return LossCurves(
             torch.tensor(self._grid.thresholds),
             losses,
@@ -52,9 +57,10 @@ class GridLoss(Loss):
             scale=self._grid.scale,
             rule=description.rule,
             cuts=torch.tensor(self._grid.cuts),
-            labelled=labelled,
-            _landmarks=landmarks,
+            unit=table.columns.get("unit"),
+            _landmarks=marks if marks.columns else None,
             _description=description,
+            **fields,
         )
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lightning_crc.functional.limits import widest_float
-from lightning_crc.losses.base import ExampleMetric, table_of
 from lightning_crc.losses.inputs import Batch, ShapeError, as_tensor, without_channel
+from lightning_crc.losses.metric import ExampleMetric, table_of
 from lightning_crc.losses.table import Table
 
 

@@ -25,7 +25,7 @@ class Layout(NamedTuple):
                 f"For `task='binary'` the shapes must match, apart from a channel of size 1 in dimension {dim} (else "
                 "set `task`, or for a classifier's labels use `SelectiveLoss` or `MiscoverageLoss`)"
             )
-        if size_at(preds, dim) != classes:
+        if classes is not None and size_at(preds, dim) != classes:
             return f"Dimension {dim} of `preds` must have `num_classes={classes}` entries"
         if target == preds:
             return None

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from numbers import Integral
 from types import SimpleNamespace
 from typing import Any
@@ -20,12 +20,15 @@ from lightning_crc.losses import legacy
 from lightning_crc.losses.cost import COUNTS
 from lightning_crc.losses.description import SELECTIVE, Description, Rule
 from lightning_crc.losses.inputs import as_tensor
+from lightning_crc.losses.result import Result
+from lightning_crc.losses.scored import ScoredLabels
 from lightning_crc.losses.table import Table
+from lightning_crc.losses.units import mean_by, pool, read_units, sum_by
 
 LANDMARKS = ("all_flagged_below", "any_flagged_below", "defined_below", "order")
 """Columns of shape (n, C). The places on the grid below which an example has every item flagged, any flagged, and a
 loss that is not 0/0; and whether its true items score higher (1) or lower (−1) than its false ones."""
-MARKS = (*LANDMARKS, *COUNTS, "items", "positives")
+MARKS = (*LANDMARKS, *COUNTS, "items", "positives", "present")
 """All that a ``LossCurves`` may keep beside the losses, for warnings and costs."""
 
 # Pickles of format 1 name this class, and their losses by name alone.
@@ -33,22 +36,9 @@ Origin = SimpleNamespace
 BUILT_IN: dict[str, Description] = {}
 
 
-class _Outcome:
-    def __setattr__(self, name: str, value: Any) -> None:
-        # torchmetrics squeezes every one-element tensor in a result, which would drop the axis of a lone example.
-        old = self.__dict__.get(name)
-        if isinstance(value, Tensor) and isinstance(old, Tensor) and value.ndim == 0 and old.numel() == 1:
-            value = value.reshape(old.shape)
-        super().__setattr__(name, value)
-
+class _Outcome(Result):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(legacy.outcome_fields(state, BUILT_IN) if "_origin" in state else state)
-
-    def plot(self, *, ax: Any = None) -> Any:
-        """Draw the risk against the threshold, and return the figure and axes. Needs matplotlib."""
-        from lightning_crc import plots
-
-        return plots.loss_curves(self, ax=ax)  # type: ignore[arg-type]
 
 
 def _check_unit_interval(name: str, values: Tensor, fix: str) -> None:
@@ -75,6 +65,7 @@ class LossCurves(_Outcome):
             score is judged alone, and a logit stands for its sigmoid.
         cuts: The thresholds on that scale, in float32, in which ``predict`` compares. Derived by default.
         labelled: Shape ``(n, C)``; False leaves an example out of that class's calibration.
+        unit: An id for each example, such as its patient's. The result then has a row for each unit, with its mean.
 
     >>> LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]]).losses.mean(0).tolist()
     [0.75, 0.125, 0.0]
@@ -88,10 +79,12 @@ class LossCurves(_Outcome):
     rule: Rule | None = None
     cuts: Tensor | None = None
     labelled: Tensor | None = None
+    unit: InitVar[Any] = None
+    _sizes: Tensor | None = dataclasses.field(default=None, repr=False)  # The examples in each row, if it is a unit.
     _landmarks: Table | None = dataclasses.field(default=None, repr=False)
     _description: Description | None = dataclasses.field(default=None, repr=False)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, unit: Any) -> None:
         losses = as_tensor(self.losses, "losses")
         self.losses = losses.to(widest_float(losses.device))
         thresholds = as_tensor(self.thresholds, "thresholds").cpu().double()
@@ -105,13 +98,29 @@ class LossCurves(_Outcome):
         check_table_size(len(losses), losses.shape[1] if losses.ndim == 3 else 1, len(thresholds))
         _check_unit_interval("Losses", self.losses, "Rescale the loss, and define it where it would divide by zero.")
         check_choice("safe_end", self.safe_end, ("last", "first", None))
-        check_choice("rule", self.rule, (None, "threshold", "multilabel", "multiclass", "custom"))
+        if self._description is None:
+            check_choice("rule", self.rule, (None, "threshold", "multilabel", "multiclass", "custom"))
         self.cuts = torch.from_numpy(self._checked_cuts(thresholds.numpy())).to(losses.device)
         self.thresholds = thresholds.to(self.losses)
         if self.labelled is not None:
             self.labelled = as_tensor(self.labelled, "labelled", losses.device).bool()
             if self.labelled.shape != losses.shape[:-1]:
                 raise ValueError("`labelled` must be shaped like `losses` without its last axis.")
+        if unit is not None:
+            self._pool(read_units(unit, len(losses), losses.device))
+
+    def _pool(self, unit: Tensor) -> None:
+        ids, places = unit.unique(return_inverse=True)
+        counted = (
+            self.losses.new_ones(self.losses.shape[:-1], dtype=torch.bool) if self.labelled is None else self.labelled
+        )
+        self.losses, sizes = mean_by(self.losses, counted, places, len(ids))
+        self.labelled = None if self.labelled is None else sizes > 0
+        self._sizes = sum_by(torch.ones_like(places), places, len(ids))
+        if self._landmarks is not None:
+            extremes = {"all_flagged_below": "amin", "any_flagged_below": "amax", "defined_below": "amax"}
+            marks = pool(self._landmarks, places, len(ids), extremes)
+            self._landmarks = marks.plus(order=marks["order"].sign()) if "order" in marks else marks
 
     def _checked_cuts(self, thresholds: NDArray) -> NDArray:
         probabilities = (np.isinf(thresholds) | ((thresholds >= 0) & (thresholds <= 1))).all()
@@ -134,9 +143,9 @@ class LossCurves(_Outcome):
         return cuts
 
     def select(self, index: Any) -> "LossCurves":
-        """Give the curves of the examples at ``index``: a slice, a mask or positions, which may repeat."""
+        """Give the curves of the rows at ``index``: a slice, a mask or positions, which may repeat."""
         index = [index] if isinstance(index, Integral) else index
-        parts = {name: getattr(self, name) for name in ("losses", "labelled")}
+        parts = {name: getattr(self, name) for name in ("losses", "labelled", "_sizes")}
         selected = {name: part[index] for name, part in parts.items() if part is not None}
         return replace(self, _landmarks=None if self._landmarks is None else self._landmarks.select(index), **selected)
 
@@ -150,6 +159,7 @@ class SelectiveOutcomes(_Outcome):
         correct: Shape ``(n,)``, bool or 0/1.
         log_odds: The confidence as log-odds, which keep their order where probabilities round to 1. If it is given,
             the rule is found on this scale and ``predict`` takes logits.
+        unit: An id for each example, such as its patient's. Calibration then draws one example of each unit.
 
     >>> SelectiveOutcomes([0.9, 0.6], [1, 0]).correct.tolist()
     [True, False]
@@ -159,6 +169,7 @@ class SelectiveOutcomes(_Outcome):
     correct: Tensor
     _: KW_ONLY
     log_odds: Tensor | None = None
+    unit: Any = None
     _description: Description | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -178,6 +189,7 @@ class SelectiveOutcomes(_Outcome):
                 f"`correct` must hold only 0 and 1, but {bad:,} values differ. Pass `predicted == labels`."
             )
         self.correct = correct.bool()
+        self.unit = None if self.unit is None else read_units(self.unit, len(correct), correct.device)
         if self.log_odds is not None:
             self.log_odds = as_tensor(self.log_odds, "log_odds", confidence.device).float()
             if self.log_odds.shape != confidence.shape or self.log_odds.isnan().any():
@@ -191,28 +203,42 @@ class SelectiveOutcomes(_Outcome):
     def select(self, index: Any) -> "SelectiveOutcomes":
         """Give the outcomes of the examples at ``index``: a slice, a mask or positions, which may repeat."""
         index = [index] if isinstance(index, Integral) else index
-        log_odds = None if self.log_odds is None else self.log_odds[index]
-        return replace(self, confidence=self.confidence[index], correct=self.correct[index], log_odds=log_odds)
+        parts = {name: getattr(self, name) for name in ("confidence", "correct", "log_odds", "unit")}
+        return replace(self, **{name: part[index] for name, part in parts.items() if part is not None})
 
 
-Outcome = LossCurves | SelectiveOutcomes
+Outcome = LossCurves | SelectiveOutcomes | ScoredLabels
 
 
 def describe_outcome(outcome: Outcome) -> Description:
     """Give the description of the loss behind an outcome, or what one that was built by hand shows of itself."""
-    if isinstance(outcome, SelectiveOutcomes):
-        return replace(outcome._description or SELECTIVE, scale=outcome.scale)
-    assert outcome.scale is not None
-    classes = outcome.losses.shape[1] if outcome.losses.ndim == 3 else None
-    known = outcome._description or Description(rule=outcome.rule or "threshold", num_classes=classes)
-    return replace(known, scale=outcome.scale, safe_end=outcome.safe_end)
+    if isinstance(outcome, LossCurves):
+        assert outcome.scale is not None
+        classes = outcome.losses.shape[1] if outcome.losses.ndim == 3 else None
+        known = outcome._description or Description(rule=outcome.rule or "threshold", num_classes=classes)
+        known = replace(known, scale=outcome.scale, safe_end=outcome.safe_end)
+        return known if outcome._sizes is None else known.by_unit()
+    known = replace(outcome._description or SELECTIVE, scale=outcome.scale)
+    return known if outcome.unit is None else known.by_unit()
 
 
-def count_examples(outcome: Outcome) -> int:
-    """Give the number of examples, and refuse an outcome in which none is left."""
-    if not (n := len(outcome.losses if isinstance(outcome, LossCurves) else outcome.correct)):
+def count_rows(outcome: Outcome) -> tuple[int, int]:
+    """Give the numbers of units and of examples, and refuse an outcome in which none is left."""
+    if isinstance(outcome, LossCurves):
+        units = len(outcome.losses)
+        examples = units if outcome._sizes is None else int(outcome._sizes.sum())
+    else:
+        examples = len(outcome.correct if isinstance(outcome, SelectiveOutcomes) else outcome.labels)
+        units = examples if outcome.unit is None else len(outcome.unit.unique())
+    if not units:
         raise ValueError(" ".join(["There are no examples to work with.", *describe_outcome(outcome).warnings]))
-    return n
+    return units, examples
+
+
+def is_by_class(outcome: Outcome) -> bool:
+    if isinstance(outcome, ScoredLabels):
+        return outcome._description.rule != "binary"
+    return isinstance(outcome, LossCurves) and outcome.losses.ndim == 3
 
 
 def ranking_of(outcomes: SelectiveOutcomes) -> Ranking:
@@ -224,9 +250,10 @@ def ranking_of(outcomes: SelectiveOutcomes) -> Ranking:
 def classes_of(curves: LossCurves) -> Iterator[tuple[Tensor, Table | None]]:
     """Yield, for each class, the float64 losses ``(n, m)`` and the landmarks of its labelled examples."""
     table = curves.losses if curves.losses.ndim == 3 else curves.losses[:, None]
+    loss = describe_outcome(curves)
     for index in range(table.shape[1]):
         keep: Any = slice(None) if curves.labelled is None else curves.labelled.reshape(table.shape[:2])[:, index]
         losses = table[keep, index]
-        if not len(losses):
+        if not len(losses) and not loss.skips_empty and index in (loss.classes or (index,)):
             raise ValueError(f"Class {index} is ignored in every example. Label it in some, or leave its channel out.")
         yield in_float64(losses), None if curves._landmarks is None else curves._landmarks.select((keep, index))

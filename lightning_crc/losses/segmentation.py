@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -10,19 +10,31 @@ from torch import Tensor
 from lightning_crc.checks import check_choice, check_whole_number
 from lightning_crc.functional.audit import NOT_ONE_HOT, looks_one_hot
 from lightning_crc.functional.counts import count_outcomes
-from lightning_crc.functional.limits import chunk_size, widest_float
-from lightning_crc.losses.base import CHECKS
+from lightning_crc.functional.limits import chunk_size
+from lightning_crc.losses.base import CHECKS, checked_classes
 from lightning_crc.losses.cost import COUNTS
+from lightning_crc.losses.counted import counts_in, curves_of, false_discoveries, landmarks_of, misses, table_of_counts
 from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error, size_at
 from lightning_crc.losses.layout import Layout
-from lightning_crc.losses.outcomes import LANDMARKS, MARKS, LossCurves
+from lightning_crc.losses.metric import table_of
+from lightning_crc.losses.outcomes import LANDMARKS, LossCurves
 from lightning_crc.losses.table import Table
+from lightning_crc.losses.units import pool
 
 _RULES: dict[str, Rule] = {"binary": "threshold", "multiclass": "multiclass", "multilabel": "multilabel"}
+_SUMMED = ("items", "positives", "true_positives", "false_positives")
 _ENOUGH_TO_TELL_ONE_HOT = 10
 _BOTH_ERRORS = ("flagged", "missed", "false_discoveries")
+
+
+def _add_up_units(table: Table) -> Table:
+    """Give a row for each unit, with the counts of its examples stacked into one."""
+    ids, places = table["unit"].unique(return_inverse=True)
+    bad = table["bad_label"].masked_fill(table["bad_labels"] == 0, -torch.inf)
+    extremes = {"unit": "amax", "width": "amax", "bad_label": "amax", "one_hot": "amin"}
+    return pool(table.plus(bad_label=bad), places, len(ids), extremes)
 
 
 class SegmentationLoss(GridLoss):
@@ -35,9 +47,13 @@ class SegmentationLoss(GridLoss):
         num_classes: C, for the last two tasks.
         class_dim: Where C is, or the binary task's channel of size 1, in ``preds`` and in a ``target`` that has it.
             −1 takes a token model's ``(N, T, C)`` with labels ``(N, T)``, or channels-last images.
+        classes: Those to control, such as all but the background. The others are never flagged, and their pixels
+            still count as false alarms. A class that is ``ignore_index`` is never controlled.
+        empty: For a loss of misses, ``"skip"`` leaves out examples, or classes of one, with nothing to find.
         per_class: Whether each class gets its own threshold. If not, one controls the mean over classes.
         thresholds: None for a grid that resolves both tails, an int for that many even probabilities, or the values.
         from_logits: Whether ``preds`` holds logits or probabilities.
+        scale: ``"raw"`` for scores that are neither. ``thresholds`` then lists values on their own scale.
         ignore_index: The label of pixels to leave out. In a one-hot target, those are the pixels of that class,
             and those that hold it in every channel.
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
@@ -45,18 +61,21 @@ class SegmentationLoss(GridLoss):
     """
 
     # The curves and landmarks follow from the counts, and are in the state only where those are summed over classes.
-    # `one_hot` is the number of channels of a binary target that looks one-hot, or else 0.
-    _column_names = (
+    # `one_hot` is the number of channels of a binary target that looks one-hot, or else 0. `present` is the share of
+    # the classes in such a sum that have something to find, and `examples` the number that a unit's row stands for.
+    _column_names: ClassVar[tuple[str, ...]] = (
         *CHECKS,
+        *_SUMMED,
         "one_hot",
-        "items",
-        "positives",
-        "true_positives",
-        "false_positives",
+        "examples",
         "curves",
+        "present",
         *LANDMARKS,
     )
-    _optional = COUNTS[:2]
+    _optional = (*COUNTS[:2], "present")
+    _own_settings: dict[str, Any] = {}  # noqa: RUF012
+    classes: tuple[int, ...] | None = None
+    empty = "zero"
 
     def __init__(
         self,
@@ -64,9 +83,12 @@ class SegmentationLoss(GridLoss):
         *,
         num_classes: int | None = None,
         class_dim: int = 1,
+        classes: Sequence[int] | None = None,
         per_class: bool = True,
+        empty: Literal["zero", "skip"] = "zero",
         thresholds: Thresholds = None,
         from_logits: bool = True,
+        scale: Literal["raw"] | None = None,
         ignore_index: int | None = None,
         validate_args: bool = True,
         **kwargs: Any,
@@ -77,7 +99,23 @@ class SegmentationLoss(GridLoss):
             num_classes = check_whole_number("num_classes", num_classes, 2 if task == "multiclass" else 1)
         elif num_classes not in (None, 1):
             raise ValueError(f"`num_classes={num_classes}` needs `task='multiclass'` or `task='multilabel'`.")
-        settings = {"task": task, "num_classes": num_classes, "per_class": per_class, "class_dim": class_dim}
+        settings: dict[str, Any] = {"task": task, "num_classes": num_classes, "per_class": per_class}
+        check_choice("empty", empty, ("zero", "skip"))
+        if empty == "skip" and not self._description.skippable:
+            raise ValueError(
+                f"`empty='skip'` is for losses of misses. Under {type(self).__name__}, an example with nothing to find "
+                "can still have false alarms, and one with nothing flagged depends on the threshold. Leave it out."
+            )
+        several = None if task == "binary" else num_classes
+        self._controlled = checked_classes(classes, several, ignore_index if task == "multiclass" else None)
+        self.classes, self.empty = None if classes is None else self._controlled, empty
+        settings |= {
+            "class_dim": class_dim,
+            "classes": self.classes,
+            "empty": empty,
+            "scale": scale,
+            **self._own_settings,
+        }
         safe_end = self._description.safe_end
         super().__init__(thresholds, safe_end, settings, from_logits, ignore_index, validate_args, **kwargs)
         self._curves_per_example = (num_classes or 1) if per_class else 1
@@ -97,36 +135,29 @@ class SegmentationLoss(GridLoss):
 
     def _describe(self) -> Description:
         class_mean = self.task != "binary" and not self.per_class
-        return replace(super()._describe(), rule=_RULES[self.task], class_mean=class_mean)
+        described = replace(super()._describe(), rule=_RULES[self.task], class_mean=class_mean)
+        if self.empty == "zero":
+            return described
+        caveat = "Only the classes present in it count." if class_mean else "Those with nothing to find do not count."
+        return replace(described, skips_empty=True, counted="non-empty ", caveat=caveat)
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
         classes, exclusive = self.num_classes or 1, self.task == "multiclass"
         one_hot, done = self._one_hot_channels(preds.shape, target), 0
-        if self.task != "binary" and self.class_dim != 1:
-            target = target.movedim(self.class_dim, 1) if target.ndim == preds.ndim else target
-            preds = preds.movedim(self.class_dim, 1)
+        preds, target = self._classes_first(preds, target)
         preds = preds.reshape(len(preds), classes, -1)
         target = target.reshape(len(target), -1, preds.shape[2])
-        whole = torch.int32 if preds.shape[2] < 2**31 else torch.int64
         for counts in count_outcomes(preds, target, self._grid, exclusive=exclusive, ignore_index=self.ignore_index):
-            labelled = counts.items.sum(1)
-            checks = (
-                *counts.faults.unbind(1),
-                counts.bad_label,
-                labelled,
-                torch.full_like(labelled, self.num_classes or 0),
-            )
-            table = Table(
-                **dict(zip(CHECKS, checks, strict=True)),
-                one_hot=one_hot[done : done + len(labelled)],
-                items=counts.items,
-                positives=counts.positives,
-                true_positives=counts.true_positives.to(whole),
-                false_positives=counts.false_positives.to(whole),
-            )
+            table = table_of_counts(counts, self.num_classes or 0, preds.shape[2])
+            yield table.plus(one_hot=one_hot[done : done + len(table)])
             done += len(table)
-            # A mean over classes is C times smaller than the counts behind it.
-            yield self._reduce(table) if classes > self._curves_per_example else table
+
+    def _classes_first(self, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        if self.task == "binary" or self.class_dim == 1:
+            return preds, target
+        return preds.movedim(self.class_dim, 1), target.movedim(
+            self.class_dim, 1
+        ) if target.ndim == preds.ndim else target
 
     def _one_hot_channels(self, preds: Shape, target: Tensor) -> Tensor:
         """Give the ``one_hot`` column. Spot checks keep it cheap, and ``_review`` adds the count of all positives."""
@@ -137,57 +168,69 @@ class SegmentationLoss(GridLoss):
         by_channel = target.movedim(self.class_dim, 1).reshape(len(target), channels, -1)
         return looks_one_hot(by_channel, self.ignore_index) * channels
 
+    def _to_keep(self, table: Table) -> Table:
+        if "unit" in table:
+            return table.plus(examples=(table["labelled"] > 0).long())
+        # A mean over classes is C times smaller than the counts behind it.
+        return self._reduce(table) if (self.num_classes or 1) > self._curves_per_example else table
+
     def _append(self, tables: Sequence[Table]) -> None:
         # The rows of an earlier release are curves, and counts can join them only as such.
         if self._parts()["curves"] or any("curves" in table for table in tables):
             tables = [table if "curves" in table else self._reduce(table) for table in tables]
         super()._append(tables)
+        # Pooling whenever a quarter more rows have come keeps the state near the units' size, at linear cost.
+        runs = self._parts()["unit"]
+        if runs and (len(runs) == 1 or self._seen >= 1.25 * len(runs[0])):
+            pooled = _add_up_units(table_of(self))
+            for name, column in pooled.columns.items():
+                self._parts()[name][:] = [column]
+            self._seen = len(pooled)
+
+    def _counts(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
+        """Give the arguments of ``_fraction``."""
+        return counts_in(table)
 
     def _reduce(self, table: Table) -> Table:
         """Turn counts into curves and their landmarks."""
-        hits, alarms = table["true_positives"].long(), table["false_positives"].long()
-        items, positives, dtype = table["items"], table["positives"], widest_float(hits.device)
-        numerator, denominator = self._fraction(hits, alarms, positives[..., None])
-        curves = numerator.to(dtype).div_(denominator.clamp(min=1))
-        flagged = hits + alarms
-        defined = (denominator > 0).expand_as(flagged).sum(2)
-        lead = hits.sum(2).to(dtype) * (items - positives) - alarms.sum(2).to(dtype) * positives
+        found, summed = Table(**curves_of(self._fraction, *self._counts(table))), table.only(_SUMMED)
         if not self.per_class:
-            curves = curves.sum(1, keepdim=True) / (items > 0).sum(1).clamp(min=1)[:, None, None]
-            defined = defined.amax(1, keepdim=True)
-            flagged, items, positives, lead, hits, alarms = (
-                part.sum(1, keepdim=True) for part in (flagged, items, positives, lead, hits, alarms)
+            if self._controlled is not None:
+                found, summed = (part.select((slice(None), list(self._controlled))) for part in (found, summed))
+            labelled, present = ((summed[name] > 0).sum(1, keepdim=True) for name in ("items", "positives"))
+            counted = (present if self.empty == "skip" else labelled).clamp(min=1)
+            found = Table(
+                curves=found["curves"].sum(1, keepdim=True) / counted[..., None],
+                defined_below=found["defined_below"].amax(1, keepdim=True),
+                present=present / counted,
             )
-        return Table(
-            **{name: table[name] for name in (*CHECKS, "one_hot")},
-            items=items,
-            positives=positives,
-            true_positives=hits,
-            false_positives=alarms,
-            curves=curves,
-            all_flagged_below=(flagged == items[..., None]).sum(2),
-            any_flagged_below=(flagged > 0).sum(2),
-            defined_below=defined,
-            order=lead.sign(),
-        )
+            summed = Table(**{name: column.sum(1, keepdim=True) for name, column in summed.columns.items()})
+        kept = table.only((*CHECKS, "one_hot", "unit", "examples"))
+        return kept.plus(**summed.columns, **found.columns, **landmarks_of(summed))
 
     def _build(self, table: Table, description: Description) -> LossCurves:
+        table = _add_up_units(table).without(("unit",)) if "unit" in table else table
         if "curves" not in table:
-            rows = chunk_size(table["items"].device) // (self._curves_per_example * len(self._grid.cuts))
-            reduced = Table.join([self._reduce(part).without(COUNTS) for part in table.split(max(1, rows))])
-            table = Table(**table.columns | reduced.columns)
+            rows = chunk_size(table["items"].device) // ((self.num_classes or 1) * len(self._grid.cuts))
+            table = table.transform(self._reduce, max(1, rows), unchanged=_SUMMED if self.per_class else ())
         by_class = self.per_class and self.task != "binary"
-        if len(table) and (empty := (table["positives"].sum(0) == 0).nonzero()[:, 0].tolist()):
+        empty = (table["positives"].sum(0) == 0).nonzero()[:, 0].tolist()
+        empty = [index for index in empty if not by_class or index in (self._controlled or (index,))]
+        if len(table) and empty and not (by_class and self.empty == "skip"):
             where = f" of classes {empty}" if by_class else ""
             cause = (
                 "" if self.ignore_index is None else f", and that `ignore_index={self.ignore_index}` is not its label"
             )
             description.warnings += (f"`target` has no foreground{where} in any example. Check the masks{cause}.",)
+        counted = table["positives" if self.empty == "skip" else "items"] > 0
+        if not (kept := counted.any(1)).all():
+            table, counted = table.select(kept), counted[kept]
         return self._curves(
             table["curves"] if by_class else table["curves"][:, 0],
             description,
-            table.only(MARKS),
-            table["items"] > 0 if by_class and not table["items"].all() else None,
+            table,
+            labelled=counted if by_class and not counted.all() else None,
+            _sizes=table.columns.get("examples"),
         )
 
     def _review(self, table: Table) -> list[str]:
@@ -234,6 +277,8 @@ class FDRLoss(SegmentationLoss):
         risk="false discovery rate",
         promise="at most {most} of what is flagged in a new {unit} is false",
         caveat="Each {unit} has its own rate (0 where nothing is flagged).",
+        if_empty="A higher `alpha` flags more. For slices, pass `unit=`; for a classifier, use `PrecisionLoss`.",
+        triage="rule-in",
         costs=("flagged", "missed"),
         label="False discovery rate",
         safe_end="last",
@@ -241,9 +286,7 @@ class FDRLoss(SegmentationLoss):
         monotone=False,
     )
 
-    @staticmethod
-    def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:
-        return false_positives, true_positives + false_positives
+    _fraction = staticmethod(false_discoveries)
 
 
 class FNRLoss(SegmentationLoss):
@@ -258,6 +301,9 @@ class FNRLoss(SegmentationLoss):
         risk="false negative rate",
         promise="at most {most} of what there is to find in a new {unit} is missed",
         caveat="Each {unit} has its own rate (0 where there is nothing to find).",
+        if_empty='Set `empty="skip"`, which leaves out what has nothing to find.',
+        triage="rule-out",
+        skippable=True,
         costs=("flagged", "false_discoveries", "false_alarms"),
         label="False negative rate",
         safe_end="first",
@@ -266,9 +312,7 @@ class FNRLoss(SegmentationLoss):
         monotone=True,
     )
 
-    @staticmethod
-    def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:
-        return positives - true_positives, positives
+    _fraction = staticmethod(misses)
 
 
 class IoULoss(SegmentationLoss):

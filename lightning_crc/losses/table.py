@@ -1,6 +1,6 @@
 """Per-example values, as named columns."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -44,6 +44,20 @@ class Table:
 
     def without(self, names: Container[str]) -> "Table":
         return Table(**{name: column for name, column in self.columns.items() if name not in names})
+
+    def plus(self, **columns: Tensor) -> "Table":
+        return Table(**self.columns | columns)
+
+    def transform(self, work: Callable[["Table"], "Table"], rows: int, unchanged: Container[str] = ()) -> "Table":
+        """Apply ``work`` to a few rows at a time, holding the result only once. Columns it leaves alone are shared."""
+        columns, done = self.only(unchanged).columns, 0
+        for part in self.split(rows):
+            for name, column in work(part).without(unchanged).columns.items():
+                if name not in columns:
+                    columns[name] = column.new_empty(len(self), *column.shape[1:])
+                columns[name][done : done + len(part)] = column
+            done += len(part)
+        return Table(**columns)
 
     def split(self, rows: int) -> Iterator["Table"]:
         return (self.select(slice(start, start + rows)) for start in range(0, max(1, len(self)), rows))

@@ -60,6 +60,7 @@ class BatchReader:
     fields: tuple[str, ...]
     extract: Extract | None = None
     target: BatchKey | None = None
+    unit: BatchKey | None = None
 
     def __post_init__(self) -> None:
         if self.extract is not None and not callable(self.extract):
@@ -67,6 +68,11 @@ class BatchReader:
                 f"`extract` must be a function of (pl_module, batch, outputs), but it is {self.extract!r}."
             )
         check_batch_key("target", self.target)
+        check_batch_key("unit", self.unit)
+
+    def _is_unit(self, batch: Any, key: Any) -> bool:
+        by_position = isinstance(self.unit, int) and isinstance(batch, list | tuple)
+        return key == (self.unit % len(batch) if by_position else self.unit)  # type: ignore[operator]
 
     @property
     def _wanted(self) -> str:
@@ -108,7 +114,7 @@ class BatchReader:
             found = dict(enumerate(batch[1 : None if len(self.fields) == 2 else 2], 1))
         else:
             found = {}
-        if not found:
+        if not (found := {key: value for key, value in found.items() if not self._is_unit(batch, key)}):
             raise self.which_target(
                 batch, [place[0] for place in members(batch) if place and place[0] not in INPUT_KEYS]
             )
@@ -135,16 +141,16 @@ class BatchReader:
             known, takes = [key for key in INPUT_KEYS if key in batch], inspect.signature(model.forward).parameters
             if len(known) == 1 and _required(takes) <= 1 and not _only_keywords(takes):
                 return (batch[known[0]],), {}
-            labels = {*self.targets(batch), *_KEYS["groups"]}
+            labels = {*self.targets(batch), *_KEYS["groups"], self.unit}
             named = {key: batch[key] for key in batch if key in takes and key not in labels}
             if _only_keywords(takes):
                 named = {key: value for key, value in batch.items() if key not in labels and isinstance(value, Tensor)}
             if named:
                 return (), named
         elif isinstance(batch, list | tuple) and len(batch) > 1:
-            place = self.target % len(batch) if isinstance(self.target, int) else 1
-            rest = [item for index, item in enumerate(batch) if index != place]
-            if len(batch) == len(self.fields) or self.target is not None:
+            place = self.target % len(batch) if isinstance(self.target, int) else 1 + self._is_unit(batch, 1)
+            rest = [item for index, item in enumerate(batch) if index != place and not self._is_unit(batch, index)]
+            if len(rest) + 1 == len(self.fields) or self.target is not None:
                 return tuple(rest[: max(1, _required(inspect.signature(model.forward).parameters))]), {}
         raise self.which_target(batch, list(range(1, len(batch))) if isinstance(batch, list | tuple) else [])
 

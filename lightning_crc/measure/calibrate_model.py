@@ -14,8 +14,9 @@ from lightning_crc.calibration.record import made_approximate
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.calibration.rule import autocast_precision
 from lightning_crc.exceptions import warn
-from lightning_crc.losses.base import ExampleMetric, Loss, build_outcome, check_size, describe, table_of
+from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.custom import LossFunction, fresh_loss
+from lightning_crc.losses.metric import ExampleMetric, check_size, table_of
 from lightning_crc.measure import datamodules
 from lightning_crc.measure.batches import BatchKey, BatchReader, Extract, overrides
 from lightning_crc.measure.collector import Collector, Observer
@@ -36,6 +37,7 @@ def calibrate_model(
     *,
     extract: Extract | None = None,
     target: BatchKey | None = None,
+    unit: BatchKey | None = None,
     datamodule: LightningDataModule | None = None,
     progress: bool = True,
     **options: Unpack[OptionKeywords],
@@ -50,6 +52,7 @@ def calibrate_model(
         alpha: The risk to allow.
         extract: A function of ``(model, batch, None)`` that gives ``(preds, target)``, in place of the step.
         target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
+        unit: The same for the id of each example's unit, such as its patient.
         datamodule: The data module whose batch transfer hooks to apply.
         progress: Whether to show progress bars.
         options: The other options of ``calibrate``.
@@ -62,15 +65,15 @@ def calibrate_model(
     if not isinstance(model, nn.Module):
         raise ValueError(f"`model` must be an `nn.Module`, but it is {model!r}. For saved outputs, use `calibrate`.")
     metric, checked = fresh_loss(loss), Options(alpha=alpha, **options)
-    method_for(describe(metric), checked)
-    reader = BatchReader(("preds", "target"), extract, target)
+    method_for(describe(metric) if unit is None else describe(metric).by_unit(), checked)
+    reader = BatchReader(("preds", "target"), extract, target, unit)
     collector = measure_model(model, dataloader, metric, reader, datamodule=datamodule, progress=progress)
     findings = collector.findings()
     calibration = findings.stamp(calibrate_quietly(build_outcome(metric, table_of(metric)), checked, progress))
     warnings = (*findings.warnings(), *calibration.warnings)
     calibration = dataclasses.replace(calibration, fingerprint=collector.fingerprint, warnings=warnings)
-    for message in warnings:
-        warn(message)
+    if warnings:
+        warn("\n".join(warnings))
     return made_approximate(calibration, next(iter(findings.doubts))) if findings.doubts else calibration
 
 
@@ -103,7 +106,7 @@ def measure_model(
         if isinstance(dataloader, str):
             dataloader = datamodules.set_up_loader(datamodules.owner_of(dataloader, datamodule, model), dataloader)
         check_loader(dataloader)
-        check_size(metric, examples_in(dataloader) or 0)
+        check_size(metric, 0 if reader.unit is not None else examples_in(dataloader) or 0)
         collector = Collector(metric, reader, Shard(dataloader), forward_first=True, observer=observer)
         own = getattr(model, "configure_callbacks", list)() if attached is None else attached.callbacks
         model_pass = ModelPass(

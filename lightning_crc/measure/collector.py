@@ -9,9 +9,9 @@ from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
 from lightning_crc.calibration.fingerprint import fingerprint_of
-from lightning_crc.losses.base import ExampleMetric
 from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.inputs import ShapeError
+from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.isolation import in_precision, keep_buffers, keep_random_state
 from lightning_crc.measure.loaders import Shard, dependence, length, padding
@@ -27,6 +27,8 @@ Observer = Callable[[Any, tuple[Any, ...]], None]
 def _without_row(value: Any, place: int) -> Any:
     if isinstance(value, Mapping):
         return {key: _without_row(column, place) for key, column in value.items()}
+    if isinstance(value, list | tuple):
+        return [*value[:place], *value[place + 1 :]]
     return value[np.delete(np.arange(len(value)), place)]
 
 
@@ -45,6 +47,7 @@ class Collector:
     ) -> None:
         self.metric, self.shard, self.hash_weights, self._observer = metric, shard, hash_weights, observer
         self.finder = ScoreFinder(reader, metric, forward_first=forward_first)
+        self._has_units = reader.unit is not None
         self.fingerprint: str | None = None
         self.error: Exception | None = None
         self.batches = self._rows = 0
@@ -100,7 +103,8 @@ class Collector:
             self.metric.to(values[0].device)  # It may have buffers.
         try:
             with keep_random_state() if users else nullcontext():
-                self.metric.update(*values)
+                units = {"unit": values[-1]} if self._has_units else {}
+                self.metric.update(*values[: len(values) - len(units)], **units)
         except ShapeError as error:
             if self.finder.witness is None or self.finder.witness.from_step:
                 raise

@@ -15,9 +15,10 @@ from torch import nn
 
 from lightning_crc.calibration.outputs import NAMED, Place, is_float, members, show_place
 from lightning_crc.calibration.result import Calibration
-from lightning_crc.losses.base import ExampleMetric, fits
 from lightning_crc.losses.custom import CustomLoss
-from lightning_crc.measure.batches import INPUT_KEYS, BatchReader, UnreadableBatchError
+from lightning_crc.losses.metric import ExampleMetric, fits
+from lightning_crc.losses.units import read_units
+from lightning_crc.measure.batches import INPUT_KEYS, BatchReader, UnreadableBatchError, item_of
 from lightning_crc.measure.isolation import keep_random_state
 from lightning_crc.measure.replay import Witness, agree, tensors_in
 from lightning_crc.measure.restore import outside_numbers
@@ -84,7 +85,7 @@ def _has_shape(scores: Any, watch: Watch) -> bool:
 
 
 class ScoreFinder:
-    """Give the values for ``metric.update`` from each batch of one pass.
+    """Give the values for ``metric.update`` from each batch of one pass, with the units last where they are asked for.
 
     Args:
         forward_first: Whether a watched call that fits wins over what the step returns.
@@ -139,7 +140,9 @@ class ScoreFinder:
         if self.witness is None:
             state = outside_numbers(model)
             self.witness = Witness(before, copied(values[0]), self._call, from_step, self._modes, state)
-        return values
+        if self._reader.unit is None:
+            return values
+        return *values, read_units(item_of(whole, "unit", self._reader.unit), len(values[1]))
 
     def _returned(self, outputs: Any, batch: Any, watch: Watch) -> tuple[Any, ...] | None:
         values = self._reader.returned(outputs, batch)

@@ -12,6 +12,7 @@ from lightning_crc.losses.description import Description
 from lightning_crc.methods.choice import Choice
 from lightning_crc.methods.grid_sample import GridSample
 from lightning_crc.methods.options import Options
+from lightning_crc.methods.point_samples import TailSample
 from lightning_crc.methods.ranked_sample import RankedSample
 
 
@@ -50,14 +51,19 @@ class Method(ABC):
         """Say why the method does not apply to a loss, or give None."""
         if loss.safe_end is None and cls.has_target:
             return "it needs a threshold with zero loss"
+        if loss.point and cls.on_tail is Method.on_tail:
+            return "it has no rule for a classifier's operating point"
         if loss.ranked and cls.on_ranking is Method.on_ranking:
-            return "it needs each example's loss on a grid of thresholds"
+            return "it needs each example's loss on a grid, which for pixels or tokens `thresholds=` gives"
         return None
 
     @abstractmethod
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice: ...
 
     def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
+        raise NotImplementedError
+
+    def on_tail(self, sample: TailSample) -> Choice:
         raise NotImplementedError
 
     def risk_bound(self, choice: Choice) -> float:
@@ -101,8 +107,12 @@ class Method(ABC):
     def statement(self, choices: list[Choice], sample: str, by_class: bool) -> str:
         loss, claim = self.loss, self.claim(choices)
         scope = ", for each class taken alone" if by_class else ", as a mean over classes" if loss.class_mean else ""
+        scope += "" if loss.classes is None else f" (of {', '.join(map(str, loss.classes))}; no other is flagged)"
         relation = "independent draws from one distribution" if self.needs_independence else "exchangeable"
         conditions = [f"those {loss.unit}s played no part in training", f"new ones are like them ({relation})"]
         remarks = [self.meaning(), "Some classes can be higher." * loss.class_mean, loss.caveat.format(unit=loss.unit)]
+        if loss.unit != Description.unit and (loss.ranked or loss.point):
+            draw = ", and the promise also averages over a draw of one from each" * loss.ranked
+            remarks.append(f"New examples are random ones of a new {loss.unit}{draw}.")
         sentence = self.sentence(claim) + scope
         return state(self.guarantee, sentence, sample, conditions + self.conditions(), remarks, self.basis())

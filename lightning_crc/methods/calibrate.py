@@ -1,25 +1,29 @@
 """From per-example outcomes to a ``Calibration``."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.exceptions import warn
+from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.losses.base import Loss, describe, outcome_of
 from lightning_crc.losses.cost import join_figures
-from lightning_crc.losses.outcomes import LossCurves, Outcome, SelectiveOutcomes, classes_of, count_examples
+from lightning_crc.losses.description import Description
+from lightning_crc.losses.outcomes import Outcome, SelectiveOutcomes, classes_of, count_rows, is_by_class
+from lightning_crc.losses.scored import ScoredLabels, scores_by_class
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice
 from lightning_crc.methods.grid_sample import GridSample, UnfitLossError
 from lightning_crc.methods.options import Algorithm, Options, bootstrap_with_bar
-from lightning_crc.methods.ranked_sample import RankedSample
+from lightning_crc.methods.point_samples import PointRanking, TailSample, never_flagged
+from lightning_crc.methods.ranked_sample import ConfidenceSample
 from lightning_crc.methods.registry import method_for, proofs_for
 
 
 def calibrate(
-    source: Loss | LossCurves | SelectiveOutcomes,
+    source: Loss | Outcome,
     alpha: float | None = None,
     *,
     method: str | None = None,
@@ -53,6 +57,7 @@ def calibrate(
         reference: The rule that ``algorithm`` is compared with, by default itself. It must meet the level in-sample.
         progress: Whether to show a progress bar once the bootstrap has run for a second.
 
+    >>> from lightning_crc import LossCurves
     >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
     >>> calibration = calibrate(curves, 0.1, method="certified")
     >>> calibration.threshold, calibration.guarantee
@@ -71,37 +76,38 @@ def calibrate(
         reference=reference,
     )
     calibration = calibrate_quietly(outcome_of(source), options, progress)
-    for message in calibration.warnings:
-        warn(message)
+    if calibration.warnings:
+        warn("\n".join(calibration.warnings))
     return calibration
 
 
 def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Calibration:
     """Calibrate, recording the warnings in the result without raising them."""
-    n, loss = count_examples(outcome), describe(outcome)
+    (n, examples), loss, by_class = count_rows(outcome), describe(outcome), is_by_class(outcome)
     method = method_for(loss, options)
-    by_class = isinstance(outcome, LossCurves) and outcome.losses.ndim == 3
     rounds = (loss.num_classes or 1) if by_class else 1
     with bootstrap_with_bar(options.n_bootstrap, options.seed, progress, rounds=rounds) as bootstrap:
-        if isinstance(outcome, SelectiveOutcomes):
-            choices = [method.on_ranking(RankedSample(outcome, method.alpha), bootstrap)]
-        else:
-            alpha = options.alpha if method.has_target else None
-            choices = [method.on_grid(GridSample(outcome, *one, alpha), bootstrap) for one in classes_of(outcome)]
-    for choice in choices:
-        if choice.vacuous and choice.n < method.fewest():
-            choice.warnings = [_too_few(method, None if by_class else choice.n)]
+        choices = list(_choose(outcome, method, bootstrap))
+    controlled = [one for index, one in enumerate(choices) if not by_class or index in (loss.classes or (index,))]
+    for choice in controlled:
+        support = choice.n if choice.support is None else choice.support
+        if choice.vacuous and support < method.fewest():
+            choice.warnings = [_too_few(method, None if by_class else support)]
         choice.warnings += method.doubts(choice, proofs_for(loss))
 
     def collect(values: Iterable[Any]) -> Any:
         return tuple(values) if by_class else next(iter(values))
 
+    bounds = (method.risk_bound(one) if any(one is other for other in controlled) else 1.0 for one in choices)
     n, acceptance = n if by_class else choices[0].n, choices[0].acceptance
+    examples = n if loss.unit == Description.unit else examples
     return Calibration(
         name=loss.name,
         n=n,
+        n_examples=examples,
+        classes=loss.classes,
         guarantee=method.guarantee,
-        statement=method.statement(choices, f"{n:,} examples", by_class),
+        statement=method.statement(controlled, _sample_in_words(loss, controlled, examples), by_class),
         seed=options.seed,
         n_bootstrap=options.n_bootstrap,
         warnings=(*loss.warnings, *_warnings(choices, by_class)),
@@ -116,9 +122,9 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         beta_source=method.beta_source,
         alpha=options.alpha,
         method=method.name,
-        risk_bound=collect(map(method.risk_bound, choices)) if method.has_target else None,
+        risk_bound=collect(bounds) if method.has_target else None,
         empirical_risk=collect(choice.risk for choice in choices),
-        status="vacuous" if any(choice.vacuous for choice in choices) else "ok",
+        status="vacuous" if any(choice.vacuous for choice in controlled) else "ok",
         loss=loss.name,
         label=loss.label,
         loss_settings=loss.settings,
@@ -135,6 +141,35 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
     )
 
 
+def _choose(outcome: Outcome, method: Method, bootstrap: Bootstrap) -> Iterator[Choice]:
+    """Yield each class's choice. One that is not controlled is never flagged, and one without examples is safe."""
+    loss, seed = method.loss, method.options.seed
+    if isinstance(outcome, SelectiveOutcomes):
+        yield method.on_ranking(ConfidenceSample(outcome, method.alpha, seed), bootstrap)
+    elif isinstance(outcome, ScoredLabels):
+        for index, data in enumerate(scores_by_class(outcome, loss)):
+            points = PointRanking(data, seed) if loss.ranked else TailSample(data)
+            if index not in (loss.classes or (index,)):
+                yield replace(never_flagged(data, points), warnings=[])
+            elif not points.n:
+                yield points.choice(-1)
+            else:
+                yield method.on_tail(points) if isinstance(points, TailSample) else method.on_ranking(points, bootstrap)
+    else:
+        for index, (losses, marks) in enumerate(classes_of(outcome)):
+            sample = GridSample(outcome, losses, marks, method.alpha if method.has_target else None)
+            if is_by_class(outcome) and index not in (loss.classes or (index,)):
+                yield replace(sample.never_flagged(), warnings=[])
+            else:
+                yield method.on_grid(sample, bootstrap) if sample.n else sample.choice(sample.m - 1)
+
+
+def _sample_in_words(loss: Description, choices: list[Choice], examples: int) -> str:
+    sizes = " to ".join(dict.fromkeys(f"{end(choice.n for choice in choices):,}" for end in (min, max)))
+    within = "" if loss.unit == Description.unit else f", in data of {examples:,} examples"
+    return f"{sizes} {'' if loss.ranked else loss.counted}{loss.unit}s{within}"
+
+
 def rehearse(outcome: Outcome, options: Options) -> None:
     """Raise, from a few examples, what calibrating on all of them would."""
     try:
@@ -147,10 +182,11 @@ def rehearse(outcome: Outcome, options: Options) -> None:
 
 def _too_few(method: Method, n: int | None) -> str:
     loss = method.loss
-    does = f"{loss.verb}s {'everything' if loss.safe_end == 'first' else 'nothing'}"
+    does = "flags everything" if loss.safe_end == "first" else f"{loss.verb}s nothing"
     return (
-        f"There are too few {loss.unit}s{'' if n is None else f' ({n:,})'}, so the rule is the safe end and {does}. At "
-        f"α = {method.alpha:g}, `method={method.name!r}` needs at least {method.fewest():,}. Add some, or raise α."
+        f"There are too few {loss.counted}{loss.unit}s{'' if n is None else f' ({n:,})'}, so the rule is the safe end "
+        f"and {does}. At α = {method.alpha:g}, `method={method.name!r}` needs at least {method.fewest():,}. Add some, "
+        "or raise `alpha`."
     )
 
 

@@ -41,6 +41,7 @@ class Choice:
     profile: Profile
     acceptance: float | None = None
     cost: dict[str, float] = field(default_factory=dict)
+    support: int | None = None  # The examples of the kind that the proof rests on, where they are fewer than n.
     vacuous: bool = False
     warnings: list[str] = field(default_factory=list)
 

@@ -1,11 +1,14 @@
 """One class's losses on a grid, laid out for the methods."""
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_crc.functional.bootstrap import canonical_order
+from lightning_crc.functional.grid import REACH
 from lightning_crc.losses.cost import figures_at
+from lightning_crc.losses.description import Description
 from lightning_crc.losses.outcomes import LossCurves, describe_outcome
 from lightning_crc.losses.table import Table
 from lightning_crc.methods.choice import NO_BETA, Beta, Choice, make_profile
@@ -28,7 +31,7 @@ class GridSample:
 
     def __init__(self, curves: LossCurves, losses: Tensor, landmarks: Table | None, alpha: float | None) -> None:
         self._curves, self._landmarks, self._alpha = curves, landmarks, alpha
-        self.n, self.m = losses.shape
+        self._losses, (self.n, self.m) = losses, losses.shape
         self.thresholds = curves.thresholds.cpu().numpy()
         self.direction = -1 if alpha is not None and curves.safe_end == "first" else 1
         columns = losses.index_select(0, canonical_order(losses)).T
@@ -43,38 +46,76 @@ class GridSample:
 
     def choice(self, position: int, beta: Beta = NO_BETA) -> Choice:
         assert self._curves.cuts is not None
-        indices = range(self.m)[:: self.direction]
-        index, risks = indices[position], (self.sums / self.n).numpy()[:: self.direction]
+        indices, loss = range(self.m)[:: self.direction], describe_outcome(self._curves)
+        index, risks = indices[position], (self.sums / max(self.n, 1)).numpy()[:: self.direction]
+        losses = self.columns[position].cpu().numpy()
         choice = Choice(
             threshold=float(self.thresholds[index]),
             cut=float(self._curves.cuts[index]),
             beta=beta,
-            risk=float(self.columns[position].cpu().numpy().mean()),
+            risk=float(losses.mean()) if self.n else 0.0,
             n=self.n,
             profile=make_profile(self.thresholds, risks, index, beta),
-            cost=figures_at(self._landmarks, index, describe_outcome(self._curves).costs),
+            cost=figures_at(self._landmarks, index, loss.costs),
         )
-        marks = self._landmarks if self._landmarks is not None and "order" in self._landmarks else None
-        _review(choice, index, None if self._alpha is None else indices[-1], risks, marks)
-        counted = self.n if marks is None else int((marks["defined_below"] > index).sum())
-        if 0 < counted < _MOST * self.n and choice.risk * self.n / counted > (self._alpha or 0):
-            choice.warnings.append(
-                f"{self.n - counted:,} of {self.n:,} examples count as 0 only because they are empty. Among the rest "
-                f"the risk is {choice.risk * self.n / counted:.3g}, and the guarantee is not about that. Lower "
-                "`alpha`, or, for FNR, calibrate on examples with positives alone."
-            )
+        marks = self._landmarks if self.n and self._landmarks is not None and "order" in self._landmarks else None
+        _review(choice, index, None if self._alpha is None else indices[-1], risks, marks, loss)
+        if marks is not None:
+            _note_grid_end(choice, index, self._curves.cuts.cpu().numpy(), marks, loss)
+            _note_empty(choice, index, self._losses[:, index], marks, self._alpha or 0, loss)
         return choice
 
+    def never_flagged(self) -> Choice:
+        """Give the choice for a class that is not controlled."""
+        return self.choice(0 if self.direction < 0 else self.m - 1)
 
-def _review(choice: Choice, index: int, safe_index: int | None, risks: NDArray, marks: Table | None) -> None:
+
+def _note_empty(choice: Choice, index: int, losses: Tensor, marks: Table, alpha: float, loss: Description) -> None:
+    """Warn where the risk is low only because many examples, or classes of them, have a loss of 0/0."""
+    defined = (marks["defined_below"] > index).cpu()
+    present = marks["present"].cpu() if loss.skippable and "present" in marks else torch.ones(choice.n)
+    counted, weight = int(defined.sum()), float(present[defined].double().sum())
+    if not 0 < weight < _MOST * choice.n:
+        return
+    if (risk := float((losses.cpu() / present)[defined].sum()) / counted) > alpha:
+        which = f"{choice.n - counted:,} of {choice.n:,} {loss.unit}s"
+        which = f"{1 - weight / choice.n:.0%} of the classes in the {loss.unit}s" if weight < counted else which
+        choice.warnings.append(
+            f"{which} count as 0 only because they are empty. Among the rest the risk is {risk:.3g}, and the "
+            f"guarantee is not about that. {loss.if_empty}".rstrip()
+        )
+
+
+def _note_grid_end(choice: Choice, index: int, cuts: NDArray, marks: Table, loss: Description) -> None:
+    """Warn where the choice is at an end of the grid and most examples have scores beyond it."""
+    finite = np.flatnonzero(np.isfinite(cuts))
+    if not len(finite) or loss.scale == "probability":
+        return
+    low, high = int(finite[0]), int(finite[-1])
+    above = index >= high and float((marks["any_flagged_below"] > high).float().mean()) > 0.5
+    below = index <= low and float((marks["all_flagged_below"] <= low).float().mean()) > 0.5
+    end = float(cuts[high if above else low])
+    if (above or below) and (loss.scale == "raw" or abs(end) >= REACH):
+        fix = 'If they are not logits, set `scale="raw"` and give `thresholds` on their own scale.'
+        choice.vacuous = choice.vacuous or index < int(marks["all_flagged_below"].min())
+        choice.warnings.insert(
+            0,
+            f"The grid of thresholds ends at {end:g}, and the scores lie beyond it, so a better threshold was out of "
+            f"reach. {'Widen `thresholds`.' if loss.scale == 'raw' else fix}",
+        )
+
+
+def _review(
+    choice: Choice, index: int, safe_index: int | None, risks: NDArray, marks: Table | None, loss: Description
+) -> None:
     """Mark a rule that does nothing, and warn about one that only looks ordinary."""
     flags_all = marks is not None and index < int(marks["all_flagged_below"].min())
     flags_none = marks is not None and index >= int(marks["any_flagged_below"].max())
     choice.vacuous = index == safe_index or flags_none
     if index == safe_index:
         cause = (
-            f"No other threshold could be shown to meet the target with these {choice.n:,} examples, so the rule is "
-            f"the safe end and flags {'everything' if index == 0 and len(risks) > 1 else 'nothing'}."
+            f"No other threshold could be shown to meet the target with these {choice.n:,} {loss.unit}s, so the rule "
+            f"is the safe end and flags {'everything' if index == 0 and len(risks) > 1 else 'nothing'}."
         )
     elif flags_none:
         cause = "The rule flags nothing in any calibration example."
@@ -91,4 +132,4 @@ def _review(choice: Choice, index: int, safe_index: int | None, risks: NDArray, 
     else:
         cause = None
     if cause is not None:
-        choice.warnings.append(f"{cause} Check the outputs, the labels and `alpha`, or use more examples.")
+        choice.warnings.append(f"{cause} Check the outputs, the labels and `alpha`, or use more {loss.unit}s.")

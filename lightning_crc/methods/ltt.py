@@ -1,5 +1,6 @@
 """``ltt``: Learn-then-Test, the most useful threshold whose test rejects "the risk is above α"."""
 
+import bisect
 import math
 
 import numpy as np
@@ -9,19 +10,15 @@ from numpy.typing import NDArray
 from lightning_crc.calibration.statement import percent
 from lightning_crc.checks import check_choice
 from lightning_crc.functional.bootstrap import Bootstrap
-from lightning_crc.functional.gaffke import gaffke_p_values
-from lightning_crc.functional.grid import to_thresholds
+from lightning_crc.functional.gaffke import gaffke_p_value, gaffke_p_values
 from lightning_crc.functional.ltt import P_VALUES, PROCEDURES
 from lightning_crc.losses.description import Description
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice
 from lightning_crc.methods.grid_sample import GridSample, UnfitLossError
 from lightning_crc.methods.options import Options
+from lightning_crc.methods.point_samples import TailSample
 from lightning_crc.methods.ranked_sample import RankedSample
-
-# The confidences that are tested, as log-odds from strict to lenient. Every point takes a share of δ, so they are
-# sparse where only overconfident models have scores.
-_LOG_ODDS = np.concatenate([np.arange(32, 16, -2), np.arange(16, 8, -0.5), np.arange(8, -2.01, -0.125)])
 
 
 class LearnThenTest(Method):
@@ -38,7 +35,10 @@ class LearnThenTest(Method):
         self.procedure = options.procedure or ("fallback" if loss.ranked else "fixed-sequence")
         self.p_value = options.p_value or ("binomial" if loss.zero_one else "hoeffding-bentkus")
         # A fixed sequence would start where a ranked rule accepts nothing, and so never leave it.
-        check_choice("procedure", self.procedure, ("fallback", "holm") if loss.ranked else PROCEDURES)
+        unranked = ("fixed-sequence",) if loss.point else PROCEDURES  # Only a sequence can test every score.
+        check_choice("procedure", self.procedure, ("fallback", "holm") if loss.ranked else unranked)
+        if loss.ranked and loss.scale == "raw" and loss.tested_cuts is None:
+            raise ValueError("With `scale='raw'`, `method='ltt'` needs `thresholds` to test, on the scores' own scale.")
         check_choice(
             "p_value", self.p_value, [name for name in P_VALUES if name != "binomial" or loss.zero_one is not False]
         )
@@ -57,11 +57,19 @@ class LearnThenTest(Method):
         return sample.choice(sample.m - 2 - self._last_passed(p_values))
 
     def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
-        grid = _LOG_ODDS if sample.scale == "log-odds" else to_thresholds(_LOG_ODDS, "log-odds")
-        cuts = np.unique(np.append(grid, -np.inf).astype(np.float32))[::-1]
+        cuts = np.unique(np.append(sample.tested_cuts(), -np.inf).astype(np.float32))[::-1]
         groups = np.where(cuts == -np.inf, len(sample.scores), np.searchsorted(-sample.scores, -cuts, side="left"))
         last = self._last_passed(P_VALUES[self.p_value](sample.errors[groups], sample.accepted[groups], self.alpha))
         return sample.choice(0, cut=math.inf) if last < 0 else sample.choice(int(groups[last]), cut=float(cuts[last]))
+
+    def on_tail(self, sample: TailSample) -> Choice:
+        if self.p_value != "gaffke" or self.loss.zero_one:
+            return sample.choice(self._last_passed(P_VALUES[self.p_value](sample.sums, sample.n, self.alpha)))
+
+        def fails(groups: int) -> bool:  # The losses only rise along the sequence, and with them the p-value.
+            return gaffke_p_value(sample.losses(groups), self.alpha) > self.options.delta
+
+        return sample.choice(bisect.bisect_left(range(len(sample.sums)), True, key=fails) - 1)
 
     def _last_passed(self, p_values: NDArray) -> int:
         """Test thresholds in order from strict to lenient, and give the last that passes, or −1."""
@@ -72,7 +80,8 @@ class LearnThenTest(Method):
         return math.ceil(math.log(self.options.delta) / math.log1p(-self.alpha) - 1e-9)
 
     def sentence(self, claim: str) -> str:
-        return f"With {percent(1 - self.options.delta)} confidence, {claim}{'' if self.loss.ranked else ', on average'}"
+        of_examples = "" if self.loss.ranked or self.loss.point else ", on average"
+        return f"With {percent(1 - self.options.delta)} confidence, {claim}{of_examples}"
 
     def basis(self) -> str | None:
         return "Proved in a preprint" if self.p_value == "gaffke" else None

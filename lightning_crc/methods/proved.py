@@ -1,6 +1,7 @@
 """``proved``: a theorem in expectation that gives up about 1/n, by one fixed rule for each kind of loss."""
 
 from lightning_crc.functional.bootstrap import Bootstrap
+from lightning_crc.functional.limits import TOLERANCE
 from lightning_crc.functional.selective import accepted_groups
 from lightning_crc.functional.staircase import staircase
 from lightning_crc.losses.description import Description
@@ -8,6 +9,7 @@ from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Beta, Choice
 from lightning_crc.methods.grid_sample import GridSample
 from lightning_crc.methods.options import Options
+from lightning_crc.methods.point_samples import TailSample
 from lightning_crc.methods.ranked_sample import RankedSample
 
 
@@ -27,6 +29,9 @@ class Proved(Method):
         # The plus-one rule, (wrong + 1)/(accepted + 1) ≤ α, is the selective rule with this margin.
         margin = (1 - self.alpha) / sample.n
         return sample.choice(accepted_groups(sample.ranking, self.alpha, margin), Beta(margin))
+
+    def on_tail(self, sample: TailSample) -> Choice:
+        return sample.choice(int((sample.sums <= (sample.n + 1) * self.alpha - 1 + TOLERANCE).sum()) - 1)
 
     def meaning(self) -> str:
         if not self.loss.ranked:

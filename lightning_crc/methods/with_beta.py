@@ -54,5 +54,6 @@ class BetaMethod(Method):
         if self.guarantee != "estimated" or choice.vacuous or choice.n >= needed - 1e-9:
             return []
         return [
-            f"{choice.n:,} calibration examples are too few to support this threshold. Use many more than {needed:.0f}."
+            f"{choice.n:,} calibration {self.loss.unit}s are too few to support this threshold. Use many more than "
+            f"{needed:.0f}."
         ]

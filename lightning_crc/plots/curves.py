@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from lightning_crc.calibration.result import Calibration
-from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes, describe_outcome
+from lightning_crc.losses.outcomes import Outcome, SelectiveOutcomes, describe_outcome
+from lightning_crc.losses.scored import ScoredLabels
 from lightning_crc.plots import canvas as style
-from lightning_crc.plots.series import mean_losses, selective_series
+from lightning_crc.plots.series import mean_losses, point_series, selective_series
 
 
-def loss_curves(outcome: LossCurves | SelectiveOutcomes, *, ax: Any = None) -> tuple[Any, Any]:
+def loss_curves(outcome: Outcome, *, ax: Any = None) -> tuple[Any, Any]:
     """Draw the mean loss against the threshold, with a line for each class."""
     fig, ax = style.canvas(ax)
     if isinstance(outcome, SelectiveOutcomes):
         thresholds, _, errors = selective_series(outcome)
         risks = errors[None]
+    elif isinstance(outcome, ScoredLabels):
+        thresholds, risks = point_series(outcome)
     else:
         thresholds, risks = style.to_numpy(outcome.thresholds), mean_losses(outcome)
     limits = style.threshold_axis(ax, thresholds, np.zeros(0), outcome.scale == "raw")

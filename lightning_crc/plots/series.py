@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes, ranking_of
+from lightning_crc.functional.grid import to_thresholds
+from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes, describe_outcome, ranking_of
+from lightning_crc.losses.scored import ScoredLabels, scores_by_class
 from lightning_crc.plots.canvas import to_numpy
 
 
@@ -12,6 +14,14 @@ def selective_series(outcomes: SelectiveOutcomes) -> tuple[np.ndarray, np.ndarra
     accepted, errors = to_numpy(ranking.accepted[1:]), to_numpy(ranking.errors[1:])
     thresholds = np.append(to_numpy(outcomes.confidence)[to_numpy(ranking.order)], -np.inf)[accepted]
     return thresholds, accepted / len(ranking.order), errors / accepted
+
+
+def point_series(outcome: ScoredLabels) -> tuple[np.ndarray, np.ndarray]:
+    """Give thresholds spread over a classifier's scores, and each class's risk at them, shape ``(C, m)``."""
+    scores = to_numpy(outcome.scores).ravel()
+    cuts = np.unique(np.quantile(scores[:: 1 + len(scores) // 10**6], np.linspace(0, 1, 200), method="lower"))
+    risks = [[data.risk(cut)[0] for cut in cuts] for data in scores_by_class(outcome, describe_outcome(outcome))]
+    return to_thresholds(cuts, outcome.scale), np.array(risks)
 
 
 def mean_losses(curves: LossCurves, keep: np.ndarray | None = None) -> np.ndarray:

@@ -28,6 +28,8 @@ def tradeoff(
     """
     calibrations = [] if calibration is None else several(calibration)
     ranked = describe_outcome(outcome).ranked
+    if describe_outcome(outcome).point:
+        raise ValueError("`tradeoff` is for masks and abstention. For an operating point, use `risk_curve` and `cost`.")
     if not ranked and misses is None:
         raise ValueError("Recall needs `misses=`: what `FNRLoss` computes on the same examples and thresholds.")
     if ranked:

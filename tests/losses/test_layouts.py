@@ -24,9 +24,10 @@ from lightning_crc import (
     debias,
 )
 from lightning_crc.functional import limits
-from lightning_crc.losses.base import describe, fits
+from lightning_crc.losses.base import describe
 from lightning_crc.losses.groups import GroupRows
 from lightning_crc.losses.inputs import ShapeError
+from lightning_crc.losses.metric import fits
 from tests.devices.test_without_a_gpu import Watch, needs_fake_cuda
 from tests.losses.cases import CASES, false_alarm_share, label_maps, labels, mask_stacks, masks, values
 
@@ -50,7 +51,7 @@ def multiclass(**settings):
         (multiclass(class_dim=3), (2, 3, 3), [], [(2, 3)]),
         (IoULoss("multilabel", num_classes=3), (2, 3), [(2, 3)], [(2,), (2, 1)]),
         (SelectiveLoss(class_dim=-1), (2, 3), [(2,), (2, 1)], [(2, 3)]),
-        (SelectiveLoss(class_dim=-1), (2, 4, 3), [], [(2, 4), (2,)]),
+        (SelectiveLoss(class_dim=-1), (2, 4, 3), [(2, 4)], [(2, 3), (2,)]),
         (SelectiveLoss(class_dim=2), (2, 3), [], [(2,)]),
         (MiscoverageLoss(), (2, 1), [], [(2,)]),
         (CustomLoss(lambda preds, target, cuts: 0 * preds[:, :1] * (cuts > 0)), (2, 3), [(2,), (2, 7)], [(3, 3)]),
@@ -227,8 +228,8 @@ def test_no_upsampling_is_advised_for_other_mismatches(preds, target):
 
 
 @pytest.mark.parametrize("kind", [SelectiveLoss, MiscoverageLoss])
-def test_a_classifiers_loss_points_tokens_to_a_loss_of_masks(kind):
-    with pytest.raises(ShapeError, match="`FNRLoss` with `task='multiclass', num_classes=3, class_dim=-1`"):
+def test_a_classifiers_loss_points_tokens_to_class_dim(kind):
+    with pytest.raises(ShapeError, match="Set `class_dim=-1` if the classes are last"):
         kind().update(torch.randn(2, 7, 3), torch.zeros(2, 7))
 
 

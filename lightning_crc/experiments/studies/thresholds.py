@@ -17,7 +17,7 @@ from lightning_crc.experiments.reports.report import Report, show
 from lightning_crc.experiments.studies import figures, resampling
 from lightning_crc.experiments.studies.paper import PAPER
 from lightning_crc.losses.base import describe
-from lightning_crc.losses.outcomes import count_examples
+from lightning_crc.losses.outcomes import count_rows
 from lightning_crc.plots.series import mean_losses, recall_at
 
 METHODS = {"selective": ("crc", "crc-c", "ltt"), "fdr": ("crc", "crc-c", "certified", "ltt"), "iou": ("erm",)}
@@ -68,7 +68,7 @@ def threshold_study(cfg: DictConfig, data: Any) -> Report:
         raise InputError("A study compares all the methods that apply, with the bootstrap's β. Leave method= out.")
     population = measure(cfg, data.info, data.batches("calibration"))
     outcome = population.outcome
-    size, loss = count_examples(outcome), describe(outcome)
+    size, loss = count_rows(outcome)[0], describe(outcome)
     trials = {method: Trials() for method in METHODS[name]}
     with resampling.without_warnings():
         for seed, rows in resampling.draws(cfg, size):
