@@ -20,6 +20,7 @@ bench: $(READY)
 
 validity: $(READY)
 	$(BIN)/python -m benchmarks.validity --write docs/validity.md
+	$(BIN)/python -m benchmarks.clinical --write docs/clinical.md
 
 studies: $(READY)
 	$(BIN)/python -m lightning_crc.experiments.studies docs

@@ -35,6 +35,29 @@ def pranet():
         return torch.from_numpy(file["scores"]) / 255, torch.from_numpy(file["masks"])
 
 
+def pranet_videos():
+    """Give the maps that are frames of a video, their masks, and the name of each one's video."""
+    with np.load(folder() / "pranet_polyp_scores.npz") as file:
+        frames = file["dataset"] != "kvasir_seg"
+        scores, masks, videos = (file[name][frames] for name in ("scores", "masks", "sequence"))
+    return torch.from_numpy(scores) / 255, torch.from_numpy(masks), videos
+
+
+def chest_xrays(finding):
+    """Give each X-ray's probability of a finding, whether it has it, and its patient."""
+    with open(folder() / "nih_chestxray.csv", newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    scores = np.array([float(row[f"{finding}_pred"]) for row in rows], dtype=np.float32)
+    return scores, np.array([row[finding] == "1" for row in rows]), np.array([row["PatientId"] for row in rows])
+
+
+def ptbxl(diagnosis):
+    """Give each ECG's probability of a diagnosis, and whether it has it."""
+    with np.load(folder() / "ptbxl.npz") as file:
+        column = file["class_names"].tolist().index(diagnosis)
+        return file["probs"][:, column], file["labels"][:, column] == 1
+
+
 def compas():
     """Give the risk score, the outcome and the five overlapping groups, in order of screening date."""
     with open(folder() / "compas.csv", newline="", encoding="utf-8") as file:

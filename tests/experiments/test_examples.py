@@ -43,6 +43,19 @@ def test_custom_loss(example):
     assert example("custom_loss.py")[1]["risk"] == pytest.approx(0.09, abs=0.04)
 
 
+def test_triage(example, tmp_path):
+    random = np.random.default_rng(0)
+    labels = random.random((8000, 2)) < 0.5
+    probabilities = 1 / (1 + np.exp(1 - 2 * labels - random.normal(size=labels.shape)))
+    np.savez(tmp_path / "outputs.npz", probs=probabilities, labels=labels, class_names=["NORM", "IMI"])
+    text, figures = example("triage.py", tmp_path / "outputs.npz")
+    assert "sensitivity is at least 95%" in text
+    tolerance = 4 * (2 * 0.05 * 0.95 / 2000) ** 0.5
+    assert (figures["misses"], figures["false alarms"]) == pytest.approx((0.05, 0.05), abs=tolerance)
+    # The logits are normal around ±1, so the cuts are at ±0.645, with 31% of either class between them.
+    assert figures["share unsure"] == pytest.approx(0.311, abs=0.07)
+
+
 def test_lightning_cli(example):
     text, _ = example("lightning_cli.py", "fit", "--config", ROOT / "examples/lightning_cli.yaml")
     assert re.search(r"Calibration\('selective'.*alpha=0.05.*n=900", text)
