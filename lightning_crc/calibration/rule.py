@@ -135,9 +135,9 @@ class TriageRule(nn.Module):
         self.rule_in.check_values(outputs)
 
     def forward(self, outputs: Tensor) -> Tensor:
-        # An exported model cannot refuse NaN, and must not rule it out: NaN is flagged by no finite cut.
-        unsure = self.rule_out(outputs) | ~self.rule_out.is_defined(outputs)
-        return torch.where(self.rule_in(outputs), 1, -unsure.long())
+        answers = torch.where(self.rule_in(outputs), 1, -self.rule_out(outputs).long())
+        # An exported model cannot refuse NaN, so it is unsure of it.
+        return torch.where(self.rule_out.is_defined(outputs), answers, -1)
 
 
 def decide(rule: DecisionRule | TriageRule, outputs: Any, place: Place | None) -> Any:

@@ -14,7 +14,7 @@ from lightning_crc.calibration.result import Calibration, PerClass, check_deploy
 from lightning_crc.calibration.rule import CalibratedModel, TriageRule, decide
 from lightning_crc.calibration.statement import Guarantee, percent
 from lightning_crc.exceptions import warn
-from lightning_crc.losses.base import LOSSES, Loss
+from lightning_crc.losses.base import LOSSES, Loss, describe
 from lightning_crc.losses.gridded import measure_only_at
 from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.losses.result import Result
@@ -69,11 +69,25 @@ class Triage:
             raise ValueError(
                 "One rule has a threshold for each class, and one has not. Give both the same `per_class`."
             )
+        self._check_origins()
+
+    def _check_origins(self) -> None:
+        """Both rules are applied to one tensor of scores, so both must have been measured on it."""
         weights = {self.rule_out.fingerprint, self.rule_in.fingerprint}
         if len(weights - {None}) > 1:
             raise ValueError("The two rules were measured on different weights. Load both from one checkpoint.")
         if len(weights) > 1:
             warn("Only one of the two rules records its weights, so they may be of different models. Check that.")
+        if len(places := self._known("scores_at")) > 1:
+            raise ValueError(
+                f"The two rules were measured on different outputs of the model, at {places[0]} and {places[1]}. "
+                "Calibrate both on the same one."
+            )
+        if len(self._known("scores_from")) > 1:
+            warn(
+                "One rule was measured on the scores of `forward`, and one on those of a step or `extract`, which may "
+                "not be the same scores. Calibrate both in the same way."
+            )
 
     @property
     def guarantee(self) -> Guarantee:
@@ -90,6 +104,8 @@ class Triage:
         if self.guarantee == "high-probability":
             share = percent(max(0.0, 1 - self.rule_out.delta - self.rule_in.delta))
             lines.append(f"Both hold together, for any one class, for at least {share} of calibration sets.")
+        if self.rule_out.classes is not None:
+            lines.append('For any other class the answer is always "no", which rules nothing out.')
         lines += ['Nothing is promised about "unsure".', *dict.fromkeys([out_conditions, in_conditions])]
         return "\n".join(filter(None, lines))
 
@@ -99,7 +115,9 @@ class Triage:
 
     def wrap(self, model: nn.Module, *, scores: Callable[..., Any] | None = None) -> nn.Module:
         """Give a module that runs ``model`` and then answers, as ``Calibration.wrap`` does. It can be exported."""
-        check_deployment(self.rule_in if self.rule_out.fingerprint is None else self.rule_out, model, scores)
+        known = {name: next(iter(self._known(name)), None) for name in ("fingerprint", "precision")}
+        known["scores_from"] = "step" if "step" in self._known("scores_from") else None
+        check_deployment(replace(self.rule_out, **known), model, scores)  # type: ignore[arg-type]
         return CalibratedModel(model, self._rule(), scores, self._scores_at()).eval()
 
     def evaluate(self, outputs: Any, target: Any, *, unit: Any = None) -> TriageEvaluation:
@@ -117,7 +135,9 @@ class Triage:
         cut, threshold = (tuple(value) if isinstance(value, list) else value for value in lower)
         records = replace(self.rule_out, cut=cut, threshold=threshold), self.rule_in
         sources: list[Loss | Outcome] = [outputs, target]
-        if not isinstance(outputs, Loss | Result):
+        if isinstance(outputs, Loss | Result):
+            self._check_losses(sources, unit)
+        else:
             scores = scores_in(outputs, self._scores_at())
             sources = [_measured(one, np.append(cut, self.rule_in.cut), scores, target, unit) for one in records]
         out, into = (record.evaluate(source) for record, source in zip(records, sources, strict=True))
@@ -134,8 +154,23 @@ class Triage:
     def _both(self) -> tuple[Calibration, Calibration]:
         return self.rule_out, self.rule_in
 
+    def _known(self, field: str) -> list[Any]:
+        """Give the distinct values that the two records have of a field."""
+        return [value for value in dict.fromkeys(getattr(one, field) for one in self._both()) if value is not None]
+
+    def _check_losses(self, sources: list[Loss | Outcome], unit: Any) -> None:
+        given = [describe(one).name if isinstance(one, Loss | Result) else type(one).__name__ for one in sources]
+        if given != [record.loss for record in self._both()]:
+            first, second = (LOSSES[record.loss].__name__ for record in self._both())
+            raise ValueError(
+                f"`evaluate` takes outputs and labels, or a {first} and then a {second}, but it was given "
+                f"{given[0]!r} and {given[1]!r}."
+            )
+        if unit is not None:
+            raise ValueError("`unit` goes with outputs and labels. For losses, pass it to their `update`.")
+
     def _scores_at(self) -> Any:
-        return self.rule_in.scores_at if self.rule_out.scores_at is None else self.rule_out.scores_at
+        return next(iter(self._known("scores_at")), None)
 
     def _rule(self) -> TriageRule:
         return TriageRule(rule_of(self.rule_out), rule_of(self.rule_in))
@@ -144,7 +179,7 @@ class Triage:
 def _loss_class(record: Any) -> type[Loss] | None:
     """Give the package's own loss behind a record. A user's loss of the same name is none."""
     kind = LOSSES.get(record.loss) if isinstance(record, Calibration) else None
-    return kind if kind is not None and record.loss_settings.startswith(f"{kind.__name__}(") else None
+    return kind if kind is not None and record.loss_settings.startswith(f"{kind.__name__}(task=") else None
 
 
 def _measured(record: Calibration, cuts: Any, scores: Any, target: Any, unit: Any) -> Loss:

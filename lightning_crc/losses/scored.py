@@ -94,4 +94,5 @@ def scores_by_class(outcome: ScoredLabels, loss: Description) -> Iterator[ClassS
     for blocks in zip(*(part.split(_CLASSES_AT_ONCE, 1) for part in (outcome.scores, outcome.labels)), strict=True):
         for scores, labels in zip(*(block.T.contiguous().cpu().numpy() for block in blocks), strict=True):
             keep = labels >= 0 if labels.min(initial=0) < 0 else slice(None)
+            scores = np.fmax(scores, np.float32(-np.inf))  # An unchecked NaN is flagged only where everything is.
             yield ClassScores(scores[keep], labels[keep] == 1, None if unit is None else unit[keep], loss)

@@ -18,7 +18,7 @@ from lightning_crc.functional.limits import chunk_size
 from lightning_crc.losses.inputs import as_tensor
 from lightning_crc.losses.table import Table
 
-_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _MISSING = ("", "nan", "none", "null", "<na>", "n/a")
 
 
@@ -34,7 +34,7 @@ def _number_of(value: Any) -> int | None:
         raise ValueError(
             f"`unit` must hold whole numbers or strings, one for each example, but it holds {value!r:.60}."
         )
-    if _WHOLE.fullmatch(value):
+    if _WHOLE.fullmatch(value) and -(2**63) <= int(value) < 2**63:
         return int(value)
     return int.from_bytes(hashlib.sha256(value.encode(errors="surrogatepass")).digest()[:8], "little", signed=True)
 

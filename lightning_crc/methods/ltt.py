@@ -17,8 +17,12 @@ from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice
 from lightning_crc.methods.grid_sample import GridSample, UnfitLossError
 from lightning_crc.methods.options import Options
-from lightning_crc.methods.point_samples import TailSample
+from lightning_crc.methods.point_samples import TailSample, tested_point_cuts
 from lightning_crc.methods.ranked_sample import RankedSample
+
+
+def _strict_to_lenient(cuts: NDArray) -> NDArray:
+    return np.unique(np.append(cuts, -np.inf).astype(np.float32))[::-1]
 
 
 class LearnThenTest(Method):
@@ -57,7 +61,7 @@ class LearnThenTest(Method):
         return sample.choice(sample.m - 2 - self._last_passed(p_values))
 
     def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
-        cuts = np.unique(np.append(sample.tested_cuts(), -np.inf).astype(np.float32))[::-1]
+        cuts = _strict_to_lenient(sample.tested_cuts())
         groups = np.where(cuts == -np.inf, len(sample.scores), np.searchsorted(-sample.scores, -cuts, side="left"))
         last = self._last_passed(P_VALUES[self.p_value](sample.errors[groups], sample.accepted[groups], self.alpha))
         return sample.choice(0, cut=math.inf) if last < 0 else sample.choice(int(groups[last]), cut=float(cuts[last]))
@@ -77,7 +81,9 @@ class LearnThenTest(Method):
         return int(np.flatnonzero(passed).max(initial=-1))
 
     def fewest(self) -> int:
-        return math.ceil(math.log(self.options.delta) / math.log1p(-self.alpha) - 1e-9)
+        # The first cut to pass has only its own share of δ.
+        shares = len(_strict_to_lenient(tested_point_cuts(self.loss))) if self.loss.point and self.loss.ranked else 1
+        return math.ceil(math.log(self.options.delta / shares) / math.log1p(-self.alpha) - 1e-9)
 
     def sentence(self, claim: str) -> str:
         of_examples = "" if self.loss.ranked or self.loss.point else ", on average"

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from lightning_crc.functional.grid import to_thresholds
 from lightning_crc.functional.selective import rank
+from lightning_crc.losses.description import Description
 from lightning_crc.losses.scored import ClassScores
 from lightning_crc.losses.units import draw_one_each
 from lightning_crc.methods.choice import NO_BETA, Beta, Choice, make_profile
@@ -33,6 +34,15 @@ def _real_cuts(cuts: NDArray, data: ClassScores) -> NDArray:
         below = np.where(np.isinf(cuts), -cuts, np.nextafter(-cuts, np.float32(-np.inf)))
     # Some runtimes flush a denormal number to zero.
     return np.where((-_FLOAT32.tiny <= cuts) & (cuts < _FLOAT32.tiny), -_FLOAT32.tiny, below)
+
+
+def tested_point_cuts(loss: Description) -> NDArray:
+    """Give cuts that do not depend on the data, on the negated scores for a mirrored loss."""
+    sign = -1 if loss.safe_end == "first" else 1
+    if loss.tested_cuts is not None:
+        return sign * np.array([cut for cut in loss.tested_cuts if math.isfinite(cut)])
+    odds = sign * TESTED_LOG_ODDS
+    return sign * (odds if loss.scale == "log-odds" else to_thresholds(odds, "log-odds"))
 
 
 def _choice(data: ClassScores, cuts: NDArray, risks: NDArray, groups: int, cut: float | None, n: int) -> Choice:
@@ -112,11 +122,7 @@ class PointRanking(RankedSample):
         super().__init__(rank(torch.from_numpy(scores), torch.from_numpy(right)), data.loss.scale)
 
     def tested_cuts(self) -> NDArray:
-        sign = -1 if self._data.mirrored else 1
-        if (own := self._data.loss.tested_cuts) is not None:
-            return sign * np.array([cut for cut in own if math.isfinite(cut)])
-        odds = sign * TESTED_LOG_ODDS
-        return sign * (odds if self.scale == "log-odds" else to_thresholds(odds, "log-odds"))
+        return tested_point_cuts(self._data.loss)
 
     def choice(self, groups: int, beta: Beta = NO_BETA, cut: float | None = None) -> Choice:
         risks = self.errors / np.maximum(self.accepted, 1)

@@ -311,9 +311,83 @@ def a_split_that_differs_by_rank_is_approximate(runner):
     assert ["split the data differently" in one.calibration.statement for one in callbacks] == [True, True]
 
 
+class Slices(Model):
+    def forward(self, images):
+        return images
+
+    def validation_step(self, batch, batch_idx):
+        return self(batch["image"]), batch["mask"]
+
+    test_step = validation_step
+
+
+def volumes():
+    """Give 23 volumes of 1 to 7 slices, and their 89 slices shuffled, which no number of ranks here divides."""
+    generator = torch.Generator().manual_seed(0)
+    targets = [torch.randint(2, (1 + (3 * index) % 7, 4, 4), generator=generator) for index in range(23)]
+    preds = [torch.randn(target.shape, generator=generator) + 3 * target - 1.5 for target in targets]
+    rows = [
+        {"image": image, "mask": mask, "patient": f"case-{7**index}"}
+        for index, volume in enumerate(zip(preds, targets, strict=True))
+        for image, mask in zip(*volume, strict=True)
+    ]
+    return preds, targets, [rows[index] for index in torch.randperm(len(rows), generator=generator)]
+
+
+def by_patient(**options):
+    return ConformalRiskControl(FDRLoss(), 0.2, n_bootstrap=50, unit="patient", **options)
+
+
+def shuffled_slices_give_the_result_of_whole_volumes(runner):
+    preds, targets, rows = volumes()
+    whole = calibrate(FDRLoss()(preds, targets), 0.2, n_bootstrap=50)
+    expected = (whole.cut, whole.beta, whole.cost, 23, 89)
+    assert (whole.status, whole.beta > 0) == ("ok", True)
+    rank = dist.get_rank()
+    uneven = [rows[:9], rows[9:] if runner.ranks == 2 else rows[9:30], rows[30:]][rank]
+    for data, split in [(rows, True), (uneven, False), (rows, False), (Stream(uneven), False), (Stream(rows), False)]:
+        for own in (False, True)[: 1 + (data is rows)]:
+            callback = by_patient(dataloader=DataLoader(data, 5, shuffle=True) if own else None)
+            run = runner.trainer([callback], use_distributed_sampler=split)
+            run.validate(Slices(), DataLoader(data, 4), verbose=False)
+            found = callback.calibration
+            assert (found.cut, found.beta, found.cost, found.n, found.n_examples) == expected
+    loss = FDRLoss()
+    for batch in DataLoader(uneven, 4):
+        loss.update(batch["image"], batch["mask"], unit=batch["patient"])
+    found = calibrate(loss, 0.2, n_bootstrap=50)
+    assert (found.cut, found.beta, found.cost, found.n, found.n_examples) == expected
+
+
+class NotesWarnings(Slices):
+    """Write the warnings of a test to a file, since those of a spawned process do not reach its parent."""
+
+    def on_test_start(self):
+        self.catching = warnings.catch_warnings(record=True)
+        self.caught = self.catching.__enter__()
+        warnings.simplefilter("always")
+
+    def on_test_end(self):
+        self.catching.__exit__(None, None, None)
+        if self.global_rank == 0:
+            Path(self.trainer.default_root_dir, "warnings").write_text(str([one.message for one in self.caught]))
+
+
+def a_unit_in_both_calibration_and_test_is_named(runner):
+    rows, model = volumes()[2], NotesWarnings()
+    run = runner.trainer([by_patient()])
+    Path(run.default_root_dir).mkdir(parents=True, exist_ok=True)
+    run.validate(model, DataLoader(rows, 8), verbose=False)
+    others = [row if row["patient"] == "case-7" else row | {"patient": f"new-{row['patient']}"} for row in rows]
+    run.test(model, DataLoader(others, 8), verbose=False)
+    if run.is_global_zero:
+        assert "1 of the 23 units in the test data" in Path(run.default_root_dir, "warnings").read_text()
+
+
 EVERYWHERE = [
     padded_validation,
     own_split_with_batch_norm_and_averaging,
+    a_unit_in_both_calibration_and_test_is_named,
     validate_only,
     the_parent_keeps_the_result_of_its_own_weights,
 ]
@@ -327,6 +401,7 @@ IN_RANKS = [
     uneven_and_empty_ranks,
     errors_reach_every_rank,
     bfloat16,
+    shuffled_slices_give_the_result_of_whole_volumes,
     losses_alone,
     only_losses_cross_ranks,
     a_step_that_only_logs_is_watched_without_a_warning,
@@ -335,7 +410,7 @@ IN_RANKS = [
 
 
 def scenarios(start):
-    return {"popen": EVERYWHERE + IN_RANKS, "fork": EVERYWHERE, "spawn": EVERYWHERE[:2]}[start]
+    return {"popen": EVERYWHERE + IN_RANKS, "fork": EVERYWHERE, "spawn": EVERYWHERE[:3]}[start]
 
 
 if __name__ == "__main__":

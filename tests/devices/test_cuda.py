@@ -44,6 +44,16 @@ def test_losses_thresholds_and_decisions(name, from_logits):
     assert torch.equal(found.predict(preds.cuda()).cpu(), expected.predict(preds))
 
 
+@pytest.mark.parametrize("name", ["fdr", "fnr", "lesion", "selective", "sensitivity", "precision-multiclass"])
+@pytest.mark.parametrize("options", [{"method": "proved"}, {"method": "ltt", "p_value": "gaffke"}])
+@pytest.mark.parametrize("unit", [None, torch.arange(300) // 2])
+@pytest.mark.usefixtures("mode")
+def test_proofs_and_units(name, options, unit):
+    preds, target = CASES[name][1](300)
+    on_cpu, on_gpu = (CASES[name][0]()(preds.to(to), target.to(to), unit=unit) for to in ("cpu", "cuda"))
+    assert calibrate(on_gpu, 0.2, **options).cut == calibrate(on_cpu, 0.2, **options).cut
+
+
 @pytest.mark.parametrize("link", ["identity", "logistic"])
 @pytest.mark.usefixtures("mode")
 def test_debiasing(link):

@@ -13,6 +13,7 @@ from tests.losses.cases import CASES, probabilities, values
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
+ON_DEVICE = [name for name in CASES if name != "lesion"]  # Lesions are found on the host.
 # Operations whose result, or its shape, is read back by the host.
 READS = {
     "_local_scalar_dense",
@@ -86,7 +87,7 @@ def fake_update(name, device, from_logits=True, label_type=torch.long):
     return loss, watch
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ON_DEVICE)
 @pytest.mark.parametrize(
     ("from_logits", "label_type"), [(True, torch.long), (False, torch.float32), (True, torch.bool)]
 )
@@ -107,7 +108,7 @@ def test_the_watch_catches_what_fake_tensors_let_pass():
     assert len(watch.reads()) == 2
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "custom"])
+@pytest.mark.parametrize("name", [name for name in ON_DEVICE if name != "custom"])
 @needs_fake_cuda
 def test_update_asks_no_float64_of_a_device_without_it(name, monkeypatch):
     monkeypatch.setattr(limits, "WITHOUT_FLOAT64", ("cuda",))  # A fake MPS tensor needs a build with MPS.
@@ -123,6 +124,19 @@ def sources(n):
         "erm": lambda **kw: calibrate(LossCurves(torch.linspace(0, 1, 200), losses), method="erm", **kw),
         "selective": lambda **kw: calibrate(SelectiveOutcomes(confidence, torch.arange(n) % 7 > 0), 0.1, **kw),
         "least squares": lambda **kw: debias(*people(n), **kw),
+    }
+
+
+def proofs(n):
+    curves = LossCurves(torch.linspace(0, 1, 200), (torch.rand(n, 200) * torch.linspace(1, 0, 200)).double())
+    outcomes = SelectiveOutcomes(torch.rand(n) / 2 + 0.5, torch.arange(n) % 20 > 0)
+    build, make = CASES["precision-multiclass"]
+    points = build()(*make(n))
+    return {
+        "staircase": lambda: calibrate(curves, 0.2, method="proved"),
+        "gaffke": lambda: calibrate(curves, 0.2, method="ltt", p_value="gaffke"),
+        "plus-one": lambda: calibrate(outcomes, 0.1, method="proved"),
+        "operating point": lambda: calibrate(points, 0.2),
     }
 
 
@@ -149,12 +163,23 @@ def test_the_bootstrap_reads_a_few_times_a_chunk_and_never_for_a_set_or_example(
     assert host_reads(lambda: sources(900)[name](n_bootstrap=400), monkeypatch) <= counts[2] + 4 * 9
 
 
+@pytest.mark.parametrize("name", ["gaffke", "plus-one", "operating point"])
+def test_a_proof_never_reads_for_an_example_or_a_threshold(name, monkeypatch):
+    assert max(host_reads(proofs(n)[name], monkeypatch) for n in (50, 900)) < 70
+
+
+def test_the_staircase_reads_at_most_twice_a_threshold_and_never_for_an_example(monkeypatch):
+    assert max(host_reads(proofs(n)["staircase"], monkeypatch) for n in (50, 900)) < 70 + 2 * 200
+
+
 def test_no_operation_is_refused_in_deterministic_mode_or_weakened_by_tf32():
     with Watch() as watch:
         for build, make in CASES.values():
             build()(*make(5))
         for work in sources(60).values():
             work(n_bootstrap=5)
+        for work in proofs(60).values():
+            work()
         debias(*people(200), link="logistic", n_bootstrap=2)
     names = {name for name, _, _ in watch.calls}
     assert {"scatter_add_", "cumsum", "mm"} <= names

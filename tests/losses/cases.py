@@ -2,7 +2,20 @@
 
 import torch
 
-from lightning_crc import CustomLoss, DiceLoss, FDRLoss, FNRLoss, IoULoss, MiscoverageLoss, SelectiveLoss
+from lightning_crc import (
+    CustomLoss,
+    DiceLoss,
+    FDRLoss,
+    FNRLoss,
+    IoULoss,
+    LesionLoss,
+    MiscoverageLoss,
+    NPVLoss,
+    PrecisionLoss,
+    SelectiveLoss,
+    SensitivityLoss,
+    SpecificityLoss,
+)
 
 
 def false_alarm_share(preds, target, thresholds):
@@ -29,6 +42,11 @@ def labels(n):
     return preds[:, :, 0, 0], target[:, 0, 0]
 
 
+def label_sets(n):
+    target = torch.randint(2, (n, 3))
+    return torch.randn(n, 3) * 1.5 + 3 * target - 1.5, target
+
+
 def two_classes(n):
     preds, target = masks(n)
     return preds[:, 0, 0, 0], target[:, 0, 0, 0]
@@ -47,10 +65,17 @@ CASES = {
     "selective-binary": (SelectiveLoss, two_classes),
     "miscoverage": (MiscoverageLoss, labels),
     "custom": (lambda **kw: CustomLoss(false_alarm_share, **kw), masks),
+    "lesion": (LesionLoss, masks),
+    "sensitivity": (SensitivityLoss, two_classes),
+    "specificity-multilabel": (lambda **kw: SpecificityLoss("multilabel", ignore_index=255, **kw), label_sets),
+    "precision-multiclass": (lambda **kw: PrecisionLoss("multiclass", ignore_index=-1, **kw), labels),
+    "npv": (NPVLoss, two_classes),
 }
 
 
 def values(outcome):
+    if hasattr(outcome, "scores"):
+        return torch.cat([outcome.scores, outcome.labels], 1)
     return outcome.losses if hasattr(outcome, "losses") else torch.stack([outcome.confidence, outcome.correct], 1)
 
 

@@ -4,6 +4,7 @@ import pickle
 
 import pytest
 import torch
+from scipy import ndimage
 from torchmetrics import MetricCollection
 
 from lightning_crc import CalibrationWarning, FDRLoss, FNRLoss, IoULoss, calibrate
@@ -110,6 +111,16 @@ def test_predict_decides_as_the_loss_did(name, from_logits):
         risk = 1 - decided[range(120), target].double().mean()
     elif name == "custom":
         risk = (decided & (target == 0)).double().mean()
+    elif name == "lesion":
+        shares = []
+        for flagged, truth in zip(decided[:, 0].numpy(), target[:, 0].numpy(), strict=True):
+            parts, count = ndimage.label(truth, [[1] * 3] * 3)
+            shares.append(sum(flagged[parts == part + 1].mean() < 0.1 for part in range(count)) / max(count, 1))
+        risk = torch.tensor(shares, dtype=torch.float64).mean()
+    elif result.loss in ("sensitivity", "specificity", "precision", "npv"):
+        truth = (torch.nn.functional.one_hot(target) if result.rule == "multiclass" else target).bool()
+        among = {"sensitivity": truth, "specificity": ~truth, "precision": decided, "npv": ~decided}[result.loss]
+        risk = ((decided != truth) & among).sum(0).double() / among.sum(0).clamp(min=1)
     else:
         assert (decided.shape, decided.dtype) == (preds.shape, torch.bool)
         truth = torch.nn.functional.one_hot(target).movedim(-1, 1) if result.rule == "multiclass" else target
