@@ -14,7 +14,16 @@ from lightning_crc.experiments.importing import allow_local_imports
 CONFIGS = "lightning_crc.configs"
 FULL_ERROR = "HYDRA_FULL_ERROR"
 EXAMPLE = "For example: lightning-crc experiment=predictions data.path=outputs.csv alpha=0.1"
-EXTRA = ("hydra", "torchvision", "segmentation_models_pytorch", "matplotlib", "sklearn", "PIL", "jinja2")
+EXTRA: tuple[str, ...] = (
+    "hydra",
+    "torchvision",
+    "segmentation_models_pytorch",
+    "matplotlib",
+    "sklearn",
+    "PIL",
+    "jinja2",
+)
+EXTRA += ("pandas", "openpyxl", "pyarrow", "nibabel")
 
 
 def main() -> None:
@@ -91,7 +100,9 @@ def quoted(argument: str) -> str:
     key, equals, value = argument.partition("=")
     if not equals or key.startswith("-"):
         return argument
-    is_path = key.endswith(("path", "masks", "images", "split_file", "checkpoint")) and os.path.exists(value)
+    is_path = key.endswith(("path", "masks", "images", "split_file", "checkpoint", "labels", "run")) and os.path.exists(
+        value
+    )
     if not is_path:
         try:
             OverridesParser.create().parse_overrides([argument])

@@ -21,6 +21,14 @@ class DataInfo:
     Attributes:
         task: ``"classification"``, ``"binary"``, ``"multiclass"``, or None when only the user knows.
         notes: Things to tell the reader of the report.
+        columns: The number of scores of an example that is one row of them, as in a table. None for maps and images.
+        facts: What was read, as headings and text: files, columns, class counts and the share of foreground.
+        doubts: Each reason why the guarantee is only approximate, as a clause after "because", with its fix.
+        names: Each example's name, such as its file or its row.
+        units: Each example's unit, or nothing where examples are independent.
+        unit_name: What a unit is, as one noun.
+        labels: Each example's true class, where the scores are only the top label's confidence.
+        reading: The choices that were made in reading, as plain values, which ``experiment=apply`` repeats.
     """
 
     description: str
@@ -31,6 +39,28 @@ class DataInfo:
     shape: tuple[int, ...] = ()
     class_names: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
+    columns: int | None = None
+    facts: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+    names: Sequence[str] = ()
+    units: Sequence[str] = ()
+    unit_name: str = "unit"
+    labels: Sequence[str] = ()
+    reading: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class WithUnits(Dataset):
+    """Pairs of input and target, with the unit as a third item."""
+
+    dataset: Dataset
+    units: Sequence[str]
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def __getitem__(self, index: int) -> tuple[Any, ...]:
+        return *self.dataset[index], self.units[index]
 
 
 def digest(content: bytes) -> str:
@@ -72,7 +102,9 @@ class SplitData(LightningDataModule):
             )
 
     def loader(self, part: str) -> DataLoader:
-        return DataLoader(Subset(self.dataset, self.splits[part]), **self.options)
+        by_unit = self.info.units and part in ("calibration", "test")
+        dataset = WithUnits(self.dataset, self.info.units) if by_unit else self.dataset
+        return DataLoader(Subset(dataset, self.splits[part]), **self.options)
 
     def train_dataloader(self) -> DataLoader:
         indices = self.splits["train"]

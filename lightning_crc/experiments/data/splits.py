@@ -16,22 +16,32 @@ Sizes = Mapping[str, float]
 Splits = dict[str, list[int]]
 
 
-def random_splits(n: int, sizes: Sizes, seed: int, notes: list[str]) -> Splits:
+def random_splits(n: int, sizes: Sizes, seed: int, notes: list[str], units: Sequence[str] = ()) -> Splits:
     """Shuffle ``n`` examples and deal them out. A whole number is a count, and a fraction a share of ``n``.
+
+    Where each example has a unit, it is the units that are counted and dealt.
 
     >>> splits = random_splits(10, {"train": 3, "calibration": 0.5, "test": 0.2}, 0, [])
     >>> {part: len(indices) for part, indices in splits.items()}
     {'train': 3, 'val': 0, 'calibration': 5, 'test': 2}
     """
+    if len(units):
+        names, places = np.unique(np.asarray(units, dtype=str), return_inverse=True)
+        dealt = _deal(len(names), sizes, seed, notes, "units")
+        return {part: np.flatnonzero(np.isin(places, chosen)).tolist() for part, chosen in dealt.items()}
+    return _deal(n, sizes, seed, notes, "examples")
+
+
+def _deal(n: int, sizes: Sizes, seed: int, notes: list[str], what: str) -> Splits:
     if not isinstance(sizes, Mapping) or not set(sizes) <= set(PARTS):
         raise InputError(f"data.split must give sizes for {', '.join(PARTS)}, but it is {sizes!r}.")
     wanted = [_wanted(part, sizes.get(part, 0), n) for part in PARTS]
     if sum(wanted) > n + 1e-6:
         asked = ", ".join(f"{part} {size:g}" for part, size in zip(PARTS, wanted, strict=True) if size)
-        raise InputError(f"data.split asks for {sum(wanted):g} examples ({asked}), but there are {n}. Lower a size.")
+        raise InputError(f"data.split asks for {sum(wanted):g} {what} ({asked}), but there are {n}. Lower a size.")
     ends = [math.floor(end + 0.5 + 1e-9) for end in np.cumsum(wanted)]
     if ends[-1] < n:
-        notes.append(f"data.split leaves {n - ends[-1]} of the {n} examples unused.")
+        notes.append(f"data.split leaves {n - ends[-1]} of the {n} {what} unused.")
     pieces = np.split(np.random.default_rng(seed).permutation(n), ends)
     return _checked({part: sorted(piece.tolist()) for part, piece in zip(PARTS, pieces, strict=False)}, n)
 
