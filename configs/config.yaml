@@ -15,6 +15,9 @@ alpha: 0.05 # the risk to allow
 seed: 0
 checkpoint: null # a file to calibrate, in place of training
 trust_checkpoint: false # true lets that file run pickled code
+triage:
+  loss: null # specificity, precision or fdr: a second rule for "yes", beside that of loss= for "no"
+  alpha: ${alpha}
 
 hydra:
   output_subdir: null

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from scipy.stats import betabinom, norm
 from torch import Tensor
 
 from lightning_crc.functional.bootstrap import mean_and_stderr
@@ -13,6 +15,7 @@ from lightning_crc.functional.grid import Scale, to_cuts
 from lightning_crc.functional.scores import flag
 from lightning_crc.losses.base import Loss, outcome_of
 from lightning_crc.losses.cost import Cost, figures_at, join_figures
+from lightning_crc.losses.description import Description
 from lightning_crc.losses.outcomes import (
     LossCurves,
     Outcome,
@@ -24,6 +27,9 @@ from lightning_crc.losses.outcomes import (
 )
 from lightning_crc.losses.scored import ScoredLabels, scores_by_class
 from lightning_crc.losses.units import rate
+
+CLEARLY = 2.5
+"""Standard errors by which a held-out value must pass its bound to be warned about."""
 
 
 @dataclass(frozen=True)
@@ -107,3 +113,19 @@ def _on_curves(wanted: Any, available: Tensor, curves: LossCurves) -> list[_Resu
         risk, stderr = map(float, mean_and_stderr(losses[:, index])) if len(losses) else (math.nan, math.nan)
         results.append((risk, stderr, float(len(losses)), figures_at(counts, index, describe_outcome(curves).costs)))
     return results
+
+
+def clearly_above(met: Evaluation, bound: Any, n: int, class_n: Any, loss: Description) -> NDArray:
+    """Tell for each class whether a risk is further above the bound of a rule from n units than chance explains."""
+    # The bound holds on average over calibration sets, so the noise of this one counts beside the test's.
+    tested, level = np.maximum(1, met.counted), norm.sf(CLEARLY) / np.size(met.risk)
+    excess, below_one = np.subtract(met.risk, bound), np.subtract(1, bound)
+    if loss.point:
+        # A rare class has too few errors for a normal approximation. Those beyond an order statistic are beta-binomial.
+        seen = tested * n / max(met.n, 1) if loss.ranked else np.array(class_n or n)
+        errors = np.floor(np.nan_to_num(met.risk) * tested + 1e-9)
+        chance = betabinom.sf(errors - 1, np.ceil(tested - 1e-9), (seen + 1) * bound, (seen + 1) * below_one)
+        return np.atleast_1d((excess > 0) & (chance < level))
+    # A loss in [0, 1] whose mean is at the bound has a variance of at most bound (1 − bound).
+    stderr = np.minimum(met.stderr, np.sqrt(below_one * bound / tested))
+    return np.atleast_1d(excess > norm.isf(level) * stderr * np.sqrt(1 + met.n / max(n, 1)) + 1e-9)

@@ -17,9 +17,6 @@ from lightning_crc.measure.loaders import check_loader
 Solver = Callable[[bool], Record]
 """Calibrates a measurement, with or without a progress bar."""
 
-CLEARLY = 2.5
-"""Standard errors by which a held-out value must pass its bound to be warned about."""
-
 
 @dataclass
 class Job(ABC):

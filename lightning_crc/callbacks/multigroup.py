@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from lightning_crc.calibration.debiasing import Debiasing, Link
+from lightning_crc.calibration.evaluation import CLEARLY
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.base import CalibrationCallback
-from lightning_crc.callbacks.job import CLEARLY, Job, Solver
+from lightning_crc.callbacks.job import Job, Solver
 from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.fits.multigroup import DebiasOptions, checked_columns, debias_quietly
 from lightning_crc.functional.limits import in_float64

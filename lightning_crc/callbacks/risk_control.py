@@ -5,20 +5,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-from scipy.stats import betabinom, norm
-
-from lightning_crc.calibration.evaluation import Evaluation
+from lightning_crc.calibration.evaluation import clearly_above
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.callbacks.base import CalibrationCallback
-from lightning_crc.callbacks.job import CLEARLY, Job, Solver
+from lightning_crc.callbacks.job import Job, Solver
 from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.cost import figures_of
 from lightning_crc.losses.custom import fresh_loss
-from lightning_crc.losses.description import Description
 from lightning_crc.losses.gridded import measure_only_at
 from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.measure.batches import BatchKey, BatchReader, Extract
@@ -33,22 +29,6 @@ def _of_controlled(record: Calibration, values: dict[str, Any]) -> dict[str, Any
     return {
         key: {k: one[k] for k in classes} if classes and isinstance(one, tuple) else one for key, one in values.items()
     }
-
-
-def _is_clearly_above(met: Evaluation, bound: Any, record: Calibration, loss: Description) -> bool:
-    """Tell whether the test risk of any class is above the bound by more than chance explains."""
-    # The bound holds on average over calibration sets, so the noise of this one counts beside the test's.
-    tested, level = np.maximum(1, met.counted), norm.sf(CLEARLY) / np.size(met.risk)
-    excess, below_one = np.subtract(met.risk, bound), np.subtract(1, bound)
-    if loss.point:
-        # A rare class has too few errors for a normal approximation. Those beyond an order statistic are beta-binomial.
-        seen = tested * record.n / met.n if loss.ranked else np.array(record.class_n or record.n)
-        errors = np.floor(np.nan_to_num(met.risk) * tested + 1e-9)
-        chance = betabinom.sf(errors - 1, np.ceil(tested - 1e-9), (seen + 1) * bound, (seen + 1) * below_one)
-        return bool(np.any((excess > 0) & (chance < level)))
-    # A loss in [0, 1] whose mean is at the bound has a variance of at most bound (1 − bound).
-    stderr = np.minimum(met.stderr, np.sqrt(below_one * bound / tested))
-    return bool(np.any(excess > norm.isf(level) * stderr * np.sqrt(1 + met.n / max(record.n, 1)) + 1e-9))
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -113,7 +93,7 @@ class _ThresholdJob(Job):
                 f"The rule tested is the stored one, for α = {record.alpha}, not this callback's {self.options.alpha}."
             )
         bound = record.alpha if record.risk_bound is None else record.risk_bound
-        if bound is not None and _is_clearly_above(met, bound, record, describe(outcome)):
+        if bound is not None and clearly_above(met, bound, record.n, record.class_n, describe(outcome)).any():
             messages.append(
                 f"The test risk of {show(met.risk)} ± {show(met.stderr)} is clearly above the bound of "
                 f"{show(bound)}. The test data may differ from the calibration data. Calibrate on data like that "

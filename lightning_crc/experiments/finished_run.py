@@ -18,6 +18,7 @@ RECORD, RULE_IN, CLASSES, READING, CONFIG = (
     "reading.json",
     "config.yaml",
 )
+APPLIED = "applied.txt"
 
 
 @dataclass(frozen=True)

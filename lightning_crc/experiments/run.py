@@ -13,47 +13,81 @@ from lightning.pytorch import seed_everything
 from lightning.pytorch.utilities import disable_possible_user_warnings
 from omegaconf import DictConfig, OmegaConf
 
-from lightning_crc import CalibrationWarning, calibrate, debias
+from lightning_crc import CalibrationWarning, debias
 from lightning_crc.experiments import settings, training
+from lightning_crc.experiments.advice import in_settings, with_class_names
+from lightning_crc.experiments.calibrating import calibrate_and_report, doubted
 from lightning_crc.experiments.data.groups import GroupTable
 from lightning_crc.experiments.data.module import SplitData
-from lightning_crc.experiments.data.saved import Predictions
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.measuring import measure, measure_held_out
+from lightning_crc.experiments.finished_run import APPLIED, CLASSES, CONFIG, READING, RECORD, FinishedRun
+from lightning_crc.experiments.readers.paths import existing
 from lightning_crc.experiments.reports.groups import groups_report
-from lightning_crc.experiments.reports.report import REPORT, Report
-from lightning_crc.experiments.reports.threshold import threshold_report
+from lightning_crc.experiments.reports.report import REPORT, Report, facts_as_text
 from lightning_crc.experiments.studies.compas import compas_study
 from lightning_crc.experiments.studies.thresholds import threshold_study
-
-RECORD = "calibration.json"
-CLASSES = "classes.json"
 
 
 def run(cfg: DictConfig, folder: Path) -> Report | None:
     """Do what the configuration asks and fill ``folder``. Under DDP, only the first process gets the report."""
-    config = _start(cfg, folder)
-    with _gathered_warnings() as gathered:
+    config, debiasing = _start(cfg, folder), cfg.method.name == "debias"
+    with _gathered_warnings() as gathered, _advising_settings(debiasing):
         seed_everything(cfg.seed, workers=True, verbose=False)
+        if "run" in cfg:
+            _apply(cfg, folder, gathered)
+            return None
         data = settings.factory(cfg.data)()
         if cfg.checkpoint is not None and not isinstance(data, SplitData):
             raise InputError("Saved predictions need no model, so leave checkpoint= out.")
-        if (cfg.method.name == "debias") != isinstance(data, GroupTable):
+        if debiasing != isinstance(data, GroupTable):
             raise InputError("method=debias and a table of groups go only with each other. Use experiment=debias.")
+        facts = _say_what_was_read(data)
         if "study" in cfg:
             report: Report | None = (compas_study if isinstance(data, GroupTable) else threshold_study)(cfg, data)
-        elif isinstance(data, GroupTable):
-            report = _debias(cfg, data, folder)
-        elif isinstance(data, Predictions):
-            report = _calibrate_predictions(cfg, data, folder)
         else:
-            report = _calibrate_model(cfg, data, folder)
+            report = (_debias if debiasing else calibrate_and_report)(cfg, data, folder)
     if report is not None:
-        report.warnings += [text for text in gathered if not any(known in text for known in report.warnings)]
+        lines = (line for text in gathered for line in text.splitlines())
+        report.warnings += [line for line in lines if not any(known in line for known in report.warnings)]
+        names = tuple(map(str, data.info.class_names))
+        report.warnings = [with_class_names(in_settings(one, debiasing=debiasing), names) for one in report.warnings]
+        report.facts = facts
         report.write(folder, config)
-        if data.info.class_names:
-            (folder / CLASSES).write_text(json.dumps(list(map(str, data.info.class_names))), encoding="utf-8")
+        for name, content in ((CLASSES, names), (READING, data.info.reading)):
+            if content:
+                (folder / name).write_text(json.dumps(content), encoding="utf-8")
     return report
+
+
+def _say_what_was_read(data: Any) -> dict[str, str]:
+    info, sizes = data.info, []
+    for part, indices in data.splits.items():
+        units = f" in {len({info.units[index] for index in indices}):,} {info.unit_name}s" if len(info.units) else ""
+        sizes += [f"{part} {len(indices):,}{units}"] * bool(indices)
+    facts = {"Data": info.description, **info.facts, "Split": ", ".join(sizes)}
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        print(f"What was read\n{facts_as_text(facts)}", flush=True)
+    return facts
+
+
+def _apply(cfg: DictConfig, folder: Path, gathered: dict[str, None]) -> None:
+    from lightning_crc.experiments.apply_images import apply_to_images
+    from lightning_crc.experiments.apply_tables import apply_to_table
+
+    finished, source = FinishedRun.open(cfg.run), existing(cfg.data.path)
+    model = training.model_of_run(cfg, finished)
+    if model is None and finished.data.get("masks") is None:
+        facts = apply_to_table(
+            finished, source, folder, **{key: one for key, one in settings.plain(cfg.data).items() if key != "path"}
+        )
+    else:
+        facts = apply_to_images(finished, model, source, folder)
+    warned = (f"Warning: {in_settings(text)}" for text in gathered)
+    text = "\n\n".join(
+        [facts_as_text({"Rule": f"That of {finished.folder}", **facts}), finished.rule.statement, *warned]
+    )
+    (folder / APPLIED).write_text(f"{text}\n", encoding="utf-8", errors="replace")
+    print(f"{text}\n\nResults: {folder}")
 
 
 def _start(cfg: DictConfig, folder: Path) -> str:
@@ -62,43 +96,31 @@ def _start(cfg: DictConfig, folder: Path) -> str:
         raise InputError(f"This run needs {' '.join(f'{key}=<value>' for key in missing)}.")
     if not isinstance(cfg.seed, int) or not 0 <= cfg.seed < 2**32:
         raise InputError(f"seed must be a whole number from 0 to {2**32 - 1}, but it is {cfg.seed!r}.")
-    if any((folder / name).exists() for name in (REPORT, RECORD, training.CHECKPOINT)):
+    if any((folder / name).exists() for name in (REPORT, RECORD, APPLIED, training.CHECKPOINT)):
         raise InputError(f"{folder} already holds a run, which is left as it is. Choose another hydra.run.dir.")
     config = OmegaConf.to_yaml(cfg, resolve=True)
     folder.mkdir(parents=True, exist_ok=True)
     if os.environ.get("LOCAL_RANK", "0") == "0":
-        (folder / "config.yaml").write_text(config, encoding="utf-8", errors="replace")
+        (folder / CONFIG).write_text(config, encoding="utf-8", errors="replace")
     return config
 
 
-def _calibrate_model(cfg: DictConfig, data: SplitData, folder: Path) -> Report | None:
-    result = (training.train if cfg.checkpoint is None else training.calibrate_checkpoint)(cfg, data, folder)
-    if result is None:
-        return None
-    model, calibration = result
-    _save(calibration, folder)
-    held_out = measure_held_out(cfg, data, model, calibration) if data.splits["test"] else None
-    return threshold_report(calibration, data.info, held_out)
-
-
-def _calibrate_predictions(cfg: DictConfig, data: Predictions, folder: Path) -> Report:
-    outcome = measure(cfg, data.info, data.batches("calibration")).outcome
-    calibration = calibrate(outcome, cfg.alpha, **settings.method_options(cfg))
-    _save(calibration, folder)
-    held_out = measure(cfg, data.info, data.batches("test"), calibration) if data.splits["test"] else None
-    return threshold_report(calibration, data.info, held_out)
-
-
-def _debias(cfg: DictConfig, data: GroupTable, folder: Path) -> Report:
+def _debias(cfg: DictConfig, data: Any, folder: Path) -> Report:
     options = settings.method_options(cfg)
     del options["method"]
-    debiasing = debias(*data.rows(data.splits["calibration"]), **options)
-    _save(debiasing, folder)
+    debiasing = doubted(debias(*data.rows(data.splits["calibration"]), **options), data.info)
+    (folder / RECORD).write_text(debiasing.to_json(), encoding="utf-8")
     return groups_report(debiasing, data)
 
 
-def _save(record: Any, folder: Path) -> None:
-    (folder / RECORD).write_text(record.to_json(), encoding="utf-8")
+@contextmanager
+def _advising_settings(debiasing: bool) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if (reworded := in_settings(str(error), debiasing=debiasing)) == str(error):
+            raise
+        raise InputError(reworded) from error
 
 
 @contextmanager

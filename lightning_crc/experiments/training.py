@@ -7,18 +7,22 @@ from typing import Any, cast
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from lightning_crc import Calibration, CheckpointError, ConformalRiskControl, calibrate_model
+from lightning_crc.calibration.fingerprint import has_fingerprint
 from lightning_crc.experiments import models, settings
 from lightning_crc.experiments.data.module import SplitData
 from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.finished_run import FinishedRun
 from lightning_crc.experiments.importing import import_class
+from lightning_crc.experiments.measuring import unit_key
 from lightning_crc.experiments.readers.paths import existing
 from lightning_crc.storage.checkpoint import load_calibration, save_calibration
 from lightning_crc.storage.files import read_checkpoint
 
 CHECKPOINT = "model.ckpt"
+_MODELS = ("MLP", "Classifier", "Segmenter")
 
 
 def train(cfg: DictConfig, data: SplitData, folder: Path) -> tuple[Any, Calibration] | None:
@@ -31,7 +35,9 @@ def train(cfg: DictConfig, data: SplitData, folder: Path) -> tuple[Any, Calibrat
         fix = "model=resnet18 or model=mlp" if data.info.task == "classification" else "model=unet"
         raise InputError(f"This model does not fit this data. Use {fix}, or one of the experiment= presets.")
     loss, options = settings.make_loss(cfg, data.info), settings.method_options(cfg)
-    control = ConformalRiskControl(loss, cfg.alpha, dataloader=data.loader("calibration"), **options)
+    control = ConformalRiskControl(
+        loss, cfg.alpha, dataloader=data.loader("calibration"), unit=unit_key(data), **options
+    )
     validating = bool(data.splits["val"])
     saving = ModelCheckpoint(folder, Path(CHECKPOINT).stem, monitor="val_loss" if validating else None)
     logger = settings.factory(cfg.logger)(save_dir=folder) if "_target_" in cfg.logger else False
@@ -58,10 +64,11 @@ def calibrate_checkpoint(cfg: DictConfig, data: SplitData, folder: Path) -> tupl
     path, weights_only = existing(cfg.checkpoint), cfg.trust_checkpoint is not True
     loss = settings.make_loss(cfg, data.info)
     data.refuse_seen(_read(path, weights_only))
-    device = settings.factory(cfg.trainer)(logger=False, enable_checkpointing=False).strategy.root_device
-    model = _load_model(cfg.model, path, weights_only).to(device).eval()
+    model = _load_model(cfg.model, path, weights_only).to(_device(cfg)).eval()
     options = settings.method_options(cfg)
-    calibration = calibrate_model(model, data.loader("calibration"), loss, cfg.alpha, datamodule=data.hooks, **options)
+    calibration = calibrate_model(
+        model, data.loader("calibration"), loss, cfg.alpha, datamodule=data.hooks, unit=unit_key(data), **options
+    )
     shutil.copyfile(path, folder / CHECKPOINT)
     save_calibration(calibration, folder / CHECKPOINT, weights_only=weights_only)
     data.info.notes.append(
@@ -69,6 +76,32 @@ def calibrate_checkpoint(cfg: DictConfig, data: SplitData, folder: Path) -> tupl
         "will get its inputs prepared as they were here."
     )
     return model, calibration
+
+
+def model_of_run(cfg: DictConfig, run: FinishedRun) -> Any:
+    """Load a finished run's model, or give None for a run on saved predictions."""
+    path, weights_only, node = run.folder / CHECKPOINT, cfg.trust_checkpoint is not True, run.config.model
+    if not path.is_file():
+        if str(run.data.get("_target_")).endswith(".predictions"):
+            return None
+        raise InputError(f"{run.folder} has no {CHECKPOINT}. Put back the one that the run wrote.")
+    # A run's folder may come from elsewhere, and names in its settings would be imported.
+    if weights_only and not (
+        str(node.get("_target_")).removeprefix(f"{models.__name__}.") in _MODELS and "class_path" not in node
+    ):
+        named = node.get("class_path", node.get("_target_"))
+        raise InputError(f"This run's model is of the class {named}. To import it, set trust_checkpoint=true.")
+    _read(path, weights_only)
+    model = _load_model(
+        node if "class_path" in node else OmegaConf.create({"_target_": node._target_}), path, weights_only
+    )
+    if not has_fingerprint(model, run.calibration.fingerprint):
+        raise InputError(f"{path} has other weights than the run's rule was measured on. Put back the run's own file.")
+    return model.to(_device(cfg)).eval()
+
+
+def _device(cfg: DictConfig) -> torch.device:
+    return settings.factory(cfg.trainer)(logger=False, enable_checkpointing=False).strategy.root_device
 
 
 def _read(path: Path, weights_only: bool) -> dict[str, Any]:

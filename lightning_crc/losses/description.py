@@ -27,6 +27,7 @@ class Description:
     triage: Literal["rule-out", "rule-in"] | None = None  # Its possible part in a `Triage`.
     costs: tuple[str, ...] = ("flagged",)  # The fields of `Cost` that tell what a low risk is paid with.
     label: str = "Risk"  # The same, for an axis or a heading.
+    plain_label: str = ""
     rule: Rule = "threshold"
     scale: Scale = "probability"
     safe_end: SafeEnd = None
@@ -51,6 +52,11 @@ class Description:
     @property
     def is_users(self) -> bool:
         return self.zero_one is None
+
+    @property
+    def error_name(self) -> str:
+        """Name the risk for a reader who is no statistician."""
+        return self.plain_label or self.label
 
     def by_unit(self) -> "Description":
         """Describe the loss of units. A mean of 0/1 losses is not 0/1, but one example drawn from each is."""

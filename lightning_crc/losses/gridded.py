@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,3 +69,10 @@ def measure_only_at(loss: Loss, cuts: float | Sequence[float]) -> None:
     """Make an empty loss measure at these cuts alone, to evaluate a stored rule whatever grid it came from."""
     if isinstance(loss, GridLoss):
         loss._grid, loss._safe_end = grid_of_cuts(cuts, loss._grid.scale), None
+
+
+def measure_also_at(loss: Loss, cuts: Sequence[float]) -> None:
+    """Add cuts to an empty loss's grid."""
+    if isinstance(loss, GridLoss) and not np.isin(np.array(cuts, np.float32), loss._grid.cuts).all():
+        old, loss._grid = loss._grid, grid_of_cuts([*loss._grid.cuts, *cuts], loss._grid.scale)
+        loss._grid.thresholds[np.searchsorted(loss._grid.cuts, old.cuts)] = old.thresholds  # As they were given.

@@ -81,6 +81,7 @@ class LossCurves(_Outcome):
     labelled: Tensor | None = None
     unit: InitVar[Any] = None
     _sizes: Tensor | None = dataclasses.field(default=None, repr=False)  # The examples in each row, if it is a unit.
+    _ids: Tensor | None = dataclasses.field(default=None, repr=False)  # And which unit.
     _landmarks: Table | None = dataclasses.field(default=None, repr=False)
     _description: Description | None = dataclasses.field(default=None, repr=False)
 
@@ -116,7 +117,7 @@ class LossCurves(_Outcome):
         )
         self.losses, sizes = mean_by(self.losses, counted, places, len(ids))
         self.labelled = None if self.labelled is None else sizes > 0
-        self._sizes = sum_by(torch.ones_like(places), places, len(ids))
+        self._sizes, self._ids = sum_by(torch.ones_like(places), places, len(ids)), ids
         if self._landmarks is not None:
             extremes = {"all_flagged_below": "amin", "any_flagged_below": "amax", "defined_below": "amax"}
             marks = pool(self._landmarks, places, len(ids), extremes)
@@ -145,7 +146,7 @@ class LossCurves(_Outcome):
     def select(self, index: Any) -> "LossCurves":
         """Give the curves of the rows at ``index``: a slice, a mask or positions, which may repeat."""
         index = [index] if isinstance(index, Integral) else index
-        parts = {name: getattr(self, name) for name in ("losses", "labelled", "_sizes")}
+        parts = {name: getattr(self, name) for name in ("losses", "labelled", "_sizes", "_ids")}
         selected = {name: part[index] for name, part in parts.items() if part is not None}
         return replace(self, _landmarks=None if self._landmarks is None else self._landmarks.select(index), **selected)
 
@@ -257,3 +258,8 @@ def classes_of(curves: LossCurves) -> Iterator[tuple[Tensor, Table | None]]:
         if not len(losses) and not loss.skips_empty and index in (loss.classes or (index,)):
             raise ValueError(f"Class {index} is ignored in every example. Label it in some, or leave its channel out.")
         yield in_float64(losses), None if curves._landmarks is None else curves._landmarks.select((keep, index))
+
+
+def ids_of(curves: LossCurves) -> list[int]:
+    """Give the unit of each row, where whole numbers were given as ids."""
+    return [] if curves._ids is None else curves._ids.tolist()

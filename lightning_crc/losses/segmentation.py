@@ -209,7 +209,7 @@ class SegmentationLoss(GridLoss):
         return kept.plus(**summed.columns, **found.columns, **landmarks_of(summed))
 
     def _build(self, table: Table, description: Description) -> LossCurves:
-        table = _add_up_units(table).without(("unit",)) if "unit" in table else table
+        table = _add_up_units(table) if "unit" in table else table
         if "curves" not in table:
             rows = chunk_size(table["items"].device) // ((self.num_classes or 1) * len(self._grid.cuts))
             table = table.transform(self._reduce, max(1, rows), unchanged=_SUMMED if self.per_class else ())
@@ -228,9 +228,10 @@ class SegmentationLoss(GridLoss):
         return self._curves(
             table["curves"] if by_class else table["curves"][:, 0],
             description,
-            table,
+            table.without(("unit",)),
             labelled=counted if by_class and not counted.all() else None,
             _sizes=table.columns.get("examples"),
+            _ids=table.columns.get("unit"),
         )
 
     def _review(self, table: Table) -> list[str]:

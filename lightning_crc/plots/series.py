@@ -40,10 +40,10 @@ def recall_at(misses: LossCurves, thresholds: np.ndarray) -> np.ndarray:
 
     Examples without the class are left out: their FNR is 0 by convention, which would flatter a rare class.
     """
-    grid = to_numpy(misses.thresholds)
+    grid, top = to_numpy(misses.thresholds), np.inf if misses.scale == "raw" else 1
     places = np.searchsorted(grid, thresholds).clip(max=len(grid) - 1)
-    if not np.all((grid[places] == thresholds) | (thresholds >= 1)):
+    if not np.all((grid[places] == thresholds) | (thresholds >= top)):
         raise ValueError("`misses` was measured at other thresholds. Give both losses the same `thresholds`.")
     # Only a grid that reaches flag-none tells an empty target from one that is always found.
-    present = to_numpy(misses.losses[..., -1]) > 0 if grid[-1] >= 1 else None
-    return np.where(thresholds >= 1, 0.0, 1 - mean_losses(misses, present)[:, places])
+    present = to_numpy(misses.losses[..., -1]) > 0 if grid[-1] >= top else None
+    return np.where(thresholds >= top, 0.0, 1 - mean_losses(misses, present)[:, places])

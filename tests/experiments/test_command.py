@@ -62,7 +62,7 @@ def test_the_wheel_runs_from_any_folder(tmp_path):
     assert result.returncode == 0, result.stderr
     [folder] = elsewhere.glob("outputs/*")
     assert {"config.yaml", "model.ckpt", "calibration.json", "report.html"} <= set(os.listdir(folder))
-    assert load_calibration(folder / "model.ckpt").statement in " ".join(result.stdout.split())
+    assert " ".join(load_calibration(folder / "model.ckpt").statement.split()) in " ".join(result.stdout.split())
 
 
 def test_two_processes_write_one_run(tmp_path):

@@ -97,7 +97,7 @@ def test_a_vacuous_rule_says_so_and_an_earlier_run_is_kept(tmp_path, command):
     arguments = "experiment=predictions", "method=ltt", "alpha=0.01", f"data.path={tmp_path}/a.npz"
     report, folder = command(*arguments)
     page = (folder / "report.html").read_text("utf-8")
-    assert sum("accepts nothing" in warning for warning in report.warnings) == page.count("accepts nothing") == 1
+    assert sum("and accepts nothing" in text for text in report.warnings) == page.count("and accepts nothing") == 1
     config = (folder / "config.yaml").read_bytes()
     with pytest.raises(InputError, match="already holds a run"):
         command(*arguments, "seed=1", folder=folder)

@@ -14,8 +14,12 @@ template: |
     lightning-crc experiment=segment data.path=polyps loss=fnr
   Calibrate without training:
     lightning-crc experiment=predictions data.path=outputs.csv method=ltt
+    lightning-crc experiment=predictions data.path=xrays.csv loss=sensitivity data.unit=PatientId
+    lightning-crc experiment=predictions data.path=outputs.csv loss=sensitivity triage.loss=specificity
     lightning-crc experiment=checkpoint checkpoint=best.ckpt model.class_path=my_model.Net data.path=polyps
     lightning-crc experiment=debias data.path=scores.csv 'data.groups=[site,sex]'
+  Use a finished run on new data:
+    lightning-crc experiment=apply run=outputs/<time> data.path=new_images
   Several runs, and a study of the paper:
     lightning-crc --multirun alpha=0.02,0.05 method=crc-c,ltt
     lightning-crc experiment=study_compas data.path=compas-scores-two-years.csv

@@ -18,12 +18,36 @@ REPORT, RESULTS = "report.html", "results.csv"
 
 
 @dataclass
+class Section:
+    """A table under a heading, with a note on how to read it."""
+
+    title: str
+    rows: list[dict[str, Any]]
+    note: str = ""
+
+    def cells(self) -> list[list[str]]:
+        """Give the header and the rows as text."""
+        return [list(self.rows[0]), *([show(value) for value in row.values()] for row in self.rows)]
+
+    def to_text(self) -> str:
+        cells = self.cells()
+        cells = [list(pair) for pair in zip(*cells, strict=True)] if len(self.rows) == 1 else cells
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in cells)
+        return "\n".join([self.title, *(f"  {line.rstrip()}" for line in lines)])
+
+
+@dataclass
 class Report:
     """Everything in it is plain text or numbers, and is escaped where it is written.
 
     Attributes:
         statement: The guarantee, or for a study what was done.
-        rows: The results, one row for each class, group or method.
+        rows: The results in full, one row for each class, group or method.
+        opening: The promise in plain words, and what it costs. By default the statement's first line.
+        facts: What was read.
+        sections: The tables for a reader, the first of which is also printed. By default ``rows``.
+        method: The table that comes last.
         explanations: How to read them.
         figures: Captions and PNG files by name.
     """
@@ -35,6 +59,10 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     explanations: list[str] = field(default_factory=list)
     figures: dict[str, tuple[str, bytes]] = field(default_factory=dict)
+    opening: list[str] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
+    sections: list[Section] = field(default_factory=list)
+    method: Section | None = None
 
     def add_figure(self, name: str, figure: Any, caption: str) -> None:
         buffer = io.BytesIO()
@@ -42,20 +70,16 @@ class Report:
         pyplot().close(figure)
         self.figures[name] = caption, buffer.getvalue()
 
-    def cells(self) -> list[list[str]]:
-        """Give the header and the rows as text."""
-        return [list(self.rows[0]), *([show(value) for value in row.values()] for row in self.rows)]
+    def _opening(self) -> list[str]:
+        return self.opening or [self.statement.partition("\n")[0]]
+
+    def _sections(self) -> list[Section]:
+        return self.sections or [Section("Results", self.rows)]
 
     def to_text(self) -> str:
-        cells = self.cells()
-        cells = [list(pair) for pair in zip(*cells, strict=True)] if len(self.rows) == 1 else cells
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        table = [
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells
-        ]
-        texts = [self.statement, *(f"Warning: {warning}" for warning in self.warnings)]
-        paragraphs = [textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False) for text in texts]
-        return "\n\n".join([f"{self.title}\n{self.subject}", "\n".join(table), *paragraphs])
+        tables = [one.to_text() for one in (self._sections()[0], self.method) if one is not None]
+        last = [self.statement] * ("\n" in self.statement) + [f"Warning: {warning}" for warning in self.warnings]
+        return "\n\n".join([self.title, "\n".join(map(_wrapped, self._opening())), *tables, *map(_wrapped, last)])
 
     def write(self, folder: Path, config: str) -> None:
         with (folder / RESULTS).open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
@@ -63,8 +87,19 @@ class Report:
         source = resources.files("lightning_crc.experiments.reports").joinpath("report.html.jinja").read_text("utf-8")
         template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
         figures = [(name, caption, base64.b64encode(png).decode()) for name, (caption, png) in self.figures.items()]
-        page = template.render(report=self, figures=figures, config=config)
+        page = template.render(
+            report=self, opening=self._opening(), sections=self._sections(), figures=figures, config=config
+        )
         (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
+
+
+def facts_as_text(facts: dict[str, str]) -> str:
+    return "\n".join(_wrapped(f"{heading}: {text}", "  ") for heading, text in facts.items())
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.fill(text, 100, initial_indent=indent, subsequent_indent=2 * indent, **options)
 
 
 def show(value: Any) -> str:

@@ -14,7 +14,7 @@ from hydra import compose, initialize_config_module
 
 from lightning_crc.experiments.cli import CONFIGS, short_errors
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.reports.report import Report
+from lightning_crc.experiments.reports.report import Report, Section
 from lightning_crc.experiments.run import run
 
 # For each table of the page: the file of its figure, if it has one, and the command's arguments.
@@ -33,7 +33,7 @@ STUDIES = {
 
 def with_table(page: str, name: str, report: Report, seconds: float) -> str:
     """Replace what stands between a study's two markers."""
-    header, *rows = report.cells()
+    header, *rows = Section("", report.rows).cells()
     table = "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
     timing = f"{report.statement} It took {seconds:.0f} s with {torch.get_num_threads()} of {os.cpu_count()} CPU cores."
     body = "\n\n".join([table, timing, *(f"Warning: {text}" for text in report.warnings)])

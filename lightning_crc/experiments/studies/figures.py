@@ -36,7 +36,7 @@ def add_threshold_figures(report: Report, trials: dict[str, Trials], population:
         middle.axvline(first[0].alpha, color="black", linestyle="--", linewidth=1)
     style.add_legend(left)
     report.add_figure("study", figure, "The risk of the whole data, and where each method lands. A bar marks the mean.")
-    if samples := [sample for sample in population.samples if sample[0].ndim == 2]:
+    if samples := [sample for sample in population.samples.values() if sample[0].ndim == 2]:
         masks = [first[0].predict(preds[None])[0] for preds, _, _ in samples]
         targets = [(target == 1).long() - ((target != 0) & (target != 1)).long() for _, target, _ in samples]
         figure, _ = plots.mask_overlays(masks, targets, ignore_index=-1)

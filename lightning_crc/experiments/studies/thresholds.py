@@ -12,7 +12,7 @@ from lightning_crc import Calibration, calibrate
 from lightning_crc.experiments import settings
 from lightning_crc.experiments.data.saved import Predictions
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.measuring import Measured, measure
+from lightning_crc.experiments.measuring import Measured, measure_part
 from lightning_crc.experiments.reports.report import Report, show
 from lightning_crc.experiments.studies import figures, resampling
 from lightning_crc.experiments.studies.paper import PAPER
@@ -66,7 +66,9 @@ def threshold_study(cfg: DictConfig, data: Any) -> Report:
         raise InputError("A study needs saved predictions with one threshold, and loss=selective, fdr or iou.")
     if cfg.method.name is not None or cfg.method.beta != "bootstrap":
         raise InputError("A study compares all the methods that apply, with the bootstrap's β. Leave method= out.")
-    population = measure(cfg, data.info, data.batches("calibration"))
+    if len(data.info.units):
+        raise InputError("A study resamples single examples, so leave data.unit out.")
+    population = measure_part(cfg, data, None, "calibration")
     outcome = population.outcome
     size, loss = count_rows(outcome)[0], describe(outcome)
     trials = {method: Trials() for method in METHODS[name]}
