@@ -4,6 +4,7 @@ size: 224 # or [height, width]
 mean: [0.485, 0.456, 0.406] # one number reads the images as grey
 std: [0.229, 0.224, 0.225]
 flip: true # mirror training images at random
+unit: null # folder, or a regular expression for the patient in a file's name
 split: {train: 0.5, val: 0.1, calibration: 0.25, test: 0.15} # shares, or counts
 split_file: null # a table with the columns name and split, in place of the sizes above
 batch_size: 16

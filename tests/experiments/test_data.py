@@ -11,7 +11,9 @@ from PIL import Image
 from lightning_crc.experiments.data.folders import class_folders, mask_folders
 from lightning_crc.experiments.data.splits import listed_splits, random_splits
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.readers.folders import pair_with_masks
+from lightning_crc.experiments.readers.folders import Findings
+from lightning_crc.experiments.readers.images import SUFFIXES
+from lightning_crc.experiments.readers.mask_layout import Site, paired_examples
 from tests.experiments.conftest import make_mask_folder, save
 
 OPTIONS = {"size": 32, "mean": [0.0] * 3, "std": [1.0] * 3, "flip": True, "split_file": None, "seed": 0}
@@ -116,8 +118,9 @@ def test_ignoring_the_only_foreground_is_refused(tmp_path):
 def test_maps_are_paired_across_nested_test_sets(tmp_path):
     for name in ("maps/A/1.png", "maps/B/1.png", "sets/A/images/1.png", "sets/A/masks/1.png", "sets/B/masks/1.png"):
         save(tmp_path / name, PIXELS)
-    pairs = pair_with_masks(tmp_path / "maps", tmp_path / "sets", [])
-    assert list(pairs.values()) == [(tmp_path / f"maps/{s}/1.png", tmp_path / f"sets/{s}/masks/1.png") for s in "AB"]
+    examples = paired_examples(tmp_path, [Site(tmp_path / "maps", tmp_path / "sets")], None, SUFFIXES, Findings())
+    pairs = [(one.path, one.target) for one in examples]
+    assert pairs == [(tmp_path / f"maps/{s}/1.png", tmp_path / f"sets/{s}/masks/1.png") for s in "AB"]
 
 
 def test_classes_are_numbered_as_torchvision_numbers_them(tmp_path):

@@ -111,3 +111,22 @@ def test_huge_stacked_and_cut_images_are_refused(tmp_path):
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}.*{cause}"):
             images.read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize("compression", [None, "tiff_lzw", "packbits"])
+def test_three_samples_tagged_as_grey_are_read_as_colour(tmp_path, compression):
+    pixels = np.random.default_rng(0).integers(256, size=(9, 12, 3), dtype=np.uint8)
+    path, tag = save(tmp_path / "a.tif", pixels, compression=compression), bytes([6, 1, 3, 0, 1, 0, 0, 0])
+    assert tag + b"\2" in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(tag + b"\2", tag + b"\1", 1))
+    np.testing.assert_allclose(images.read_image(path), pixels.transpose(2, 0, 1) / 255, atol=1e-6)
+
+
+@pytest.mark.parametrize("edge", [(23, 36, 41, 249), (0, 0, 100, 0), (64, 191, 191, 64)])
+def test_a_small_smoothed_mask_is_cut_but_a_thin_class_is_not(tmp_path, edge):
+    levels = np.zeros((32, 32), dtype=np.uint8)
+    levels[10:14, 10:14], levels[9, 10:14] = 255, edge
+    assert np.array_equal(read_mask(save(tmp_path / "a.png", levels)), levels > 127)
+    levels[9, 9:15] = levels[14, 9:15] = 128
+    with pytest.raises(InputError, match="128"):
+        read_mask(save(tmp_path / "a.png", levels))

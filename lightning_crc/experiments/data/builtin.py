@@ -6,6 +6,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
+from lightning_crc.experiments.data.facts import class_counts
 from lightning_crc.experiments.data.module import DataInfo, SplitData, digest
 from lightning_crc.experiments.data.splits import Sizes, random_splits
 
@@ -14,7 +15,9 @@ def digits(*, split: Sizes, batch_size: int, seed: int) -> SplitData:
     """The 1,797 handwritten digits that come with scikit-learn."""
     pixels, labels = load_digits(return_X_y=True)
     images = torch.tensor(pixels / 16, dtype=torch.float32).view(-1, 1, 8, 8)
-    info = DataInfo("Handwritten digits bundled with scikit-learn", "classification", 10, shape=(1, 8, 8))
+    info = DataInfo("Handwritten digits bundled with scikit-learn", "classification", 10, shape=(1, 8, 8), columns=10)
+    info.facts["Images"] = f"{len(images):,}, of 8 x 8 pixels"
+    info.facts["Classes"] = class_counts(labels.tolist(), range(10))
     return _in_memory(images, torch.tensor(labels), info, split, batch_size, seed)
 
 
@@ -24,6 +27,8 @@ def scenes(*, count: int, size: int, split: Sizes, batch_size: int, seed: int) -
     images, masks = zip(*(_scene(size, random) for _ in range(count)), strict=True)
     info = DataInfo("Synthetic scenes of ellipses", "binary", shape=(3, size, size))
     info.notes.append("The data is synthetic. These figures say nothing about real images.")
+    info.facts["Images"] = f"{count:,}, of {size} x {size} pixels"
+    info.facts["Foreground"] = f"{np.mean(masks):.1%} of pixels"
     return _in_memory(torch.tensor(np.stack(images)), torch.tensor(np.stack(masks)), info, split, batch_size, seed)
 
 

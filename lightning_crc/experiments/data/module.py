@@ -1,7 +1,6 @@
 """The data module behind every data set that a model is run on."""
 
 import hashlib
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -63,6 +62,12 @@ class WithUnits(Dataset):
         return *self.dataset[index], self.units[index]
 
 
+def mask_task(num_classes: int | None) -> str:
+    if num_classes is not None and (not isinstance(num_classes, int) or num_classes < 2):
+        raise InputError(f"data.num_classes must be 2 or more, or null for binary masks, but it is {num_classes!r}.")
+    return "binary" if num_classes is None else "multiclass"
+
+
 def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
@@ -95,7 +100,10 @@ class SplitData(LightningDataModule):
         self.augmented = dataset if augmented is None else augmented
         self.batch_size, self.seed, self.hooks = batch_size, seed, hooks
         self.options: dict[str, Any] = {"batch_size": batch_size, "num_workers": num_workers, "collate_fn": collate_fn}
-        if copies := sum(count - 1 for count in Counter(self._digests(*splits)).values()):
+        # Copies within a unit count once.
+        used = [index for part in splits.values() for index in part] if digests else []
+        distinct = {(digests[index], info.units[index] if info.units else index) for index in used}
+        if copies := len(distinct) - len({content for content, _ in distinct}):
             info.notes.append(
                 f"{copies} of the examples are exact copies of others. Copies are not independent, and one on each "
                 "side of a split makes the risk look lower than it is. Remove them."
@@ -121,7 +129,7 @@ class SplitData(LightningDataModule):
         return self.loader("val")
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seen": self._digests("train", "val")}
+        return {"seen": list(dict.fromkeys(self._digests("train", "val")))}
 
     def refuse_seen(self, checkpoint: Mapping[str, Any]) -> None:
         """Refuse to calibrate or test on examples that shaped a checkpoint of this command."""

@@ -27,6 +27,7 @@ def own_data(*, class_path: str, init_args: Mapping[str, Any], split: Sizes, see
     if len(loader.sampler) != len(dataset):
         raise InputError(f"{class_path}.test_dataloader() samples a part of its data set. Give it a Subset instead.")
     info = DataInfo(f"The test set of {class_path}", None)
+    info.facts["Examples"] = f"{len(dataset):,}, from {class_path}.test_dataloader()"
     splits = random_splits(len(dataset), split, seed, info.notes)
     options = {"batch_size": loader.batch_size, "num_workers": loader.num_workers, "collate_fn": loader.collate_fn}
     return SplitData(loader.dataset, splits, info, seed=seed, hooks=module, **options)

@@ -1,8 +1,8 @@
-"""Find the files of a folder, pair them with their masks, and check them all before any work starts."""
+"""List the files of a folder, and check them all before any work starts."""
 
 import os
-import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
@@ -10,19 +10,52 @@ from tqdm.auto import tqdm
 
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.readers.images import SUFFIXES
-from lightning_crc.experiments.readers.paths import existing
+from lightning_crc.experiments.readers.names import Folders, name_key
+from lightning_crc.experiments.readers.paths import existing, suffix
+from lightning_crc.experiments.readers.volumes import VOLUME_SUFFIXES
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 STRAY = {"thumbs.db", "desktop.ini", "__macosx", "@eadir"}
-MASK_ENDINGS = ("", "_mask", "-mask", "_segmentation", "_seg", "_label", "_gt")
 MOST_PROBLEMS = 10
 
 
-def name_key(name: str) -> str:
-    """Spell a file's name alike on every system: macOS stores accents apart from their letters."""
-    return unicodedata.normalize("NFC", name).casefold().replace("\\", "/")
+@dataclass(frozen=True)
+class Example:
+    """A file with its class number or its mask.
+
+    Attributes:
+        key: Its path without the extension, as ``name_key`` spells it. A table of splits goes by this.
+        name: Its path from the folder that the user gave.
+        split: The split whose folder it is in.
+        folders: The folders that hold it, apart from those of its split, its class and ``images``.
+    """
+
+    path: Path
+    target: int | Path
+    key: str
+    name: str
+    split: str | None
+    folders: Folders
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What reading has to tell the user. The fields are those of ``DataInfo``."""
+
+    notes: list[str] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+
+
+def walk(root: Path) -> Iterator[Path]:
+    """Give the visible files below a folder, following each link once."""
+    visited = set()
+    for parent, folders, files in os.walk(root, followlinks=True, onerror=_refuse):
+        visited.add(Path(parent).resolve())
+        folders[:] = sorted(one for one in folders if is_visible(one) and Path(parent, one).resolve() not in visited)
+        yield from (Path(parent, name) for name in sorted(files) if is_visible(name))
 
 
 def list_files(folder: str | Path, notes: list[str], suffixes: frozenset[str] = SUFFIXES) -> list[Path]:
@@ -30,46 +63,24 @@ def list_files(folder: str | Path, notes: list[str], suffixes: frozenset[str] = 
     root = existing(folder)
     if not root.is_dir():
         raise InputError(f"{root} is a file, where a folder is needed.")
-    found: list[Path] = []
-    visited = set()
-    for parent, folders, files in os.walk(root, followlinks=True, onerror=_refuse):
-        visited.add(Path(parent).resolve())
-        folders[:] = [name for name in folders if is_visible(name) and Path(parent, name).resolve() not in visited]
-        found += [Path(parent, name) for name in files if is_visible(name)]
-    found.sort(key=lambda path: name_key(str(path)))
-    others = [path.name for path in found if path.suffix.lower() not in suffixes]
+    found = sorted(walk(root), key=lambda path: name_key(str(path)))
+    others = [path.name for path in found if suffix(path) not in suffixes]
     if len(others) == len(found):
         seen = f" It holds {some(others)}." if others else ""
         raise InputError(f"{root} holds no file ending in {', '.join(sorted(suffixes))}.{seen}")
     if others:
         notes.append(f"Files of other types in {root} were passed over: {some(others)}.")
-    return [path for path in found if path.suffix.lower() in suffixes]
+    return [path for path in found if suffix(path) in suffixes]
 
 
-def pair_with_masks(
-    folder: str | Path, mask_folder: str | Path, notes: list[str], suffixes: frozenset[str] = SUFFIXES
-) -> dict[str, tuple[Path, Path]]:
-    """Match each file with the mask of the same name, whatever their extensions."""
-    root, mask_root = existing(folder), existing(mask_folder)
-    if root.resolve() == mask_root.resolve():
-        raise InputError(f"{root} is given for the masks too. Keep the masks in a folder of their own.")
-    files = _by_name(root, [path for path in list_files(root, notes, suffixes) if mask_root not in path.parents])
-    candidates = list_files(mask_root, notes, suffixes)
-    # Collections such as PraNet's test sets keep <set>/images beside <set>/masks.
-    nested = [path for path in candidates if "masks" in path.relative_to(mask_root).parts]
-    masks = _by_name(mask_root, nested or candidates)
-    pairs, missing = {}, []
-    for name, path in files.items():
-        match = next((name + end for end in MASK_ENDINGS if name + end in masks), None)
-        if match is None:
-            missing.append(path.relative_to(root))
-        else:
-            pairs[name] = (path, masks.pop(match))
-    if missing:
-        raise InputError(f"{mask_root} has no mask for {some(missing, MOST_PROBLEMS)}. Add them, or remove the files.")
-    if masks:
-        notes.append(f"Masks that match no file in {root} were passed over: {some(p.name for p in masks.values())}.")
-    return pairs
+def main_kind(folder: Path, flat: frozenset[str]) -> frozenset[str]:
+    """Give the extensions of volumes if a folder holds more of those, and otherwise ``flat``."""
+    found = [suffix(path) for path in walk(folder)]
+    return VOLUME_SUFFIXES if sum(one in VOLUME_SUFFIXES for one in found) > sum(one in flat for one in found) else flat
+
+
+def subfolders(folder: Path) -> list[Path]:
+    return sorted(child for child in folder.iterdir() if child.is_dir() and is_visible(child.name))
 
 
 def check_all(items: Sequence[Item], check: Callable[[Item], Result]) -> list[Result]:
@@ -99,17 +110,6 @@ def check_same_size(path: Path, shape: Sequence[int], mask_path: Path, mask_shap
 
 def is_visible(name: str) -> bool:
     return not name.startswith((".", "~$")) and name.casefold() not in STRAY
-
-
-def _by_name(root: Path, paths: list[Path]) -> dict[str, Path]:
-    named: dict[str, Path] = {}
-    for path in paths:
-        *folders, stem = path.relative_to(root).with_suffix("").parts
-        name = name_key("/".join([*(part for part in folders if part not in ("images", "masks")), stem]))
-        if name in named:
-            raise InputError(f"{named[name]} and {path} share a name, so their pairing is unclear. Rename one.")
-        named[name] = path
-    return dict(sorted(named.items()))
 
 
 def _refuse(error: OSError) -> None:

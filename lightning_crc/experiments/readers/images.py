@@ -4,14 +4,21 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, TiffImagePlugin
 
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.readers.arrays import read_array
+from lightning_crc.experiments.readers.volumes import is_volume, read_volume
 
 MAX_PIXELS = 80_000_000
 SUFFIXES = frozenset({".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".gif", ".pgm", ".ppm"})
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
+
+# Some programs tag a TIFF's three samples as grey. Pillow has no mode for that, so it gets the one for RGB.
+for (_order, _tag, _format, _fill, _bits, _extra), _mode in list(TiffImagePlugin.OPEN_INFO.items()):
+    if _tag == 2 and len(_bits) == 3:
+        for _extra in ((), (0, 0)):
+            TiffImagePlugin.OPEN_INFO.setdefault((_order, 1, _format, _fill, _bits, _extra), _mode)
 
 
 def open_image(path: Path) -> Image.Image:
@@ -75,7 +82,9 @@ def grey_levels(image: Image.Image, path: Path) -> np.ndarray:
 
 
 def read_scores(path: Path) -> np.ndarray:
-    """Read a score map: a grey image, or an ``.npy`` file of shape ``(H, W)`` or ``(C, H, W)``."""
+    """Read a score map: a grey image, an ``.npy`` file of shape ``(H, W)`` or ``(C, H, W)``, or a volume."""
+    if is_volume(path):
+        return as_scores(read_volume(path), str(path))
     is_array = path.suffix.lower() == ".npy"
     return as_scores(read_array(path) if is_array else grey_levels(open_image(path), path), str(path))
 

@@ -1,6 +1,8 @@
-"""Checks on a path that the user gave."""
+"""Paths that the user gave, and the settings that name them."""
 
-from pathlib import Path
+import re
+import shlex
+from pathlib import Path, PurePath
 
 from lightning_crc.experiments.errors import InputError
 
@@ -11,3 +13,27 @@ def existing(path: str | Path) -> Path:
     if not found.exists():
         raise InputError(f"{found} does not exist. Relative paths start from {Path.cwd()}.")
     return found
+
+
+def suffix(path: PurePath) -> str:
+    """Give the extension in lower case, with ``.nii.gz`` as one."""
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def stem(path: PurePath) -> str:
+    """Give the name without its extension.
+
+    >>> stem(Path("a/scan.1.NII.gz")), stem(Path("b.png"))
+    ('scan.1', 'b')
+    """
+    return path.name[: len(path.name) - len(suffix(path))]
+
+
+def setting(key: str, value: object) -> str:
+    """Write a setting so that it can be pasted into a shell.
+
+    >>> print(setting("masks", "Ground Truth"), setting("mask_pattern", "{name}_1"))
+    data.masks='Ground Truth' data.mask_pattern={name}_1
+    """
+    text = str(value)
+    return f"data.{key}={text if re.fullmatch(r'[-A-Za-z0-9_./:{}]+', text) else shlex.quote(text)}"

@@ -1,0 +1,63 @@
+"""Deal the files of a folder into splits, and doubt splits that are not independent."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lightning_crc.experiments.data.copies import find_copies
+from lightning_crc.experiments.data.facts import Summary
+from lightning_crc.experiments.data.file_units import file_units
+from lightning_crc.experiments.data.splits import Sizes, Splits, folder_splits, listed_splits, random_splits
+from lightning_crc.experiments.errors import some
+from lightning_crc.experiments.readers.folders import Example, Findings
+
+
+@dataclass(frozen=True)
+class Dealt:
+    """Files in their splits. ``units`` is empty where each file stands alone."""
+
+    examples: Sequence[Example]
+    splits: Splits
+    units: list[str]
+    unit_name: str
+    found: Findings
+
+    def doubt_copies(self, summaries: Sequence[Summary], read: Callable[[int], np.ndarray]) -> None:
+        """Look for copies. ``read`` gives again what a summary was made of."""
+        if copies := find_copies([one.signature for one in summaries], read, self.splits, self.units):
+            first, second = (self.examples[index].name for index in copies[0])
+            why = f"{len(copies):,} held-out files are exact, mirrored or turned copies, as {first} is of {second}"
+            self.found.doubts[why] = (
+                "Remove the copies, or set data.unit to a regular expression for the part of the name that a copy "
+                "shares with its original."
+            )
+
+
+def deal(
+    examples: Sequence[Example], found: Findings, *, unit: object, split: Sizes, split_file: str | None, seed: int
+) -> Dealt:
+    """Follow the table of splits, or else the folders of splits, or else deal at random."""
+    units, unit_name = file_units(examples, unit, found)
+    folders = [example.split for example in examples]
+    if split_file is not None:
+        splits = listed_splits([example.key for example in examples], split_file, seed, found.notes, units)
+    elif len(set(folders) - {None}) > 1:
+        splits = folder_splits(folders, split, seed, found, units)
+    else:
+        splits = random_splits(len(examples), split, seed, found.notes, units)
+        if "train" in folders and not split.get("train"):
+            found.doubts["the examples are in a train folder, so the model may have learnt them"] = (
+                "Give examples that played no part in training. If these played none, set data.path to that folder."
+            )
+    if units:
+        _doubt_crossing(splits, units, unit_name, found)
+    return Dealt(examples, splits, units, unit_name, found)
+
+
+def _doubt_crossing(splits: Splits, units: Sequence[str], unit_name: str, found: Findings) -> None:
+    train, val, calibration, test = ({units[index] for index in part} for part in splits.values())
+    if crossing := sorted((train | val) & (calibration | test) | calibration & test):
+        found.doubts[f"the given splits put one {unit_name} on both sides: {some(crossing)}"] = (
+            f"Keep the files of each {unit_name} in one split, or correct data.unit."
+        )
