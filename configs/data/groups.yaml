@@ -3,5 +3,9 @@ path: ???
 prediction: prediction # column names
 target: target
 groups: ???
+unit: null # the column of patients, each of whom then gives one row
+parts: null # the values of a split column to use; null: its held-out rows
+sheet: null # of a workbook with several tables
+from_logits: ${oc.select:method.from_logits,false} # follows the method
 split: {calibration: 0.7, test: 0.3}
 seed: ${seed}

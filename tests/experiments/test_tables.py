@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from lightning_crc.experiments.data.groups import group_table
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.readers import arrays, cells, tables
-from lightning_crc.experiments.readers.predictions import read_csv, read_npz
+from lightning_crc.experiments.readers.contradictions import read_checked
+from lightning_crc.experiments.readers.layouts import Layout
+from lightning_crc.experiments.readers.sources import open_source
 
 CLEAN = "label,prediction,confidence\n1,1,0.9\n2,0,0.25\n0,0,0.5\n"
 SAME = {
@@ -54,10 +56,14 @@ REFUSED = {
 }
 
 
+def read(path):
+    return read_checked(open_source(path), Layout())
+
+
 @pytest.mark.parametrize("name", SAME)
 def test_a_table_as_people_save_it_gives_the_clean_values(tmp_path, name):
     (tmp_path / "a.csv").write_bytes(SAME[name])
-    outputs = read_csv(tmp_path / "a.csv")
+    outputs = read(tmp_path / "a.csv")
     assert outputs.scores.tolist() == [0.9, 0.25, 0.5]
     assert outputs.target.tolist() == [True, False, True]
 
@@ -66,7 +72,7 @@ def test_a_table_as_people_save_it_gives_the_clean_values(tmp_path, name):
 def test_a_bad_table_is_refused_with_its_cause(tmp_path, text, cause):
     (tmp_path / "a.csv").write_bytes(text.encode("cp1252"))
     with pytest.raises(InputError, match=cause):
-        read_csv(tmp_path / "a.csv")
+        read(tmp_path / "a.csv")
 
 
 @pytest.mark.parametrize(
@@ -79,7 +85,7 @@ def test_a_bad_table_is_refused_with_its_cause(tmp_path, text, cause):
 )
 def test_score_columns_are_matched_to_labels_by_name(tmp_path, text, scores, target, from_logits):
     (tmp_path / "a.csv").write_text(text, "utf-8")
-    outputs = read_csv(tmp_path / "a.csv")
+    outputs = read(tmp_path / "a.csv")
     assert (outputs.scores.tolist(), outputs.target.tolist(), outputs.from_logits) == (scores, target, from_logits)
 
 
@@ -111,7 +117,7 @@ def test_oversized_files_are_refused_before_they_are_read(tmp_path):
     with (tmp_path / "a.csv").open("wb") as file:
         file.truncate(tables.MAX_BYTES + 1)
     with pytest.raises(InputError, match="256 MiB at most"):
-        read_csv(tmp_path / "a.csv")
+        read(tmp_path / "a.csv")
     with (tmp_path / "a.npy").open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": (10**6, 10**6)})
     with pytest.raises(InputError, match="16 GiB at most"):
@@ -125,14 +131,14 @@ def test_pickles_are_never_loaded(tmp_path):
 
     np.savez(tmp_path / "a.npz", probs=np.array([Marker()]), labels=[0])
     with pytest.raises(InputError, match="pickled"):
-        read_npz(tmp_path / "a.npz")
+        read(tmp_path / "a.npz")
     assert not (tmp_path / "ran").exists()
 
 
 def test_a_damaged_or_ragged_npz_is_named(tmp_path):
     np.savez(tmp_path / "a.npz", probs=np.ones((3, 2)), labels=[0])
     with pytest.raises(InputError, match=r"'labels' is \(1,\), 'probs' is \(3, 2\)"):
-        read_npz(tmp_path / "a.npz")
+        read(tmp_path / "a.npz")
     (tmp_path / "a.npz").write_bytes((tmp_path / "a.npz").read_bytes()[:100])
     with pytest.raises(InputError, match="not a whole NumPy file"):
-        read_npz(tmp_path / "a.npz")
+        read(tmp_path / "a.npz")

@@ -1,6 +1,8 @@
 """Saved predictions, which are calibrated without a model."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,20 +11,20 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from lightning_crc.experiments.data.folders import mask_task
+from lightning_crc.experiments.data.maps import Reader, from_folder, is_hard
 from lightning_crc.experiments.data.module import DataInfo
-from lightning_crc.experiments.data.splits import Sizes, Splits, random_splits
-from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.readers import folders
-from lightning_crc.experiments.readers.images import SUFFIXES, as_scores, read_scores
-from lightning_crc.experiments.readers.masks import as_labels, read_mask
+from lightning_crc.experiments.data.rows import Rows, doubt_copies, select_rows
+from lightning_crc.experiments.data.splits import Sizes, Splits
+from lightning_crc.experiments.errors import InputError, some
+from lightning_crc.experiments.readers.contradictions import read_checked
+from lightning_crc.experiments.readers.images import as_scores
+from lightning_crc.experiments.readers.layouts import Layout
+from lightning_crc.experiments.readers.masks import as_labels
 from lightning_crc.experiments.readers.paths import existing
-from lightning_crc.experiments.readers.predictions import Outputs, read_csv, read_npz
+from lightning_crc.experiments.readers.predictions import Outputs, outside
+from lightning_crc.experiments.readers.sources import Names, Source, as_names, open_source
 
-Reader = Callable[[list[int]], tuple[np.ndarray, np.ndarray]]
-Source = tuple[DataInfo, int, Reader]
-
-_HARD = "holds only 0 and 1, so these are decisions and not scores. Save the model's probabilities or logits."
+BATCH_ROWS, BATCH_VALUES = 4096, 2**22
 
 
 @dataclass(frozen=True)
@@ -34,83 +36,111 @@ class Predictions:
     read: Reader
 
     def batches(self, part: str) -> Iterator[tuple[Tensor, Tensor]]:
-        indices = self.splits[part]
+        indices, columns = self.splits[part], self.info.columns
         # Maps may differ in size, so they go one by one.
-        step = 1 if self.info.task in ("binary", "multiclass", "multilabel") else 4096
+        step = 1 if columns is None else min(BATCH_ROWS, math.ceil(BATCH_VALUES / columns))
         for start in tqdm(range(0, len(indices), step), desc=f"Reading the {part} split", delay=1, leave=False):
             scores, target = self.read(indices[start : start + step])
             yield torch.as_tensor(scores), torch.as_tensor(target)
 
 
 def predictions(
-    *, path: str, masks: str | None, num_classes: int | None, ignore_index: int | None, split: Sizes, seed: int
+    *,
+    path: str,
+    masks: str | None,
+    num_classes: int | None,
+    ignore_index: int | None,
+    split: Sizes,
+    seed: int,
+    target: Names = None,
+    score: Names = None,
+    prediction: Names = None,
+    positive: str | None = None,
+    labels: str | None = None,
+    sheet: str | None = None,
+    parts: Names = None,
+    unit: str | None = None,
+    mask_pattern: str | None = None,
 ) -> Predictions:
-    """Read an ``.npz`` file, a table, or a folder of score maps with a folder of masks."""
-    source = existing(path)
-    if source.is_dir():
-        info, count, read = _from_folder(source, masks, num_classes, ignore_index)
-    elif source.suffix.lower() in (".pt", ".pth", ".pkl", ".pickle", ".ckpt", ".npy", ".joblib"):
-        raise InputError(f"{source} is not read. Save the outputs and labels together with numpy.savez, or as CSV.")
-    else:
-        outputs = read_npz(source) if source.suffix.lower() == ".npz" else read_csv(source)
-        info, count, read = _from_arrays(source, outputs, num_classes, ignore_index)
-    return Predictions(info, random_splits(count, split, seed, info.notes), read)
-
-
-def _from_folder(folder: Path, masks: str | None, num_classes: int | None, ignore_index: int | None) -> Source:
-    if masks is None:
-        raise InputError(f"{folder} is a folder of score maps, so set data.masks to the folder of their masks.")
-    notes: list[str] = []
-    task, pairs = (
-        mask_task(num_classes),
-        list(folders.pair_with_masks(folder, masks, notes, SUFFIXES | {".npy"}).values()),
+    """Read a table, a file of arrays, or a folder of score maps with a folder of masks."""
+    if (folder := existing(path)).is_dir():
+        if any(value is not None for value in (target, score, prediction, positive, labels, sheet, parts)):
+            raise InputError(f"{folder} is a folder, which has no columns to name. Its masks go in data.masks.")
+        options = {"unit": unit, "mask_pattern": mask_pattern}
+        return Predictions(*from_folder(folder, masks, num_classes, ignore_index, split=split, seed=seed, **options))
+    if len(as_names(prediction)) > 1:
+        raise InputError("data.prediction is the one column of predicted labels. List scores in data.score.")
+    source = open_source(path, [*as_names(target), *as_names(score), *as_names(prediction)], sheet, labels)
+    given = Layout(
+        source.named(target, "target"),
+        source.named(score, "score"),
+        next(iter(source.named(prediction, "prediction")), None),
+        None if positive is None else str(positive),
     )
-
-    def read(indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        path, mask_path = pairs[indices[0]]
-        scores, mask = read_scores(path), read_mask(mask_path, num_classes, ignore_index)
-        folders.check_same_size(path, scores.shape, mask_path, mask.shape)
-        if scores.shape not in ([(num_classes, *mask.shape)] if num_classes else [mask.shape, (1, *mask.shape)]):
-            raise InputError(f"{path} has shape {scores.shape}. Several classes need (C, H, W) and data.num_classes=C.")
-        if np.isnan(scores).any():
-            raise InputError(f"{path} holds NaN. Check the model that wrote it.")
-        return scores[None], mask[None]
-
-    if all(folders.check_all(range(len(pairs)), lambda index: _is_hard(read([index])[0]))):
-        raise InputError(f"{folder} {_HARD}")
-    info = DataInfo(f"Score maps in {folder}", task, num_classes, ignore_index, from_logits=False, notes=notes)
-    return info, len(pairs), read
+    if both := set(given.target) & {*given.score, given.prediction}:
+        raise InputError(f"{some(both)} cannot be both the truth and the model's output. Correct data.target.")
+    rows = select_rows(source, unit, as_names(parts))
+    rows.facts = {"File": source.table.where + (f", with the labels in {labels}" if labels else "")} | rows.facts
+    info, read = _from_outputs(rows, read_checked(rows.source, given, ignore_index), num_classes, ignore_index)
+    return Predictions(info, rows.split(split, seed), read)
 
 
-def _from_arrays(path: Path, outputs: Outputs, num_classes: int | None, ignore_index: int | None) -> Source:
-    scores, target = outputs.scores, outputs.target
-    if scores.dtype.kind != "f" and outputs.from_logits:
-        raise InputError(f"The logits in {path} are {scores.dtype} values. Save them as floats.")
-    if not outputs.top_only and all(_is_hard(as_scores(row, str(path))) for row in np.array_split(scores, 64)):
-        raise InputError(f"{path} {_HARD}")
+def _from_outputs(
+    rows: Rows, outputs: Outputs, num_classes: int | None, ignore_index: int | None
+) -> tuple[DataInfo, Reader]:
+    source, scores, target, layout = rows.source, outputs.scores, outputs.target, outputs.layout
+    path = source.table.path
     task, num_classes = _task(path, outputs, num_classes)
-    if task == "classification" and target.dtype.kind not in "biuf":
-        raise InputError(f"The labels in {path} are text. Save each as the number of its column, from 0.")
+    _check_scores(path, outputs)
     if task == "confidence" and ignore_index is not None:
         raise InputError("data.ignore_index does not apply to confidences. Remove the unlabelled rows.")
 
     def read(indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
         labels = target[indices]
         if task not in ("classification", "confidence"):
-            classes = num_classes if task == "multiclass" else None
-            labels = as_labels(labels, f"Mask {indices[0]} of {path}", classes, ignore_index)
+            where = f"Mask {indices[0]} of {path}" if scores.ndim > 2 else f"{layout.target[0]!r} in {path}"
+            labels = as_labels(labels, where, num_classes if task == "multiclass" else None, ignore_index)
         return as_scores(scores[indices], str(path)), labels.astype(np.float64) if task == "classification" else labels
 
-    names = outputs.class_names
-    info = DataInfo(f"Predictions in {path}", task, num_classes, ignore_index, outputs.from_logits, class_names=names)
+    doubt_copies(rows, scores, target)
+    rows.notes += outputs.notes
     if task == "binary" and scores.ndim > 3 and scores.shape[1] > 1:
-        info.notes.append("Each example is read as one volume. If axis 1 holds classes, set data.num_classes.")
-    return info, len(scores), read
+        rows.notes.append("Each example is read as one volume. If axis 1 holds classes, set data.num_classes.")
+    facts = rows.facts | _column_facts(outputs) | _label_facts(source, outputs, task, read)
+    reading = {"score": list(layout.score), "prediction": layout.prediction, "positive": layout.positive}
+    return DataInfo(
+        f"Predictions in {path}",
+        task,
+        num_classes,
+        ignore_index,
+        outputs.from_logits,
+        class_names=outputs.class_names,
+        notes=rows.notes,
+        columns=scores[0].size if scores.ndim <= 2 else None,
+        facts=facts,
+        doubts=rows.doubts,
+        names=rows.names(),
+        units=rows.units,
+        unit_name=rows.unit_name,
+        labels=source.labels(layout.target[0]) if task == "confidence" else (),
+        reading=reading | {"shape": list(scores.shape[1:])},
+    ), read
+
+
+def _check_scores(path: Path, outputs: Outputs) -> None:
+    if outputs.scores.dtype.kind != "f" and outputs.from_logits:
+        raise InputError(f"The logits in {path} are {outputs.scores.dtype} values. Save them as floats.")
+    pieces = np.array_split(outputs.scores, 64)
+    if outputs.layout.prediction is None and all(is_hard(as_scores(piece, str(path))) for piece in pieces):
+        raise InputError(
+            f"{some(map(repr, outputs.layout.score))} in {path} holds only 0 and 1, so these are decisions and not "
+            "scores. Save the model's probabilities or logits."
+        )
 
 
 def _task(path: Path, outputs: Outputs, num_classes: int | None) -> tuple[str, int | None]:
     shape, target_shape = outputs.scores.shape, outputs.target.shape
-    if outputs.top_only:
+    if outputs.layout.prediction is not None:
         return "confidence", None
     if target_shape[1:] in ((), (1,)) and len(shape) <= 2:
         return "classification", num_classes
@@ -124,6 +154,38 @@ def _task(path: Path, outputs: Outputs, num_classes: int | None) -> tuple[str, i
     )
 
 
-def _is_hard(scores: np.ndarray) -> bool:
-    # An 8-bit file of 0 and 1 arrives here divided by 255.
-    return bool(((scores == 0) | (scores == 1)).all() or ((scores == 0) | (scores == np.float32(1) / 255)).all())
+def _column_facts(outputs: Outputs) -> dict[str, str]:
+    layout, scores = outputs.layout, outputs.scores
+    facts = {"Truth": some(map(repr, layout.target), 20), "Scores": some(map(repr, layout.score), 20)}
+    if layout.prediction is not None:
+        facts["Scores"] += f", as the confidence in the predicted label {layout.prediction!r}"
+    ends = as_scores(np.array([scores.min(), scores.max()]), "")
+    scale = "logits" if outputs.from_logits else "as the loss declares" if outside(ends).any() else "probabilities"
+    facts["Scale"] = f"{scale}, from {ends[0]:.3g} to {ends[1]:.3g}"
+    if outputs.target.ndim == 1 and len(outputs.class_names) == 2:
+        facts["Positive class"] = layout.positive or f"{outputs.class_names[1]}, the last; data.positive sets it"
+    return facts
+
+
+def _label_facts(source: Source, outputs: Outputs, task: str, read: Reader) -> dict[str, str]:
+    scores, names = outputs.scores, outputs.class_names
+    if scores.ndim > 2:
+        counts: Counter[int] = Counter()
+        for index in range(len(scores)):
+            values, sizes = np.unique(read([index])[1], return_counts=True)
+            counts.update(dict(zip(values.tolist(), sizes.tolist(), strict=True)))
+        classes = range(1, scores.shape[1] if task == "multiclass" else 2)
+        shares = [f"{counts[label] / counts.total():.1%}" for label in classes]
+        shares = [f"class {label}: {share}" for label, share in enumerate(shares, 1)] if shares[1:] else shares
+        return {"Examples": f"{len(scores):,} of shape {scores.shape[1:]}", "Foreground": some(shares, 20)}
+    facts = {"Rows": f"{len(scores):,}"}
+    if task == "confidence":
+        return facts | {"Classes": _counted(sorted(Counter(source.labels(outputs.layout.target[0])).items()))}
+    if task == "classification":
+        return facts | {"Classes": _counted([(name, (outputs.target == at).sum()) for at, name in enumerate(names)])}
+    positives = (read(list(range(len(scores))))[1].reshape(len(scores), -1) == 1).sum(0)
+    return facts | {"Positives": _counted(list(zip(names or range(len(positives)), positives, strict=True)))}
+
+
+def _counted(counts: Sequence[tuple[object, int]]) -> str:
+    return some((f"{name}: {count:,}" for name, count in counts), 20)

@@ -1,121 +1,164 @@
-"""Saved model outputs and their labels, from a table or an ``.npz`` file."""
+"""Saved model outputs and their labels, from a table or from arrays."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lightning_crc.experiments.errors import InputError, some
-from lightning_crc.experiments.readers import cells
-from lightning_crc.experiments.readers.arrays import array_names, read_array
-from lightning_crc.experiments.readers.tables import Table, column_key, read_table
-
-LABEL = ("label", "labels", "true_label", "target", "targets", "y_true", "mask", "masks")
-PREDICTION = ("prediction", "predictions", "pred_label", "predicted_label", "y_pred")
-LOGIT = ("logit", "logits")
-PROBABILITY = ("prob", "probs", "probability", "probabilities", "score", "scores")
-PER_CLASS = re.compile(rf"({'|'.join(LOGIT + PROBABILITY)})(?:_|(?=\d))(.+)")
-EXPECTED = "'label' and one of: 'confidence' with 'prediction'; 'logit' or 'prob'; 'logit_<class>' or 'prob_<class>'"
+from lightning_crc.experiments.readers import cells, classes
+from lightning_crc.experiments.readers.advice import Unsettled
+from lightning_crc.experiments.readers.column_names import score_name
+from lightning_crc.experiments.readers.layouts import Layout, Titles, choose
+from lightning_crc.experiments.readers.sources import Source
+from lightning_crc.functional.limits import ROUNDING
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """Scores and labels. With ``top_only``, the top label's confidence and whether that label is right."""
+    """Scores and labels. Where the layout has a prediction, the top label's confidence and whether it is right.
+
+    Attributes:
+        layout: The columns, with the scores in the order of ``class_names``. Its ``positive`` is None unless there
+            are two classes and the second is known to be the positive one.
+    """
 
     scores: np.ndarray
     target: np.ndarray
+    layout: Layout
     from_logits: bool = False
-    top_only: bool = False
     class_names: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
 
 
-def read_npz(path: Path) -> Outputs:
-    """Read arrays by name. The name of the scores says whether they are logits."""
-    names = {column_key(name): name for name in array_names(path)}
-    label, prediction = _one_of(LABEL, names, path), _one_of(PREDICTION, names, path)
-    scores = _one_of(LOGIT, names, path) or _one_of(PROBABILITY, names, path)
-    if label is None or not (scores or (prediction and "confidence" in names)):
-        raise InputError(
-            f"{path} must hold 'labels' or 'masks', and 'logits', 'probs', or 'confidence' with 'prediction'. "
-            f"It holds {some(names.values(), 12) or 'nothing'}."
-        )
-    wanted = [label, scores] if scores else [label, "confidence", str(prediction)]
-    target, values, *predicted = arrays = [read_array(path, names[key]) for key in wanted]
-    if any(not array.ndim or not array.size or len(array) != len(target) for array in arrays):
-        shapes = ", ".join(f"{key!r} is {array.shape}" for key, array in zip(wanted, arrays, strict=True))
-        raise InputError(f"The arrays of {path} must have one row for each example, but {shapes}.")
-    if scores:
-        return Outputs(values, target, scores in LOGIT)
-    if any(array.size != len(array) for array in arrays):
-        raise InputError(f"'confidence', {prediction!r} and {label!r} in {path} must have one value for each example.")
-    truth, guesses = ([cells.label_key(text) for text in array.ravel().astype(str)] for array in (target, *predicted))
-    if count := sum(key in cells.MISSING or not key for key in truth + guesses):
-        raise InputError(f"{path} has {count:,} missing labels or predictions. Remove those examples.")
-    return _top_only(path, values.ravel(), truth, guesses)
+def read_outputs(source: Source, given: Layout, ignore_index: int | None = None) -> Outputs:
+    """Read the columns that the settings and the names give. The name of the scores says whether they are logits."""
+    layout = choose(source, given)
+    source.check_lengths([*layout.target, *layout.score, *filter(None, [layout.prediction])])
+    scores, from_logits = read_scores(source, layout.score), says_logits(layout.score)
+    if layout.prediction is not None:
+        return _top_label(source, layout, layout.prediction)
+    if not from_logits and not given.score and not source.stored:
+        _check_probabilities(source, layout.score)
+    outputs = Outputs(scores, np.empty(0), layout, from_logits, source.class_names)
+    if len(layout.target) > 1:
+        return _multilabel(source, outputs, given.positive, ignore_index)
+    [target] = layout.target
+    if scores.ndim > 2 or source.is_wide(target):
+        return replace(outputs, target=source.values(target))
+    labels = set(source.labels(target))
+    if scores.size > len(scores):
+        return _per_class(source, outputs, labels, given.positive, ignore_index)
+    names = classes.two_classes(source, target, layout.score[0], labels - {str(ignore_index)}, given.positive)
+    return _numbered(source, outputs, names, ignore_index, is_ordered=True)
 
 
-def read_csv(path: Path) -> Outputs:
-    """Read columns by name. The name of the scores says whether they are logits."""
-    table = read_table(path, lambda header: any(key in LABEL for key in header) and len(header) > 1, EXPECTED)
-    label, prediction = str(_one_of(LABEL, table.header, path)), _one_of(PREDICTION, table.header, path)
-    truth = cells.labels(table, label)
-    for kind in (LOGIT, PROBABILITY):
-        matches = [match for key in table.header if (match := PER_CLASS.fullmatch(key)) and match[1] in kind]
-        columns = {match[0]: cells.label_key(match[2]) for match in matches}
-        if len(columns) > 1:
-            return _per_class(table, label, truth, columns, kind is LOGIT)
-    if prediction and "confidence" in table.header:
-        return _top_only(path, _probabilities(table, "confidence"), truth, cells.labels(table, prediction))
-    if score := _one_of(LOGIT, table.header, path) or _one_of(PROBABILITY, table.header, path):
-        values = cells.numbers(table, score) if score in LOGIT else _probabilities(table, score)
-        return Outputs(values, _class_numbers(table, label, truth, ["0", "1"]), score in LOGIT)
-    raise InputError(f"{path} needs the columns {EXPECTED}. It has {some(table.header, 12)}.")
+def read_scores(source: Source, titles: Titles) -> np.ndarray:
+    columns = [source.values(title) for title in titles]
+    if text := [title for title, column in zip(titles, columns, strict=True) if column.dtype.kind not in "biuf"]:
+        raise InputError(f"{text[0]!r} in {source.table.where} holds text, and scores must be numbers.")
+    if len(columns) > 1 and any(column.ndim > 1 for column in columns):
+        raise InputError(f"data.score may list several names only where each has one number a row: {some(titles)}.")
+    return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
 
-def _per_class(table: Table, label: str, truth: list[str], columns: dict[str, str], from_logits: bool) -> Outputs:
-    classes = list(columns.values())
-    if len(set(classes)) < len(classes):
-        raise InputError(f"{table.path} has two columns for one class among {some(columns, 12)}. Keep one set.")
-    if all(name.isdigit() for name in classes):
-        columns = dict(sorted(columns.items(), key=lambda item: int(item[1])))
-        classes = list(columns.values())
-    read = cells.numbers if from_logits else _probabilities
-    scores = np.stack([read(table, name) for name in columns], axis=1)
-    target = _class_numbers(table, label, [key if key in classes else column_key(key) for key in truth], classes)
-    return Outputs(scores, target, from_logits, class_names=tuple(classes))
+def says_logits(titles: Titles) -> bool:
+    kinds = {bool(name and name.says_logit) for name in map(score_name, titles)}
+    if len(kinds) > 1:
+        raise InputError(f"Only some of {some(titles, 12)} are named as logits. Set data.score to one kind.")
+    return kinds.pop()
 
 
-def _class_numbers(table: Table, label: str, truth: list[str], classes: list[str]) -> np.ndarray:
-    places = {name: place for place, name in enumerate(classes)}
-    for index, key in enumerate(truth):
-        if key not in places:
-            raise table.error(
-                index, label, f"is {key!r}, but the score columns are for the classes {some(classes, 12)}"
-            )
-    return np.array([places[key] for key in truth])
+def outside(values: np.ndarray) -> np.ndarray:
+    """Tell which values are no probabilities, even allowing for rounding."""
+    return ~(np.abs(values - 0.5) <= 0.5 + ROUNDING)
 
 
-def _probabilities(table: Table, name: str) -> np.ndarray:
-    values = cells.numbers(table, name)
-    if len(outside := np.flatnonzero(np.abs(values - 0.5) > 0.5 + 1e-6)):
-        fix = "Write percentages with a % sign, and name columns of logits 'logit' or 'logit_<class>'"
-        raise table.error(int(outside[0]), name, f"is {values[outside[0]]:g}, not a probability. {fix}")
-    return values
+def read_confidence(source: Source, title: str) -> np.ndarray:
+    values = read_scores(source, (title,))
+    if values.size != len(values):
+        raise InputError(f"{title!r} in {source.table.where} must have one value for each example.")
+    if not source.stored and len(bad := np.flatnonzero(outside(values))):
+        fix = "Write percentages with a % sign"
+        raise source.table.error(int(bad[0]), title, f"is {values.flat[bad[0]]:g}, not a probability. {fix}")
+    return np.where(outside(values), values, values.clip(0, 1)).ravel()
 
 
-def _top_only(path: Path, confidence: np.ndarray, truth: list[str], guesses: list[str]) -> Outputs:
+def _check_probabilities(source: Source, titles: Titles) -> None:
+    """Refuse a value that belies its column's name, or that strays alone. Other scales are for the loss to judge."""
+    for title in titles:
+        values, name = source.values(title), score_name(title)
+        if not len(bad := np.argwhere(outside(values))):
+            continue
+        problem = f"is {values[tuple(bad[0])]:g}, not a probability"
+        if len(bad) <= max(1, values.size // 100):
+            fix = "Correct it, or remove the row. If the scores have a scale of their own, name them in data.score"
+            raise source.table.error(int(bad[0, 0]), title, f"{problem}. {fix}")
+        if name and name.says_probability:
+            where = f"On {source.table.row_word} {source.table.lines[bad[0, 0]]}, {title!r}"
+            raise Unsettled(f"{where} {problem}. Write percentages with a % sign.", [{"score": titles}])
+
+
+def _top_label(source: Source, layout: Layout, prediction: str) -> Outputs:
+    truth, guesses = source.labels(layout.target[0]), source.labels(prediction)
     if set(truth).isdisjoint(guesses):
         raise InputError(
-            f"In {path} the labels ({some(sorted(set(truth)))}) and the predictions ({some(sorted(set(guesses)))}) "
-            "have no class in common. Write both the same way."
+            f"In {source.table.where} the labels ({some(sorted(set(truth)))}) and the predictions "
+            f"({some(sorted(set(guesses)))}) have no class in common. Write both the same way."
         )
-    return Outputs(confidence, np.array([a == b for a, b in zip(truth, guesses, strict=True)]), top_only=True)
+    return Outputs(read_confidence(source, layout.score[0]), np.array(truth) == np.array(guesses), layout)
 
 
-def _one_of(spellings: Sequence[str], names: Sequence[str] | dict[str, str], path: Path) -> str | None:
-    found = [name for name in spellings if name in names]
-    if len(found) > 1:
-        raise InputError(f"{path} has {' and '.join(map(repr, found))}, and either could be meant. Rename one.")
-    return found[0] if found else None
+def _multilabel(source: Source, outputs: Outputs, positive: str | None, ignore_index: int | None) -> Outputs:
+    columns = []
+    for title in outputs.layout.target:
+        labels = set(source.labels(title)) - {str(ignore_index)}
+        # Among several labels, −1 often means uncertain, so it is never taken for a negative.
+        names = ["0", "1"] if labels & {"0", "1", "-1"} and positive is None else None
+        names = names or classes.two_classes(source, title, "score", labels, positive)
+        columns.append(classes.class_numbers(source, title, names, ignore_index))
+    return replace(outputs, target=np.stack(columns, axis=1), class_names=outputs.layout.target)
+
+
+def _per_class(
+    source: Source, outputs: Outputs, labels: set[str], positive: str | None, ignore_index: int | None
+) -> Outputs:
+    layout, width = outputs.layout, outputs.scores.shape[1]
+    named = [cells.label_key(name) for name in source.class_names]
+    names = classes.match_classes(
+        [classes.subject(t, labels) for t in layout.score] if len(layout.score) > 1 else named, labels
+    )
+    if len(set(names)) < len(names):
+        raise InputError(f"{source.table.where} has two columns for one class among {some(layout.score, 12)}.")
+    order = list(range(width))
+    if labels.isdisjoint(names):
+        if not all(label.lstrip("-").isdigit() for label in labels):
+            raise InputError(
+                f"The labels in {source.table.where} are text ({some(sorted(labels))}), and no score column is named "
+                "after them. Name the columns like 'prob_<class>', save an array 'class_names' with the scores, or "
+                "write each label as the number of its column, from 0."
+            )
+        names = [str(place) for place in order]
+    elif len(layout.score) > 1 and all(name.isdigit() for name in names):
+        order.sort(key=lambda place: int(names[place]))
+    plain = classes.plain_order(names) if positive is None else classes.positive_last(names, positive, layout.target[0])
+    if plain and (len(layout.score) > 1 or plain == names):
+        order = [names.index(name) for name in plain]
+    elif positive is not None:
+        raise InputError(
+            f"The last column of {layout.score[0]!r} is the positive class. Save them the other way round."
+        )
+    if len(layout.score) > 1:
+        layout = replace(layout, score=tuple(layout.score[place] for place in order))
+        outputs = replace(outputs, scores=outputs.scores[:, order], layout=layout)
+    names = [names[place] for place in order]
+    return _numbered(source, outputs, names, ignore_index, is_ordered=plain == names)
+
+
+def _numbered(
+    source: Source, outputs: Outputs, names: list[str], ignore_index: int | None, is_ordered: bool
+) -> Outputs:
+    [title] = outputs.layout.target
+    spelled = outputs.class_names or tuple(classes.spelled(source, title, names))
+    layout = replace(outputs.layout, positive=spelled[-1] if is_ordered else None)
+    target = classes.class_numbers(source, title, names, ignore_index)
+    return replace(outputs, target=target, layout=layout, class_names=spelled)
