@@ -204,3 +204,13 @@ def test_copies_are_a_doubt_unless_they_share_a_unit(tmp_path, change, extension
     assert ("copies" in why, "data.unit" in fix) == (True, True)
     info = read(tmp_path, "data.unit=[0-9]+", experiment="classify").info
     assert (info.doubts, info.notes) == ({}, [])
+
+
+@pytest.mark.parametrize(("change", "is_doubted"), [(0, True), (9, False)])
+def test_one_near_copy_is_listed_and_one_exact_copy_is_doubted(tmp_path, change, is_doubted):
+    pixels = photo(1)
+    pixels[0, 0] += change
+    write(tmp_path, "a/{}.png", numbers=range(110))
+    save(tmp_path / "b/x.png", pixels)
+    info = read(tmp_path, "data.split={train:0,val:0,calibration:1.0,test:0}", experiment="classify").info
+    assert (bool(info.doubts), "Near copies" in info.facts) == (is_doubted, not is_doubted)

@@ -1,6 +1,6 @@
 """Find examples that are copies of others, also when they were mirrored, turned or saved again."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import permutations, product
 
 import numpy as np
@@ -34,16 +34,21 @@ def find_copies(
         near = tree.query(signatures[index], _NEIGHBOURS, p=np.inf, distance_upper_bound=_NEAR)[1]
         others = [used[place] for place in np.atleast_1d(near) if place < len(used) and used[place] != index]
         others = [one for one in others if not ({one, index} <= tests or (units and units[one] == units[index]))]
-        if others and _is_copy(read(index), read(others[0])):
+        if others and _any_alike(own := read(index), _turned(read(others[0]), own.shape)):
             copies.append((index, others[0]))
     return copies
 
 
-def _is_copy(first: np.ndarray, second: np.ndarray) -> bool:
+def is_near_copy(first: np.ndarray, second: np.ndarray) -> bool:
+    """Tell whether two examples are alike the same way up, without being equal."""
+    return first.shape == second.shape and not np.array_equal(first, second) and _any_alike(first, [second])
+
+
+def _any_alike(first: np.ndarray, others: Iterable[np.ndarray]) -> bool:
     first = first.astype(np.float32)
     step = np.abs(np.diff(first.ravel())).mean() if first.size > 1 else 0
     # Blank score maps are equal without being copies.
-    return step > 0 and any(np.abs(first - one).mean() <= _ALIKE * step for one in _turned(second, first.shape))
+    return bool(step > 0) and any(np.abs(first - one).mean() <= _ALIKE * step for one in others)
 
 
 def _turned(values: np.ndarray, shape: tuple[int, ...]) -> Iterator[np.ndarray]:

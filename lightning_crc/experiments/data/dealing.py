@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lightning_crc.experiments.data.copies import find_copies
+from lightning_crc.experiments.data.copies import find_copies, is_near_copy
 from lightning_crc.experiments.data.facts import Summary
 from lightning_crc.experiments.data.file_units import file_units
 from lightning_crc.experiments.data.splits import Sizes, Splits, folder_splits, listed_splits, random_splits
 from lightning_crc.experiments.errors import some
 from lightning_crc.experiments.readers.folders import Example, Findings
+
+FEW = 0.02  # The share of near copies, such as a frozen frame saved twice, that is listed and not doubted.
 
 
 @dataclass(frozen=True)
@@ -25,13 +27,20 @@ class Dealt:
 
     def doubt_copies(self, summaries: Sequence[Summary], read: Callable[[int], np.ndarray]) -> None:
         """Look for copies. ``read`` gives again what a summary was made of."""
-        if copies := find_copies([one.signature for one in summaries], read, self.splits, self.units):
-            first, second = (self.examples[index].name for index in copies[0])
-            why = f"{len(copies):,} held-out files are exact, mirrored or turned copies, as {first} is of {second}"
-            self.found.doubts[why] = (
-                "Remove the copies, or set data.unit to a regular expression for the part of the name that a copy "
-                "shares with its original."
-            )
+        copies = find_copies([one.signature for one in summaries], read, self.splits, self.units)
+        if not copies:
+            return
+        first, second = (self.examples[index].name for index in copies[0])
+        held_out = len(self.splits["calibration"]) + len(self.splits["test"])
+        if len(copies) <= FEW * held_out and all(is_near_copy(*map(read, pair)) for pair in copies):
+            text = f"{len(copies)} of {held_out:,} held-out files nearly equal another, as {first} does {second}"
+            self.found.facts["Near copies"] = text
+            return
+        why = f"{len(copies):,} held-out files are copies or mirror images of others, as {first} is of {second}"
+        self.found.doubts[why] = (
+            "Remove the copies, or set data.unit to a regular expression for the part of the name that a copy "
+            "shares with its original."
+        )
 
 
 def deal(
