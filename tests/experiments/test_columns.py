@@ -47,12 +47,15 @@ UNSETTLED = [
     ({"y_true": Y, "lr_prob": OTHER, "xgb_prob": P}, "either could be meant", ["data.score=xgb_prob"]),
     ({"label": Y, "Model A": OTHER, "Net (v2), é": P}, "plainly the score", ['data.score="Net (v2), é"']),
     ({"label": Y, "gleason_score": (NOISE * 9).round(), "resnet": P}, "plainly the score", ["data.score=resnet"]),
+    ({"label": Y, "score": (NOISE * 15).round(), "xgb": P}, "not a probability", ["data.score=xgb"]),
+    ({"label": Y, "prob_neg": 1 - P, "prob_pos": P}, "either could be meant", ["data.score=prob_pos"]),
     ({"label": Y, "p_value": NOISE, "m": P}, "plainly the score", ["data.score=m"]),
     ({"outcome": Y_OTHER, "diagnosis": Y, "prob": P}, "either could be meant", ["data.target=diagnosis"]),
     ({"outcome": Y_OTHER, "cancer": Y, "cancer_prob": P}, "truth may be in", ["data.target=cancer"]),
     ({"label": Y + 1, "prob": P}, "which is the positive", ["data.positive=2"]),
     ({"label": words(Y, "LUAD", "LUSC"), "prob": P}, "which is the positive", ["data.positive=lusc"]),
     ({"diagnosis": words(Y, "M", "B"), "prob_benign": P}, "which is the positive", ["data.positive=b"]),
+    ({"label": 1 - Y, "prob_normal": P}, "which is the positive", ["data.positive=0"]),
     ({"label": 1 - Y, "prob": P}, "wrong way round", ["data.positive=0"]),
     ({"label": DECIDED, "probability": P, "groundtruth": Y}, "may be in 'groundtruth'", ["data.target=groundtruth"]),
     ({"label": (P > 0.3) * 1, "prob": P, "sex": SEX, "biopsy": Y}, "may be in 'biopsy'\\.", ["data.target=biopsy"]),
@@ -126,6 +129,13 @@ def test_a_column_for_each_class_is_matched_by_name(tmp_path, name):
     assert not data.info.notes
 
 
+def test_numbered_labels_go_with_listed_columns_in_order(tmp_path):
+    logits, labels = classifier_outputs()
+    probs = softmax(logits, 1)
+    path = write(tmp_path / "a.csv", {"label": labels} | dict(zip(("cat", "dog", "owl"), probs.T, strict=True)))
+    assert everything(load(path, *advice("plainly the score", load, path)[0]))[0].tolist() == probs.tolist()
+
+
 def test_the_positive_of_two_class_columns_comes_last(tmp_path):
     path = write(tmp_path / "a.csv", {"diagnosis": words(Y, "B", "M"), "Prob_Malignant": P, "Prob_Benign": 1 - P})
     data = load(path)
@@ -150,7 +160,9 @@ def test_other_scales_reach_the_loss_once_they_are_declared(tmp_path, command, n
     command("experiment=predictions", f"data.path={path}", "loss=sensitivity", *lines[scale])
 
 
-@pytest.mark.parametrize(("label", "score"), [("{}", "{}_pred"), ("true_{}", "prob_{}"), ("{} label", "P({})")])
+@pytest.mark.parametrize(
+    ("label", "score"), [("{}", "{}_pred"), ("true_{}", "prob_{}"), ("{} label", "P({})"), ("{}_gt", "{}")]
+)
 def test_several_labels_pair_by_name_in_any_order(tmp_path, label, score):
     titles = [label.format("Mass"), label.format("Pleural Mass"), score.format("Pleural Mass"), score.format("Mass")]
     path = write(tmp_path / "a.csv", dict(zip(titles, (Y, Y_OTHER, OTHER, P), strict=True)) | {"sex": SEX})

@@ -104,8 +104,11 @@ def _split_column(source: Source) -> tuple[str, list[str]] | None:
             return title, [FLAGS[name][int(key)] for key in source.labels(title)]
         if keys & {"train", "training"} and all(map(_part, keys - {""})):
             return title, source.labels(title)
-    titles = _named(source, SPLIT)
-    return (titles[0], cells.label_keys(source.texts(titles[0]))) if titles else None
+    for title in _named(source, SPLIT):
+        values = cells.label_keys(source.texts(title))
+        if "split" in words(title) or any(map(_part, set(values))):
+            return title, values
+    return None
 
 
 def _follow_split(rows: Rows, title: str, values: list[str], chosen: Sequence[str]) -> None:

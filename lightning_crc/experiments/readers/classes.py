@@ -72,7 +72,7 @@ def two_classes(source: Source, target: str, score: str, labels: set[str], posit
     if positive is not None:
         return positive_last(plain or sorted(labels), positive, target)
     [named] = match_classes([subject(score)], labels)
-    if plain and named != plain[0]:
+    if plain and named != plain[0] and not NEGATIVE.fullmatch(named):
         return plain
     if not plain and named in labels:
         return positive_last(sorted(labels), named, target)

@@ -38,6 +38,9 @@ def read_checked(source: Source, given: Layout, ignore_index: int | None = None)
     except Unsettled as error:
         trials = list(islice(_trials(source, given, ignore_index, error, {}), MOST_TRIALS))
         read = [(typed, result) for typed, result in trials if isinstance(result, Outputs)]
+        # Settings that only silence a further contradiction are no advice, where others have none.
+        direct, fewest = set(map(_typed, error.options)), min((len(result.notes) for _, result in read), default=0)
+        read = [(typed, result) for typed, result in read if typed in direct or len(result.notes) == fewest]
         read.sort(key=lambda trial: len(trial[1].notes) + len(_scales(trial[1])))
         lines = list(dict.fromkeys(typed + scale for typed, outputs in read for scale in _scales(outputs)))
         failures = "".join(f"With {typed}, this remains: {result}" for typed, result in trials[:1] if not lines)
@@ -74,7 +77,8 @@ def _checked(source: Source, given: Layout, ignore_index: int | None) -> Outputs
     outputs = read_outputs(source, given, ignore_index)
     for finding in _findings(source, given, outputs):
         if finding.keep is not None and not all(getattr(given, key) for key in finding.keep):
-            raise Unsettled(finding.problem, [*finding.options, finding.keep])
+            last = "The last line below keeps this reading, with a warning."
+            raise Unsettled(f"{finding.problem} {last}", [*finding.options, finding.keep])
         other = f" To read it otherwise, set {' or '.join(map(_typed, finding.options[:3]))}."
         outputs.notes.append(finding.problem + (other if finding.options else ""))
     return outputs
@@ -210,7 +214,8 @@ def _each_label(outputs: Outputs) -> Iterator[Finding]:
     if inverted := [name for name, area in clear.items() if area < 0.5]:
         yield Finding(f"Positives score lower than negatives for {some(inverted)}. Check how these are coded.", [])
     if sum(area >= PERFECT for area in clear.values()) == len(clear) > 0:
-        yield Finding("The labels follow from the scores in every row, so they may be the model's decisions.", [])
+        problem = "The labels follow from the scores in every row, so they may be decisions. Check data.target."
+        yield Finding(problem, [], {"target": outputs.layout.target} if len(outputs.layout.target) > 1 else None)
 
 
 def _shuffled_classes(outputs: Outputs) -> Iterator[Finding]:

@@ -30,6 +30,7 @@ def choose(source: Source, given: Layout) -> Layout:
     if len(source.stored) == 1:
         raise InputError(f"{source.table.where} needs labels and scores. {source.contents} Set data.labels=<file>.")
     scores = list(given.score) or [title for title in score_columns(source) if title not in given.target]
+    scores = scores or _named_after_targets(source)
     pairs = _pairs(source, given.target or tuple(t for t in source.titles if t not in scores), scores)
     if len(given.target) > 1:
         return _multilabel(source, given, pairs)
@@ -70,11 +71,17 @@ def _exactly(source: Source, keys: tuple[str, ...]) -> list[str]:
     return [title for title in source.titles if column_key(title) in keys]
 
 
+def _named_after_targets(source: Source) -> list[str]:
+    """Give columns such as ``Edema`` beside ``Edema_true``."""
+    subjects = {label_subject(title) for title in source.titles if is_target(title)} - {""}
+    return [title for title in source.titles if label_subject(title) in subjects and source.has_fractions(title)]
+
+
 def _label_columns(source: Source, given: Layout) -> list[str]:
-    """Give the columns that could hold labels, with those of the fewest classes first."""
+    """Give the columns that could hold labels, with the likeliest first."""
     counts = {t: len(set(source.texts(t))) for t in source.titles if t not in (*given.score, given.prediction)}
     fit = [t for t, n in counts.items() if (source.is_wide(t) or 1 < n < len(source)) and not source.has_fractions(t)]
-    return sorted(fit, key=lambda title: (is_decision(title), counts[title]))
+    return sorted(fit, key=lambda title: (is_decision(title), counts[title], not source.has_numbers(title)))
 
 
 def _pairs(source: Source, targets: Titles, scores: list[str]) -> dict[str, list[str]]:
@@ -127,7 +134,7 @@ def _one_target(source: Source, given: Layout, target: str, scores: list[str], p
             )
         if len(confidences) == 1:
             return Layout((target,), (confidences[0],), given.prediction)
-        options = [{"score": (title,)} for title in confidences or _fraction_columns(source, target)]
+        options = [{"score": (title,)} for title in confidences or fraction_columns(source, target)]
         raise Unsettled(f"No one column is plainly the confidence in {given.prediction!r}.", options)
     if len(given.score) > 1:
         return Layout((target,), given.score)
@@ -181,7 +188,7 @@ def _by_class(source: Source, target: str, scores: list[str], labels: set[str]) 
     return fits[0] if fits else ()
 
 
-def _fraction_columns(source: Source, target: str) -> list[str]:
+def fraction_columns(source: Source, target: str) -> list[str]:
     return [title for title in source.titles if title != target and source.has_fractions(title)]
 
 
@@ -193,15 +200,17 @@ def _only_score(
         return []
     if name.is_bare or match_classes([subject(scores[0])], labels)[0] in labels:
         return scores
-    others = [title for title in _fraction_columns(source, target) if title != scores[0]]
+    others = [title for title in fraction_columns(source, target) if title != scores[0]]
     rivals = [title for title in others if all(text.startswith(("0", "1.0", ".")) for text in source.texts(title)[:5])]
     return scores if (name.says_probability or name.says_logit) and not rivals else []
 
 
 def _no_one_score(source: Source, target: str, scores: list[str], pairs: dict[str, list[str]]) -> Unsettled:
-    others = [title for title in _fraction_columns(source, target) if title not in scores]
+    others = [title for title in fraction_columns(source, target) if title not in scores]
     options: list[dict[str, Any]] = [{"target": tuple(pairs)}] if set(pairs) - {target} else []
-    options += [{"score": (title,)} for title in [*scores, *others]]
+    count = len(set(cells.label_keys(source.texts(target))))
+    sets = [one for one in (*families(scores), (*scores, *others)) if len(one) == count > 2]
+    options += [{"score": titles} for titles in sets] or [{"score": (title,)} for title in [*scores, *others]]
     if len(scores) > 1:
         classes = "".join(
             f" The labels do not match the classes {some(map(subject, one))}." for one in families(scores)

@@ -8,7 +8,7 @@ from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.readers import cells, classes
 from lightning_crc.experiments.readers.advice import Unsettled
 from lightning_crc.experiments.readers.column_names import score_name
-from lightning_crc.experiments.readers.layouts import Layout, Titles, choose
+from lightning_crc.experiments.readers.layouts import Layout, Titles, choose, fraction_columns
 from lightning_crc.experiments.readers.sources import Source
 from lightning_crc.functional.limits import ROUNDING
 
@@ -93,9 +93,13 @@ def _check_probabilities(source: Source, titles: Titles) -> None:
         if len(bad) <= max(1, values.size // 100):
             fix = "Correct it, or remove the row. If the scores have a scale of their own, name them in data.score"
             raise source.table.error(int(bad[0, 0]), title, f"{problem}. {fix}")
-        if name and name.says_probability:
+        others = [other for other in fraction_columns(source, title) if other not in titles and len(titles) == 1]
+        if others or (name and name.says_probability):
             where = f"On {source.table.row_word} {source.table.lines[bad[0, 0]]}, {title!r}"
-            raise Unsettled(f"{where} {problem}. Write percentages with a % sign.", [{"score": titles}])
+            raise Unsettled(
+                f"{where} {problem}. Write percentages with a % sign.",
+                [{"score": one} for one in (titles, *((other,) for other in others))],
+            )
 
 
 def _top_label(source: Source, layout: Layout, prediction: str) -> Outputs:
