@@ -42,3 +42,12 @@ def with_class_names(text: str, names: Sequence[str]) -> str:
     if not names:
         return text
     return _CLASSES.sub(lambda found: f"Class {', '.join(names[int(k)] for k in found[1].split(','))}:", text)
+
+
+def with_unit_name(text: str, noun: str) -> str:
+    """Say what a unit is.
+
+    >>> with_unit_name("Too few units. Set data.unit or `unit`.", "patient")
+    'Too few patients. Set data.unit or `unit`.'
+    """
+    return re.sub(r"(?<= )unit(?=s?\b)", lambda _: noun, text)

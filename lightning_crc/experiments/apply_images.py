@@ -22,7 +22,7 @@ from lightning_crc.experiments.readers.images import SUFFIXES, read_image
 from lightning_crc.experiments.readers.names import name_key
 from lightning_crc.experiments.readers.paths import stem, suffix
 from lightning_crc.experiments.readers.volumes import VOLUME_SUFFIXES, is_volume, read_volume, write_volume
-from lightning_crc.experiments.reports.report import _as_cell
+from lightning_crc.experiments.reports.report import as_cell
 
 MASKS, DECISIONS = "masks", "decisions.csv"
 _ANSWERS = {1: "yes", 0: "no", -1: "unsure"}
@@ -172,7 +172,7 @@ def _write_decisions(run: FinishedRun, network: _Network, names: dict[Path, Path
     ]
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
-        csv.writer(file).writerows(map(_as_cell, row) for row in [rows[0], *(row.values() for row in rows)])
+        csv.writer(file).writerows(map(as_cell, row) for row in [rows[0], *(row.values() for row in rows)])
     facts = {"Decisions": str(path)}
     if run.calibration.rule == "binary":
         facts["Legend"] = f"yes = {classes[-1]}, no = {classes[0]}"

@@ -17,7 +17,7 @@ from lightning_crc.experiments.readers.images import as_scores
 from lightning_crc.experiments.readers.predictions import read_confidence, read_scores
 from lightning_crc.experiments.readers.sources import Names, Source, as_names, open_source
 from lightning_crc.experiments.readers.tables import column_key
-from lightning_crc.experiments.reports.report import _as_cell
+from lightning_crc.experiments.reports.report import as_cell
 from lightning_crc.functional.scores import flag
 
 DECISIONS, MASKS = "decisions.csv", "masks.npz"
@@ -132,13 +132,11 @@ def _write_table(source: Source, columns: dict[str, list[str]], path: Path) -> N
     header = [*(["index"] if source.stored else []), *table.titles, *added]
     with path.open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
         writer = csv.writer(file)
-        writer.writerow(map(_as_cell, header))
+        writer.writerow(map(as_cell, header))
         for index, row in enumerate(table.rows):
             texts = [*([str(index)] if source.stored else []), *row[: len(table.titles)]]
             texts += [column[index] for column in columns.values()]
-            writer.writerow(
-                text if cells.NUMBER.fullmatch(text.replace(",", ".")) else _as_cell(text) for text in texts
-            )
+            writer.writerow(text if cells.NUMBER.fullmatch(text.replace(",", ".")) else as_cell(text) for text in texts)
 
 
 def _write_masks(run: FinishedRun, source: Source, scores: np.ndarray, path: Path) -> dict[str, str]:

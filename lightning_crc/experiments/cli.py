@@ -23,7 +23,7 @@ EXTRA: tuple[str, ...] = (
     "PIL",
     "jinja2",
 )
-EXTRA += ("pandas", "openpyxl", "pyarrow", "nibabel")
+EXTRA += ("openpyxl", "pyarrow", "nibabel")
 
 
 def main() -> None:

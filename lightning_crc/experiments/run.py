@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from lightning_crc import CalibrationWarning, debias
 from lightning_crc.experiments import settings, training
-from lightning_crc.experiments.advice import in_settings, with_class_names
+from lightning_crc.experiments.advice import in_settings, with_class_names, with_unit_name
 from lightning_crc.experiments.calibrating import calibrate_and_report, doubted
 from lightning_crc.experiments.data.groups import GroupTable
 from lightning_crc.experiments.data.module import SplitData
@@ -51,9 +51,10 @@ def run(cfg: DictConfig, folder: Path) -> Report | None:
         report.warnings += [line for line in lines if not any(known in line for known in report.warnings)]
         names = tuple(map(str, data.info.class_names))
         report.warnings = [with_class_names(in_settings(one, debiasing=debiasing), names) for one in report.warnings]
+        report.warnings = [with_unit_name(one, data.info.unit_name) for one in report.warnings]
         report.facts = facts
         report.write(folder, config)
-        for name, content in ((CLASSES, names), (READING, data.info.reading)):
+        for name, content in ((CLASSES, names), (READING, data.info.reading | {"unit_name": data.info.unit_name})):
             if content:
                 (folder / name).write_text(json.dumps(content), encoding="utf-8")
     return report
@@ -64,7 +65,7 @@ def _say_what_was_read(data: Any) -> dict[str, str]:
     for part, indices in data.splits.items():
         units = f" in {len({info.units[index] for index in indices}):,} {info.unit_name}s" if len(info.units) else ""
         sizes += [f"{part} {len(indices):,}{units}"] * bool(indices)
-    facts = {"Data": info.description, **info.facts, "Split": ", ".join(sizes)}
+    facts = {**({} if "File" in info.facts else {"Data": info.description}), **info.facts, "Split": ", ".join(sizes)}
     if os.environ.get("LOCAL_RANK", "0") == "0":
         print(f"What was read\n{facts_as_text(facts)}", flush=True)
     return facts
@@ -82,10 +83,9 @@ def _apply(cfg: DictConfig, folder: Path, gathered: dict[str, None]) -> None:
         )
     else:
         facts = apply_to_images(finished, model, source, folder)
+    statement = with_unit_name(finished.rule.statement, str(finished.reading.get("unit_name", "unit")))
     warned = (f"Warning: {in_settings(text)}" for text in gathered)
-    text = "\n\n".join(
-        [facts_as_text({"Rule": f"That of {finished.folder}", **facts}), finished.rule.statement, *warned]
-    )
+    text = "\n\n".join([facts_as_text({"Rule": f"That of {finished.folder}", **facts}), statement, *warned])
     (folder / APPLIED).write_text(f"{text}\n", encoding="utf-8", errors="replace")
     print(f"{text}\n\nResults: {folder}")
 

@@ -100,7 +100,10 @@ def _point_settings(cfg: DictConfig, info: DataInfo, name: str) -> dict[str, Any
         instead = "fnr" if name in ("sensitivity", "npv") else "fdr"
         raise InputError(f"loss={name} is for a classifier, and this data has masks. Use loss={instead}.")
     width = info.columns or info.num_classes
-    task = "multilabel" if info.task in _MAPS else "binary" if (width or 2) <= 2 else "multiclass"
+    # Where it is not plain which of two named classes is the positive one, each gets a threshold.
+    has_positive = info.reading.get("positive") is not None or tuple(map(str, info.class_names)) in ((), ("0", "1"))
+    task = "binary" if width == 1 or ((width or 2) == 2 and has_positive) else "multiclass"
+    task = "multilabel" if info.task in _MAPS else task
     task = cfg.loss.get("task") or task
     return {"task": task, "num_classes": cfg.loss.get("num_classes") or (None if task == "binary" else width)}
 

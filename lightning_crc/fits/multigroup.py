@@ -194,5 +194,8 @@ def _review(table: Table, names: tuple[str, ...], options: DebiasOptions, useles
     if options.from_logits and ((preds >= 0) & (preds <= 1)).all():
         messages.append("All of `preds` lies in [0, 1]. If these are probabilities, set `from_logits=False`.")
     if not options.from_logits and ((target == 0) | (target == 1)).all() and ((preds < -0.5) | (preds > 1.5)).any():
-        messages.append("`target` is 0 or 1, but `preds` goes far outside [0, 1]. For logits, set `from_logits=True`.")
+        messages.append(
+            "`target` is 0 or 1, but `preds` goes far outside [0, 1]. For logits, set `from_logits=True`. Rescale any "
+            "other score to [0, 1], as by dividing deciles by 10."
+        )
     return tuple(messages)

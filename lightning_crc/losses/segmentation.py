@@ -278,7 +278,7 @@ class FDRLoss(SegmentationLoss):
         risk="false discovery rate",
         promise="at most {most} of what is flagged in a new {unit} is false",
         caveat="Each {unit} has its own rate (0 where nothing is flagged).",
-        if_empty="A higher `alpha` flags more. For slices, pass `unit=`; for a classifier, use `PrecisionLoss`.",
+        if_empty="A higher `alpha` flags more. For a classifier, use `PrecisionLoss`.",
         triage="rule-in",
         costs=("flagged", "missed"),
         label="False discovery rate",

@@ -167,7 +167,7 @@ def _choose(outcome: Outcome, method: Method, bootstrap: Bootstrap) -> Iterator[
 def _sample_in_words(loss: Description, choices: list[Choice], examples: int) -> str:
     sizes = " to ".join(dict.fromkeys(f"{end(choice.n for choice in choices):,}" for end in (min, max)))
     within = "" if loss.unit == Description.unit else f", in data of {examples:,} examples"
-    return f"{sizes} {'' if loss.ranked else loss.counted}{loss.unit}s{within}"
+    return f"{sizes} {'' if loss.ranked else loss.counted}{loss.unit}s{' a class' * (' to ' in sizes)}{within}"
 
 
 def rehearse(outcome: Outcome, options: Options) -> None:

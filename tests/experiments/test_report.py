@@ -121,3 +121,13 @@ def test_a_loss_of_masks_on_labels_names_the_one_that_runs(tmp_path, command):
     with pytest.raises(InputError, match="set loss=precision"):
         command(*arguments, "loss=fdr")
     assert command(*arguments, "loss=precision", "alpha=0.2")[0].rows[0]["calibration risk"] <= 0.2
+
+
+@pytest.mark.parametrize(("extra", "rules"), [([], 2), (["data.positive=cat"], 1)])
+def test_of_two_named_classes_none_is_taken_for_positive_in_silence(tmp_path, command, extra, rules):
+    _, labels, probs = table(tmp_path)
+    rows = [f"{'cat' if label else 'dog'},{prob},{1 - prob:.6f}" for label, prob in zip(labels, probs, strict=True)]
+    (tmp_path / "b.csv").write_text("\n".join(["label,prob_cat,prob_dog", *rows]))
+    report, _ = command("experiment=predictions", f"data.path={tmp_path}/b.csv", "loss=sensitivity", *extra)
+    assert len(report.rows) == rules
+    assert report.rows[0]["calibration n"] == labels[split(1000, "calibration")].sum()

@@ -36,7 +36,8 @@ def with_interval(share: float, stderr: float, counted: float) -> str:
     """
     if math.isnan(share) or not counted:
         return "–"
-    trials = share * (1 - share) / stderr**2 if 0 < share < 1 and 0 < stderr < math.inf else counted
+    # Losses that vary less than coin flips count for more, but one more example could still be a total loss.
+    trials = max(counted, share * (1 - share) / (stderr**2 + counted**-2)) if stderr else counted
     middle, spread = share + _Z**2 / (2 * trials), _Z * math.sqrt(share * (1 - share) / trials + (_Z / trials) ** 2 / 4)
     low, high = (100 * (middle + side * spread) / (1 + _Z**2 / trials) for side in (-1, 1))
     return f"{percent(share)} ({max(low, 0):.1f} to {high:.1f})"
@@ -79,7 +80,8 @@ def results(calibration: Calibration, met: Evaluation, held_out: Measured, info:
         row = {"class": class_name(index, info)} if isinstance(calibration.cut, tuple) else {}
         row |= {"counted": f"{at(met.counted, index):,.0f}", risk: risk_cell(met, index), **cost_cells(met.cost, index)}
         if usual is not None:
-            row |= {f"{risk} at 0.5": risk_cell(usual, index), **cost_cells(usual.cost, index, " at 0.5")}
+            opposite = list(cost_cells(usual.cost, index, " at 0.5").items())[-1:]
+            row |= {f"{risk} at 0.5": risk_cell(usual, index), **dict(opposite)}
         rows.append(row)
     what = f"{info.unit_name}s" if len(info.units) else "examples"
     note = f"On data that played no part in the rule. The first rate is over the {what} counted. {INTERVALS}"

@@ -83,9 +83,11 @@ class Report:
 
     def write(self, folder: Path, config: str) -> None:
         with (folder / RESULTS).open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
-            csv.writer(file).writerows([list(self.rows[0]), *(map(_as_cell, row.values()) for row in self.rows)])
+            csv.writer(file).writerows([list(self.rows[0]), *(map(as_cell, row.values()) for row in self.rows)])
         source = resources.files("lightning_crc.experiments.reports").joinpath("report.html.jinja").read_text("utf-8")
-        template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        environment.filters["heading"] = lambda name: name[:1].upper() + name[1:] if name[:1].isascii() else name
+        template = environment.from_string(source)
         figures = [(name, caption, base64.b64encode(png).decode()) for name, (caption, png) in self.figures.items()]
         page = template.render(
             report=self, opening=self._opening(), sections=self._sections(), figures=figures, config=config
@@ -116,7 +118,7 @@ def show(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def _as_cell(value: Any) -> Any:
+def as_cell(value: Any) -> Any:
     """Keep a spreadsheet from running a user's text as a formula."""
     is_formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r"))
     return f"'{value}" if is_formula else value

@@ -1,7 +1,6 @@
 """The report of a calibrated threshold."""
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from lightning_crc import Calibration, Triage, plots
 from lightning_crc.calibration.evaluation import Evaluation, clearly_above
 from lightning_crc.calibration.triage import TriageEvaluation
+from lightning_crc.experiments.advice import with_unit_name
 from lightning_crc.experiments.data.module import DataInfo
 from lightning_crc.experiments.measuring import Measured
 from lightning_crc.experiments.reports import held_out as tables
@@ -18,6 +18,7 @@ from lightning_crc.experiments.reports.overlays import add_overlays
 from lightning_crc.experiments.reports.report import Report, Section, show
 from lightning_crc.losses.base import describe
 from lightning_crc.losses.cost import Cost, figures_of
+from lightning_crc.losses.outcomes import BUILT_IN
 from lightning_crc.plots.series import recall_at
 
 _RULES = {
@@ -29,9 +30,11 @@ _RULES = {
 def threshold_report(calibration: Calibration, info: DataInfo, held_out: Measured | None) -> Report:
     target = "" if calibration.risk_bound is None else f" at α = {calibration.alpha:g}"
     met = None if held_out is None else calibration.evaluate(held_out.outcome)
+    known = BUILT_IN.get(calibration.loss)
+    label = known.error_name if known and known.label == calibration.label else calibration.label
     cost = _of_controlled(calibration.cost if met is None else met.cost, calibration)
     report = Report(
-        f"{calibration.label}{target}",
+        f"{label}{target}",
         info.description,
         calibration.statement,
         _rows(calibration, info, held_out, met),
@@ -83,7 +86,7 @@ def _add_held_out(
 
 
 def _promise(calibration: Calibration, info: DataInfo) -> str:
-    return re.sub(r"\bunit(?=s?\b)", lambda _: info.unit_name, calibration.statement.partition("\n")[0])
+    return with_unit_name(calibration.statement.partition("\n")[0], info.unit_name)
 
 
 def _of_controlled(cost: Cost | None, calibration: Calibration) -> Cost | None:
