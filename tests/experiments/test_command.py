@@ -80,7 +80,7 @@ def test_help_shows_examples_and_groups(main, capsys):
     text = capsys.readouterr().out
     assert stop.value.code == 0
     assert "lightning-crc experiment=segment" in text
-    assert "loss: dice, fdr, fnr, iou, miscoverage, selective" in text
+    assert "loss: dice, fdr, fnr, iou, lesion, miscoverage, npv, precision, selective" in text
 
 
 def test_multirun_gives_each_run_a_folder(main, tmp_path):
@@ -91,7 +91,7 @@ def test_multirun_gives_each_run_a_folder(main, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["alpha=10"], "`alpha` must"),
+        (["alpha=10"], "alpha must"),
         (["alhpa=0.1"], "alhpa"),
         (["+alhpa=0.1"], "Did you mean alpha?"),
         (["+data.path=outputs.csv"], "experiment=predictions"),
@@ -101,7 +101,7 @@ def test_multirun_gives_each_run_a_folder(main, tmp_path):
         (["trainer.accelerator=abacus"], "abacus"),
         (["model.hidden=many"], "HYDRA_FULL_ERROR=1"),
         ([f"hydra.run.dir={os.devnull}/run"], "Not a directory"),
-        (["--multirun", "alpha=2,3"], "`alpha` must"),
+        (["--multirun", "alpha=2,3"], "alpha must"),
     ],
 )
 def test_a_mistake_ends_with_a_message_and_a_failing_code(main, capsys, arguments, cause):
