@@ -1,6 +1,6 @@
 """Checks, by replaying one batch, that what was measured is what the user's loop and the saved model compute.
 
-None of them waits for another rank.
+None of them waits for another rank, so a sharded model is not replayed.
 """
 
 from collections.abc import Callable, Mapping
@@ -10,7 +10,7 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from lightning_crc.calibration.fingerprint import fingerprint_of
+from lightning_crc.calibration.fingerprint import fingerprint_of, sharded_modules
 from lightning_crc.callbacks.job import Job
 from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.collector import Collector
@@ -102,10 +102,12 @@ class Auditor:
         self._unchecked_weights, replay = None, self.model_pass(training=True)
         if self._preparers_matter:
             prepared = replay.holds(
-                lambda: reproduces(seen.batch, lambda: replay.prepare(snapshot(self._unprepared), 0))
+                lambda: reproduces(seen.batch, lambda: replay.prepare(snapshot(self._unprepared), 0)), calls_model=False
             )
             names = " and ".join(type(owner).__name__ for owner in replay.preparers)
             self.pass_error = None if prepared else ValueError(_NOT_PREPARED.format(names))
+        if sharded_modules(self._model):
+            return
         # A model that has changed since then is rightly measured as it is now.
         if weights == fingerprint_of(self._model) and (any(seen.modes) or self.still_holds(seen)):
             self.pass_differs = not replay.holds(partial(self._step_replays, replay, seen), on_error=True)
@@ -133,7 +135,7 @@ class Auditor:
         changed = {
             key: old for key, old in changed_since(self._constructed, self._model).items() if key[0] != "hparams"
         }
-        if not changed:
+        if not changed or sharded_modules(self._model):
             return None
         for read in (None, checkpoint) if overrides(self._model, "on_load_checkpoint") else (None,):
             with as_constructed(self._model, changed, read):

@@ -5,7 +5,7 @@ the ``state_dict``.
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from lightning.pytorch import LightningModule, Trainer
@@ -13,8 +13,10 @@ from lightning.pytorch.plugins import CheckpointIO
 from typing_extensions import override
 
 from lightning_crc.calibration.record import Record
+from lightning_crc.callbacks.sharding import is_model_parallel
 from lightning_crc.callbacks.trainer_settings import shows_reuse
 from lightning_crc.exceptions import explain
+from lightning_crc.measure.watch import Shadow
 from lightning_crc.storage.checkpoint import KEY, Entry
 
 
@@ -52,7 +54,14 @@ class CalibratingIO(CheckpointIO):
         current = trainer.strategy.checkpoint_io
         wrapper = current if isinstance(current, cls) else cls(current)
         trainer.strategy.checkpoint_io = wrapper
+        if wrapper is not current and is_model_parallel(trainer):  # It reads checkpoints without the plugin.
+            Shadow(trainer.strategy, "load_checkpoint", wrapper._load_through_strategy)
         return wrapper
+
+    def _load_through_strategy(self, load: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        checkpoint = load(*args, **kwargs)
+        self.loaded, self.loaded_reuse = checkpoint.get(KEY), shows_reuse(checkpoint)
+        return checkpoint
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "inner":

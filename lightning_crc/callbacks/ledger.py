@@ -1,15 +1,17 @@
 """A callback's results by the fingerprint of their weights. They outlive a run."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import torch
 from torch import nn
 
-from lightning_crc.calibration.fingerprint import fingerprint_of, has_fingerprint
+from lightning_crc.calibration.fingerprint import gathered_fingerprint, has_fingerprint, sharded_modules
 from lightning_crc.calibration.record import Record, from_plain, made_approximate, to_plain
 from lightning_crc.callbacks.job import Job, Solver
+from lightning_crc.callbacks.joining import Measurement
 from lightning_crc.callbacks.mailbox import Mailbox
-from lightning_crc.callbacks.ranks import Measurement
 from lightning_crc.exceptions import explain
 from lightning_crc.measure.isolation import keep_random_state
 from lightning_crc.measure.replay import Witness
@@ -48,10 +50,15 @@ class Ledger:
     def hold(self, measurement: Measurement, reuse: str | None, witness: Witness | None) -> None:
         """Check a measurement and keep it, in place of any earlier one."""
         solve, doubt = self.job.check(measurement), next(iter(measurement.findings.doubts), reuse)
+        if measurement.device.type != "cpu":  # It may wait for a whole epoch, and training needs the device's memory.
+            solve = partial(self._solve_on, measurement.device, measurement.to("cpu"))
         self._waiting = _Waiting(measurement.fingerprint, solve, tuple(measurement.findings.warnings()), doubt)
         self.units = measurement.units()
         self.witnesses = {} if witness is None else {str(measurement.fingerprint): witness}
         self.results.pop(str(measurement.fingerprint), None)
+
+    def _solve_on(self, device: torch.device, measurement: Measurement, progress: bool) -> Record:
+        return self.job.check(measurement.to(device))(progress)
 
     def discard(self, weights: str, reason: str) -> None:
         self.results[weights] = reason
@@ -91,7 +98,7 @@ class Ledger:
 
     def recall(self, model: nn.Module, loaded: Any) -> Record | str:
         """Find the record of a model's weights, first in a loaded checkpoint's entry, or say why there is none."""
-        weights = fingerprint_of(model)
+        weights = gathered_fingerprint(model)
         reason = "Pass `ckpt_path=` of a calibrated checkpoint, or call `fit` or `validate` first."
         if loaded is not None:
             entry = Entry.parse(loaded, "the checkpoint")
@@ -99,7 +106,7 @@ class Ledger:
             name = next((name for name in names if name in entry.calibrations), None)
             if name is None:
                 reason = entry.missing.get(self.name, f"The checkpoint has {list(entry.calibrations)}; set `name=`.")
-            elif entry.weights == weights or has_fingerprint(model, entry.weights):
+            elif entry.weights == weights or (not sharded_modules(model) and has_fingerprint(model, entry.weights)):
                 self.results[weights] = self.job.adopt(entry.get(name, "the checkpoint"))
             else:
                 reason = (
@@ -108,6 +115,16 @@ class Ledger:
         known = self.results.get(weights)
         self.latest = known if isinstance(known, Record) else None
         return self.latest or reason
+
+    def evaluate(self, measurement: Measurement) -> tuple[dict[str, Any], list[str]]:
+        """Give the values to log for the latest record on test data, and the warnings."""
+        values, messages = self.job.evaluate(self.latest, measurement)
+        if both := measurement.units() & self.units:
+            messages.append(
+                f"{len(both):,} of the {len(measurement.units()):,} units in the test data are also in the "
+                "calibration data, so the test risk is not that of new ones. Split the data by unit."
+            )
+        return values, messages
 
     def send_to_parent(self) -> None:
         try:

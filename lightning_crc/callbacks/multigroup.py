@@ -13,7 +13,7 @@ from lightning_crc.calibration.evaluation import CLEARLY
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.base import CalibrationCallback
 from lightning_crc.callbacks.job import Job, Solver
-from lightning_crc.callbacks.ranks import Measurement
+from lightning_crc.callbacks.joining import Measurement
 from lightning_crc.fits.multigroup import DebiasOptions, checked_columns, debias_quietly
 from lightning_crc.functional.limits import in_float64
 from lightning_crc.losses.groups import GroupRows, check_group_names

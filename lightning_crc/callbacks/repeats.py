@@ -12,6 +12,8 @@ from lightning_crc.losses.table import Table
 from lightning_crc.measure.isolation import keep_generators
 from lightning_crc.measure.loaders import is_indexed
 
+_COLUMNS_AT_ONCE = 32
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -35,16 +37,21 @@ class Reading:
             items = [loader.dataset[index] for index in np.linspace(0, size - 1, min(size, 5), dtype=int).tolist()]
         return cls(fingerprint({"size": size, "items": items}), indices)
 
+    def overlaps(self, other: "Reading | None") -> bool:
+        if other is None or self.dataset is None:
+            return False
+        return self.dataset == other.dataset and not self.indices.isdisjoint(other.indices)
 
-def read_the_same(first: tuple[Reading | None, Table], second: tuple[Reading | None, Table]) -> bool:
-    """Tell from two ranks' readings and rows whether they went through the same examples."""
-    (reading, rows), (other, other_rows) = first, second
-    if reading is None or other is None:
+
+def same_rows(first: Table, second: Table) -> bool:
+    """Tell whether two streams gave the same rows, in any order and up to the rounding of two devices."""
+    if len(first) != len(second):
         return False
-    if reading.dataset is not None:
-        return reading.dataset == other.dataset and not reading.indices.isdisjoint(other.indices)
-    if len(rows) != len(other_rows):
-        return False
-    # Only the rows can tell, in any order and up to the rounding of two devices.
-    ours, theirs = (table.matrix().nan_to_num(0.0, 1e6, -1e6).sort(0).values for table in (rows, other_rows))
-    return bool(torch.isclose(ours, theirs, 1e-4, 1e-5).double().mean() > 0.999)
+    close = total = 0
+    for name in first.columns:
+        blocks = (table[name].reshape(len(table), -1).split(_COLUMNS_AT_ONCE, 1) for table in (first, second))
+        for pair in zip(*blocks, strict=True):
+            ours, theirs = (block.double().nan_to_num(0.0, 1e6, -1e6).sort(0).values for block in pair)
+            close += int(torch.isclose(ours, theirs, 1e-4, 1e-5).sum())
+            total += ours.numel()
+    return close > 0.999 * total

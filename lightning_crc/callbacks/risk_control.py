@@ -11,7 +11,7 @@ from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.callbacks.base import CalibrationCallback
 from lightning_crc.callbacks.job import Job, Solver
-from lightning_crc.callbacks.ranks import Measurement
+from lightning_crc.callbacks.joining import Measurement
 from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.cost import figures_of
 from lightning_crc.losses.custom import fresh_loss

@@ -1,38 +1,39 @@
-"""One callback's ``fit``, ``validate`` or ``test``: all of its state, and every meeting of the ranks."""
+"""One callback's ``fit``, ``validate`` or ``test``: its state, and what happens at each of its hooks."""
 
 import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from lightning_crc.calibration.fingerprint import fingerprint_of
+from lightning_crc.calibration.fingerprint import fingerprint_of, gathered_fingerprint, sharded_modules
 from lightning_crc.calibration.record import Record, made_approximate, to_plain
 from lightning_crc.callbacks import saved_files, sharding, trainer_settings
 from lightning_crc.callbacks.auditor import Auditor
 from lightning_crc.callbacks.checkpoint_io import CalibratingIO
+from lightning_crc.callbacks.joining import Measurement, RanksDifferError, join
 from lightning_crc.callbacks.ledger import Ledger
-from lightning_crc.callbacks.ranks import Measurement, Part, RanksDifferError, combine, gather
+from lightning_crc.callbacks.passes import Measured, Passes
+from lightning_crc.callbacks.ranks import Ranks
 from lightning_crc.callbacks.reporter import Reporter
 from lightning_crc.exceptions import explain
 from lightning_crc.losses.metric import check_size
-from lightning_crc.measure import datamodules, splits
+from lightning_crc.measure import splits
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import Shard, as_given, distributed_sampler, examples_in, flatten, length
 from lightning_crc.measure.model_pass import StepFailedError
 from lightning_crc.measure.replay import Witness, tensors_in
 from lightning_crc.measure.restore import holding_checkpoint, holding_weights
+from lightning_crc.measure.sharded import in_step
 
 _NOT_VALIDATED = "These weights were saved at a step, or in a form, that validation did not see."
 _AFTER_TRAINING = "The split given as `dataloader=` is run after training, and has not been run for these weights."
 _CHANGED = "The saved model gives other scores than validation saw: something outside its `state_dict` differs."
-
-Measured = tuple[Measurement, Witness | None]
 
 
 class Run:
@@ -44,15 +45,19 @@ class Run:
         self.owner, self.ledger, self.trainer, self.io, self.stage = owner, ledger, trainer, io, stage
         self.job, self.name, self.reporter = ledger.job, ledger.name, Reporter(trainer, owner, ledger.name)
         self._auditor = Auditor(self.job, trainer)
-        self._gather, self._broadcast = partial(gather, trainer), trainer.strategy.broadcast
+        self._ranks, self._passes = Ranks(trainer), Passes(self.job, trainer, self._auditor)
         self._collectors: dict[int, Collector] = {}  # By `dataloader_idx`, while Lightning's loop runs.
-        self._validation: Shard | None = None  # What the last validation read.
+        self._weights_at: dict[int, str] = {}  # The fingerprint that the ranks last agreed on, by its step.
         self._reuse: str | None = None  # Why the calibration data may have shaped the weights.
-        self._rehearsed = self._training = self._partial = False
+        self._rehearsed = self._training = self._partial = self._watched_one = False
 
     @property
     def model(self) -> LightningModule:
         return self.trainer.lightning_module
+
+    @property
+    def _sharded(self) -> bool:
+        return bool(sharded_modules(self.model))
 
     # Results
 
@@ -69,7 +74,7 @@ class Run:
         return self._result_for(weights)
 
     def result_for_file(self, checkpoint: dict[str, Any], weights: str) -> Record | str:
-        if weights not in self.ledger.witnesses:
+        if weights not in self.ledger.witnesses or self._sharded:
             return self._result_for(weights)
         with holding_weights(self.model, checkpoint["state_dict"]):
             return self._as_loaded(self._checked_result_for(weights), checkpoint)
@@ -89,10 +94,30 @@ class Run:
         self.ledger.news.append(message)
         return made_approximate(replace(result, warnings=(*result.warnings, message)), why)
 
+    def _hold(self, measurement: Measurement, witness: Witness | None) -> str:
+        """Check and keep a measurement on rank 0, and give the fingerprint of its weights."""
+        self._ranks.on_first(partial(self.ledger.hold, measurement, self._reuse, witness))
+        return str(measurement.fingerprint)
+
+    def _shared_result_for(self, weights: str) -> Record | str:
+        """Calibrate on rank 0, which alone has the rows, and enter the result on every rank."""
+
+        def calibrate() -> dict[str, Any] | str:
+            return result if isinstance(result := self._result_for(weights), str) else to_plain(result)
+
+        stored = self._ranks.on_first(calibrate)
+        if self.trainer.is_global_zero:
+            return self._result_for(weights)
+        self.ledger.discard(weights, str(stored))
+        return stored if isinstance(stored, str) else self.ledger.take(stored)
+
     def current(self) -> Record | None:
         if self.stage is None or self.trainer.state.finished or self.trainer.interrupted:
             return self.ledger.latest
-        result = self._result_for(fingerprint_of(self.model))
+        if not self._sharded:
+            result = self._result_for(fingerprint_of(self.model))
+        else:  # One rank may ask alone, and cannot hash the weights.
+            result = self.ledger.latest or self._result_for(self._weights_at.get(self.trainer.global_step, ""))
         return result if isinstance(result, Record) else None
 
     def recall(self) -> Record | str:
@@ -118,7 +143,7 @@ class Run:
     # Before training
 
     def start(self) -> None:
-        trainer_settings.refuse_sharding(self.trainer)
+        sharding.refuse_unsupported(self.trainer)
         if self.stage == "fit" and self.job.dataloader is None and not self.trainer.enable_validation:
             raise MisconfigurationException(
                 f"{self.owner} needs data to calibrate on, but validation will not run. Give the Trainer a "
@@ -135,48 +160,39 @@ class Run:
         self._auditor.note_new_module()
 
     def start_training(self) -> None:
-        loader, own_split = self._loader(), self.job.dataloader is not None
-        if not own_split and all(size == 0 for size in self._gather(length(loader))):
+        loader, own_split = self._passes.loader(), self.job.dataloader is not None
+        if not own_split and all(size == 0 for size in self._ranks.gather(length(loader))):
             raise MisconfigurationException("The validation loader is empty, so there is nothing to calibrate on.")
+        if not own_split and self._sharded:
+            sharding.refuse_uneven(self._ranks, loader)
         if self.job.reader.unit is None and (own_split or repr(self.trainer.limit_val_batches) == "1.0"):
             ranks = getattr(distributed_sampler(loader), "num_replicas", 1)
-            check_size(self.job.new_metric(), max(self._gather((examples_in(loader) or 0) * ranks)))
+            check_size(self.job.new_metric(), max(self._ranks.gather((examples_in(loader) or 0) * ranks)))
         self._training = True
         if own_split:
-            self._rehearse(*self._measure(limit=1))
+            self._rehearse(*self._passes.measure(training=True, limit=1))
             if self.job.weights_only and saved_files.keeps_objects(self.model):
                 self.reporter.warn(saved_files.NEEDS_TRUST)
         elif not self._rehearsed and not isinstance(loader, Iterator):
             with suppress(StepFailedError):  # It may need the hooks of a real validation.
-                measurement, witness = self._measure(limit=1)
+                measurement, witness = self._passes.measure(training=True, limit=1)
                 # An untrained model's NaN may pass, and only the sanity check is asked to refuse it.
-                if not any(self._gather(any(one.isnan().any() for one in tensors_in(witness and witness.scores)))):
+                if not any(
+                    self._ranks.gather(any(one.isnan().any() for one in tensors_in(witness and witness.scores)))
+                ):
                     self._rehearse(measurement, witness)
         self._note_reuse(loader)
 
     def _rehearse(self, measurement: Measurement, witness: Witness | None) -> None:
-        self.job.rehearse(measurement)
+        self._ranks.on_first(partial(self.job.rehearse, measurement))
         self.reporter.warn(*replace(measurement.findings, notes=[]).warnings())
         self._rehearsed = True
-
-    @cached_property
-    def _own_loader(self) -> Any:
-        name = self.job.dataloader
-        if not isinstance(name, str):
-            return name
-        owner = datamodules.owner_of(name, getattr(self.trainer, "datamodule", None), self.model)
-        return datamodules.loader_from(owner, name)
-
-    def _loader(self) -> Any:
-        if self.job.dataloader is not None:
-            return self._own_loader
-        return trainer_settings.validation_loader(self.trainer, self.job.dataloader_idx)
 
     def _note_reuse(self, loader: Any) -> None:
         """Record, and say once, why the calibration data may have shaped the weights or may count twice."""
         trainer, validating = self.trainer, self.stage == "validate"
-        with_training = self._gather(splits.beside(loader, trainer.train_dataloader))
-        with_validation = self._gather(splits.beside(loader, None if validating else trainer.val_dataloaders))
+        with_training = self._passes.beside(loader, trainer.train_dataloader)
+        with_validation = self._passes.beside(loader, None if validating else trainer.val_dataloaders)
         fix = "Pass a split kept for calibration alone as `dataloader=`."
         if splits.differs_by_rank(with_training):
             self._reuse, fix = "the ranks have split the data differently", "Seed the split alike on all ranks."
@@ -198,17 +214,19 @@ class Run:
         if own_split:  # One batch is watched, to check our own pass against.
             seen = Shard((), limit=1)
         else:
-            seen = as_given(self._loader(), None if trainer.sanity_checking else trainer.num_val_batches[index])
+            if self._sharded:
+                sharding.refuse_uneven(self._ranks, self._passes.loader())
+            seen = as_given(self._passes.loader(), None if trainer.sanity_checking else trainer.num_val_batches[index])
             seen = replace(seen, combined=tuple(loaders) if len(loaders) > 1 else ())
         hashing = own_split or not trainer.sanity_checking
         self._collectors = {index: Collector(self.job.new_metric(), self.job.reader, seen, hash_weights=hashing)}
-        self._partial = trainer_settings.resumes_validation(trainer)
+        self._partial, self._watched_one = trainer_settings.resumes_validation(trainer), False
         self._auditor.start_validation()
 
     def _collecting(self, dataloader_idx: int) -> Collector | None:
         collector = self._collectors.get(dataloader_idx)
         only_watching = self.job.dataloader is not None and self.stage != "test"
-        return None if collector is None or (only_watching and collector.batches) else collector
+        return None if collector is None or (only_watching and self._watched_one) else collector
 
     def start_batch(self, batch: Any, dataloader_idx: int) -> None:
         for collector in self._collectors.values() if dataloader_idx else ():
@@ -218,125 +236,87 @@ class Run:
 
     def add_batch(self, batch: Any, outputs: Any, dataloader_idx: int) -> None:
         if (collector := self._collecting(dataloader_idx)) is not None:
-            collector.add(self.model, batch, outputs, self.trainer)
+            self._watched_one = True
+            with collector.keeping_errors(), in_step(self.model, self._ranks.gather):
+                collector.add(self.model, batch, outputs, self.trainer)
 
     def stop_watching(self) -> None:
         self._auditor.stop_watching()
         for collector in self._collectors.values():
             collector.stop_watching()
 
-    def _join(self, collector: Collector | None) -> Measured:
-        part = Part() if collector is None else Part.of(collector, self.trainer.world_size)
-        measurement = combine(self._gather(part), None if collector is None else collector.error)
-        return measurement, None if collector is None else collector.finder.witness
-
     def end_validation(self, through: LightningModule | None = None, *, sanity: bool = False) -> None:
         collector = self._collectors.pop(self.job.dataloader_idx, None)
         self._auditor.note_validation(collector)
-        if self.job.dataloader is not None or not any(self._gather(collector is not None)):
+        if self.job.dataloader is not None or not any(self._ranks.gather(collector is not None)):
             return
         if sanity:
             self._rehearse(*self._validated(collector))
             return
-        self._validation = as_given(()) if collector is None else collector.shard
+        self._passes.validation = as_given(()) if collector is None else collector.shard
         if self.stage == "validate":
-            self._note_reuse(self._validation.batches)
+            self._note_reuse(self._passes.validation.batches)
         watched = trainer_settings.watched_keys(self.trainer, self.reporter.prefix)
         try:
-            measurement, witness = self._validated(collector)
-            self.ledger.hold(measurement, self._reuse, witness)
-            result = self._result_for(str(measurement.fingerprint)) if watched else None
+            weights = self._hold(*self._validated(collector))
+            self._weights_at = {self.trainer.global_step: weights}
+            # One process can wait until the result is wanted. Of several, any one may want it alone.
+            result = self._shared_result_for(weights) if watched or self._ranks.count > 1 else None
+            if isinstance(result, Record) and not self.trainer.is_global_zero:
+                self.ledger.news.append(result)
         except Exception as error:
             if self.stage == "validate":
                 raise
             result = self.ledger.fail(collector.fingerprint if collector else None, error)
         except KeyboardInterrupt:
-            folder = getattr(self.trainer.checkpoint_callback, "dirpath", None)
-            if self._training and folder and self.trainer.world_size == 1:  # No checkpoint has these weights yet.
-                self.trainer.save_checkpoint(os.path.join(folder, "interrupted.ckpt"))
+            if self._training:
+                saved_files.save_interrupted(self.trainer)
             raise
         if isinstance(result, str):  # A monitor must find a value, and not that of earlier weights.
             self.reporter.log({key.removeprefix(self.reporter.prefix): math.nan for key in watched}, through)
-        self.announce(through)
+        if watched or self.stage != "validate":
+            self.announce(through if watched else None)
 
     def _validated(self, collector: Collector | None) -> Measured:
-        if not any(self._gather(self._partial)):
+        if not any(self._ranks.gather(self._partial)):
             # DDP leaves buffers unsynced under manual optimisation, and in the middle of gradient accumulation.
             with suppress(RanksDifferError):
-                return self._join(collector)
-        return self._measure()
+                return join(self._ranks, collector), None if collector is None else collector.finder.witness
+        return self._passes.measure(training=self._training)
 
     def start_test(self) -> None:
-        if not isinstance(result := self.recall(), Record):
+        result = self.recall()
+        if self._sharded and len(set(self._ranks.gather(isinstance(result, Record)))) > 1:
+            result = "Under FSDP each rank has buffers of its own. Pass `ckpt_path=`, which gives all of them the same."
+        if not isinstance(result, Record):
             self.reporter.warn(f"No calibration of these weights is loaded, so no test risk is logged. {result}")
             return
         for index, loader in enumerate(flatten(self.trainer.test_dataloaders)):
+            if self._sharded:
+                sharding.refuse_uneven(self._ranks, loader)
             seen = as_given(loader, self.trainer.num_test_batches[index])
             self._collectors[index] = Collector(self.job.new_metric(result), self.job.reader, seen, hash_weights=False)
 
     def end_test(self, through: LightningModule | None = None) -> None:
-        loaders = max(self._gather(len(self._collectors)))
+        loaders = max(self._ranks.gather(len(self._collectors)))
         for index in range(loaders):
-            measurement, _ = self._join(self._collectors.pop(index, None))
-            values, messages = self.job.evaluate(self.ledger.latest, measurement)
-            if both := measurement.units() & self.ledger.units:
-                messages.append(
-                    f"{len(both):,} of the {len(measurement.units()):,} units in the test data are also in the "
-                    "calibration data, so the test risk is not that of new ones. Split the data by unit."
-                )
+            measurement = join(self._ranks, self._collectors.pop(index, None))
+            values, messages = self._ranks.on_first(partial(self.ledger.evaluate, measurement))
             suffix = f"/dataloader_idx_{index}" if loaders > 1 else ""
             self.reporter.log({f"test_{key}{suffix}": value for key, value in values.items()}, through)
             self.reporter.warn(*messages)
 
-    # Passes of our own
-
-    def _shard(self, limit: int | None) -> Shard:
-        if self._validation is not None:
-            return self._validation
-        loader, rank, ranks = self._loader(), self.trainer.global_rank, self.trainer.world_size
-        limit = limit or int(getattr(self.trainer, "fast_dev_run", 0)) or None
-        if ranks == 1 or not sharding.can_deal(loader):
-            return as_given(loader, limit)
-        if len(set(self._gather(len(getattr(loader, "dataset", loader))))) > 1:
-            return as_given(loader, limit)  # The ranks have split the data themselves.
-        return sharding.deal(loader, self._broadcast(sharding.plan_batches(loader)), rank, ranks, limit)
-
-    def _measure(self, limit: int | None = None) -> Measured:
-        """Measure rank 0's model as it is now, or with a ``limit`` only try to. It raises on all ranks or on none."""
-        self._auditor.check_pass()
-        collector = Collector(self.job.new_metric(), self.job.reader, self._shard(limit), hash_weights=limit is None)
-        collector.error, buffers = self._auditor.pass_error, None
-        if self.trainer.world_size > 1:
-            buffers = self._broadcast({name: buffer.cpu() for name, buffer in self.model.named_buffers()})
-        model_pass = self._auditor.model_pass(training=self._training, gather=self._gather)
-        model_pass.run(collector, buffers)
-        if self.trainer.is_global_zero:  # The others have their own buffers back.
-            model_pass.check_repeatable(collector.finder)
-        if self._auditor.pass_differs:
-            why = "validation computes other scores than the module does outside of it, where they were measured"
-            collector.finder.findings.doubts[why] = (
-                "Look for dropout left on, or state set in an `on_validation_*` hook."
-            )
-        return self._join(collector)
-
     def _ensure(self) -> Record | str:
         """Give the result for rank 0's model on all ranks, after a pass of our own if there is none yet."""
-        first = self.trainer.is_global_zero
-        weights = self._broadcast(fingerprint_of(self.model) if first else "")
-        if not self._broadcast(first and isinstance(self._checked_result_for(weights), Record)):
+        hashing = self.trainer.is_global_zero or self._sharded
+        weights = self._ranks.broadcast(gathered_fingerprint(self.model) if hashing else "")
+        if not self._ranks.on_first(lambda: isinstance(self._checked_result_for(weights), Record)):
             try:
-                measurement, witness = self._measure()
-                if measurement.fingerprint != weights:
+                if self._hold(*self._passes.measure(training=self._training)) != weights:
                     raise ValueError("The model's `state_dict` changes when it is put in eval mode.")
-                self.ledger.hold(measurement, self._reuse, witness)
             except Exception as error:
                 self.ledger.fail(weights, error)
-        result = self._result_for(weights) if first else ""
-        stored = self._broadcast(to_plain(result) if isinstance(result, Record) else result)
-        if first:
-            return result
-        self.ledger.discard(weights, str(stored))
-        return stored if isinstance(stored, str) else self.ledger.take(stored)
+        return self._shared_result_for(weights)
 
     # The end
 
@@ -346,7 +326,7 @@ class Run:
         return result
 
     def finish_validate(self) -> None:
-        if self.job.dataloader is None and self._validation is None:
+        if self.job.dataloader is None and self._passes.validation is None:
             raise MisconfigurationException("Validation did not run, so there are no examples to calibrate on.")
         if not isinstance(result := self._finish(), Record):
             self.ledger.news.clear()
@@ -355,12 +335,14 @@ class Run:
 
     def finish_fit(self) -> None:
         if not self._training:  # Resuming a finished run skips `on_train_start`.
-            self._note_reuse(self._own_loader)
+            self._note_reuse(self._passes.own_loader)
         self._training = False
         final, problems = self._finish(), list[str]()
         news, self.ledger.news = self.ledger.news, []
         every = self.job.dataloader is not None
-        if paths := self._broadcast(
+        if self._sharded and sharding.mixes_buffers(self._ranks, self.trainer):
+            problems.append(sharding.BUFFERS_MIXED)
+        if paths := self._ranks.broadcast(
             saved_files.uncalibrated_paths(self.trainer, self.io.written, self.name, every=every)
         ):
             self._auditor.check_pass()
@@ -384,7 +366,8 @@ class Run:
 
     def _complete(self, file: saved_files.SavedFile) -> None:
         """Add its calibration to a file. Only rank 0 touches it, so it need not be on a shared disk."""
-        checkpoint = self._broadcast(file.read(self.name, self.model) if self.trainer.is_global_zero else None)
+        checkpoint = file.read(self.name, self.model) if self.trainer.is_global_zero else None
+        checkpoint = sharding.share_checkpoint(self._ranks, self.model, checkpoint)
         if checkpoint is None:
             return
         with ExitStack() as stack:
@@ -395,5 +378,5 @@ class Run:
             except Exception as error:
                 failure = f"The checkpoint could not be restored to calibrate it. {explain(error)}"
                 self.ledger.news.append(failure)
-            result = next(filter(None, self._gather(failure)), None) or self._ensure()
+            result = next(filter(None, self._ranks.gather(failure)), None) or self._ensure()
             file.write(self.name, self._as_loaded(result, checkpoint) if checkpoint else result)

@@ -10,12 +10,15 @@ import torch
 from lightning.pytorch import Trainer
 from torch.utils._pytree import tree_map_only
 
-from lightning_crc.calibration.fingerprint import fingerprint
+from lightning_crc.calibration.fingerprint import fingerprint, sharded_modules
 from lightning_crc.calibration.record import Record
+from lightning_crc.callbacks.sharding import is_model_parallel
 from lightning_crc.exceptions import explain
 from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.isolation import keep_attributes
+from lightning_crc.measure.replay import NeedsOtherRanksError, alone
 from lightning_crc.measure.restore import module_entries
+from lightning_crc.measure.watch import Shadow
 from lightning_crc.storage.checkpoint import KEY, Entry
 from lightning_crc.storage.files import holds_stand_ins, read_inertly, set_entry
 
@@ -26,7 +29,10 @@ NEEDS_TRUST = (
 
 
 def uncalibrated_paths(trainer: Trainer, written: Mapping[str, Entry], name: str, *, every: bool) -> list[str]:
-    """List the best and last checkpoints, or ``every`` kept one, less those known to have the calibration ``name``."""
+    """List the best and last checkpoints, or ``every`` kept one, less those known to have the calibration ``name``.
+
+    The folders of sharded checkpoints hold no calibration, and are left out.
+    """
 
     def identity(path: str) -> str:
         return os.path.realpath(path) if os.path.exists(path) else path
@@ -36,7 +42,8 @@ def uncalibrated_paths(trainer: Trainer, written: Mapping[str, Entry], name: str
         paths += [getattr(callback, "best_model_path", ""), getattr(callback, "last_model_path", "")]
         paths += list(getattr(callback, "best_k_models", ())) if every else []
     done = {identity(path) for path, entry in written.items() if name in entry.calibrations}
-    return [path for path in dict.fromkeys(identity(os.fspath(path)) for path in paths if path) if path not in done]
+    distinct = dict.fromkeys(identity(os.fspath(path)) for path in paths if path)
+    return [path for path in distinct if path not in done and not (is_model_parallel(trainer) and os.path.isdir(path))]
 
 
 def keeps_objects(model: Any) -> bool:
@@ -51,6 +58,19 @@ def keeps_objects(model: Any) -> bool:
     except Exception:
         return True
     return False
+
+
+def save_interrupted(trainer: Trainer) -> None:
+    """Save weights that no checkpoint has yet. Rank 0 does it alone, since Ctrl-C may have stopped the others."""
+    folder, model = getattr(trainer.checkpoint_callback, "dirpath", None), trainer.lightning_module
+    if not folder or not trainer.is_global_zero or is_model_parallel(trainer) or sharded_modules(model):
+        return
+    no_barrier = Shadow(trainer.strategy, "barrier", lambda *_: None)
+    try:
+        with suppress(NeedsOtherRanksError), alone(model):
+            trainer.save_checkpoint(os.path.join(folder, "interrupted.ckpt"))
+    finally:
+        no_barrier.remove()
 
 
 def tell_loggers(trainer: Trainer) -> None:

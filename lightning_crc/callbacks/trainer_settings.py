@@ -7,7 +7,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import torch.distributed as dist
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.optim.lr_scheduler import ReduceLROnPlateau
@@ -16,18 +15,7 @@ from lightning_crc.measure.isolation import keep_random_state
 from lightning_crc.measure.loaders import flatten
 from lightning_crc.storage.checkpoint import KEY
 
-_SHARDED = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
 _NOT_FROM_DATA = (None, "step", "epoch")
-
-
-def refuse_sharding(trainer: Trainer) -> None:
-    sharded = _SHARDED & {cls.__name__ for cls in type(trainer.strategy).__mro__}
-    if sharded or (trainer.world_size > 1 and not dist.is_initialized()):
-        raise MisconfigurationException(
-            f"Calibration callbacks do not work under {type(trainer.strategy).__name__}: they need the whole weights "
-            "on each rank, and `torch.distributed`. Train without the callback, consolidate the checkpoint, and then "
-            "use `calibrate_model` and `save_calibration`."
-        )
 
 
 def was_spawned(trainer: Trainer) -> bool:

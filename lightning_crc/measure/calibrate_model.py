@@ -10,6 +10,7 @@ from lightning.pytorch import LightningDataModule
 from torch import nn
 from typing_extensions import Unpack
 
+from lightning_crc.calibration.fingerprint import refuse_sharded
 from lightning_crc.calibration.record import made_approximate
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.calibration.rule import autocast_precision
@@ -88,6 +89,7 @@ def measure_model(
     observer: Observer | None = None,
 ) -> Collector:
     """Fill ``metric`` in one pass that no Trainer runs."""
+    refuse_sharded(model)
     doubts, attached = {}, datamodules.attached_trainer(model)
     if datamodules.is_datamodule(dataloader):
         datamodule, dataloader = dataloader, datamodules.CALIBRATION_LOADER

@@ -8,7 +8,7 @@ import numpy as np
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
-from lightning_crc.calibration.fingerprint import fingerprint_of
+from lightning_crc.calibration.fingerprint import gathered_fingerprint
 from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.inputs import ShapeError
 from lightning_crc.losses.metric import ExampleMetric
@@ -79,23 +79,23 @@ class Collector:
             self._step = None
 
     def add(self, model: nn.Module, batch: Any, outputs: Any, trainer: Trainer | None) -> None:
+        """Count a batch, unless an earlier one has failed. What this one raises is the caller's to keep."""
         self.stop_watching()
         if self.error is not None:
             return
-        with self.keeping_errors():
-            # By the end of the first batch, averaged weights are swapped in and DDP has synced the buffers.
-            if self.hash_weights and self.fingerprint is None:
-                self.fingerprint = fingerprint_of(model)
-            first = self.finder.witness is None
-            with keep_buffers(model) if first else nullcontext(), in_precision(trainer):
-                values = self.finder.read(model, batch, outputs)
-            if first:
-                self._first_target = values[1]
-                self.finder.findings.precision = None if trainer is None else str(trainer.precision)
-            if counted := self._counted(values):
-                self._update(counted)
-            if self._observer is not None:
-                self._observer(batch, values)
+        # By the end of the first batch, averaged weights are swapped in and DDP has synced the buffers.
+        if self.hash_weights and self.fingerprint is None:
+            self.fingerprint = gathered_fingerprint(model)
+        first = self.finder.witness is None
+        with keep_buffers(model) if first else nullcontext(), in_precision(trainer):
+            values = self.finder.read(model, batch, outputs)
+        if first:
+            self._first_target = values[1]
+            self.finder.findings.precision = None if trainer is None else str(trainer.precision)
+        if counted := self._counted(values):
+            self._update(counted)
+        if self._observer is not None:
+            self._observer(batch, values)
 
     def _update(self, values: tuple[Any, ...]) -> None:
         users = isinstance(self.metric, CustomLoss)

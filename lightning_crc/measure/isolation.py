@@ -10,7 +10,11 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from lightning_crc.calibration.fingerprint import sharded_modules
 from lightning_crc.measure.watch import copied
+
+# FSDP swaps parameters as it runs and adds hooks in its first call. Undoing either would put it out of step.
+_KEPT_BY_FSDP = ("_parameters", "_state_dict_pre_hooks", "_load_state_dict_pre_hooks")
 
 
 def in_precision(trainer: Trainer | None) -> AbstractContextManager[Any]:
@@ -83,6 +87,9 @@ def keep_attributes(*owners: Any) -> Iterator[None]:
     saved: dict[int, tuple[Any, Any]] = {}
     for one in everything:
         _contents(vars(one), saved)
+    if any(sharded_modules(owner) for owner in owners if isinstance(owner, nn.Module)):
+        for container in (vars(one).get(name) for one in everything for name in _KEPT_BY_FSDP):
+            saved.pop(id(container), None)
     for one in everything:
         if isinstance(one, Metric):  # Its tensors change in place. Copies made in inference mode must not stay.
             vars(one).update(copied(one.metric_state))

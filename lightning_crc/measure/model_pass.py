@@ -14,13 +14,15 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from lightning_crc.calibration.fingerprint import fingerprint_of
+from lightning_crc.calibration.fingerprint import gathered_fingerprint, sharded_modules
 from lightning_crc.measure import isolation
 from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import without_lasting_workers
 from lightning_crc.measure.replay import NeedsOtherRanksError, alone
 from lightning_crc.measure.scores import RETURN_THEM, ScoreFinder
+from lightning_crc.measure.sharded import OutOfStepError, in_step, resharding
+from lightning_crc.measure.watch import snapshot
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
@@ -73,28 +75,45 @@ class ModelPass:
     def run(self, collector: Collector, buffers: dict[str, Tensor] | None = None) -> None:
         """Fill ``collector``, with other buffers in the model where they are given."""
         with ExitStack() as stack:
-            batches: Iterator[Any] = iter(())
+            stack.enter_context(resharding(self.model))
             with collector.keeping_errors():
                 stack.enter_context(self.isolated(collector.shard.batches))
                 isolation.load_buffers(self.model, buffers or {})
-                collector.fingerprint = fingerprint_of(self.model) if collector.hash_weights else None
+            if any(self.gather(collector.error is not None)):
+                return
+            batches: Iterator[Any] = iter(())
+            with collector.keeping_errors():
+                collector.fingerprint = gathered_fingerprint(self.model) if collector.hash_weights else None
                 loader = without_lasting_workers(collector.shard.batches)
                 bar = tqdm(loader, "Calibrating", unit="batch", leave=False, disable=not self.progress)
                 batches = itertools.islice(stack.enter_context(bar), collector.shard.limit)
-            for number in itertools.count():
-                fetched = []
-                with collector.keeping_errors():
-                    fetched = list(itertools.islice(batches, 1))
-                failed, active = zip(*self.gather((collector.error is not None, bool(fetched))), strict=True)
-                if any(failed) or not any(active):
-                    break
-                with collector.keeping_errors():
-                    for batch in fetched:
-                        batch = self.prepare(self._transfer(batch), number)
-                        collector.add(self.model, batch, self.step(batch, number, collector.finder), self.trainer)
+            self._run_batches(collector, batches)
 
-    def holds(self, check: Callable[[], bool], *, on_error: bool = False) -> bool:
+    def _run_batches(self, collector: Collector, batches: Iterator[Any]) -> None:
+        spare: list[Any] = []  # A sharded model needs every rank, so one that runs out repeats its first batch.
+        for number in itertools.count():
+            fetched = []
+            with collector.keeping_errors():
+                fetched = list(itertools.islice(batches, 1))
+                if number == 0 and sharded_modules(self.model):
+                    spare = snapshot(fetched)
+            failed, active = zip(*self.gather((collector.error is not None, bool(fetched))), strict=True)
+            if any(failed) or not any(active):
+                break
+            with collector.keeping_errors(), in_step(self.model, self.gather):
+                for batch in fetched or snapshot(spare):
+                    batch = self.prepare(self._transfer(batch), number)
+                    outputs = self.step(batch, number, collector.finder)
+                    if fetched:
+                        collector.add(self.model, batch, outputs, self.trainer)
+                    else:
+                        with isolation.in_precision(self.trainer):
+                            collector.finder.read(self.model, batch, outputs)  # This too may call the model.
+
+    def holds(self, check: Callable[[], bool], *, on_error: bool = False, calls_model: bool = True) -> bool:
         """Run a check of the model in this process alone. One that needs the other ranks cannot fail."""
+        if calls_model and sharded_modules(self.model):
+            return True
         try:
             with self.isolated(), isolation.in_precision(self.trainer), alone(self.model):
                 return check()
@@ -150,7 +169,7 @@ class ModelPass:
         try:
             with isolation.in_precision(self.trainer), finder.watching(self.model, batch):
                 return step(batch, *self._position(step, 0, number))
-        except NeedsOtherRanksError:
+        except (NeedsOtherRanksError, OutOfStepError):
             raise
         except Exception as error:
             if not self.step_only_logs:

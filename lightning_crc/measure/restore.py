@@ -10,7 +10,7 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from lightning_crc.calibration.fingerprint import plain_key
+from lightning_crc.calibration.fingerprint import is_shard, plain_key
 from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.isolation import keep_attributes
 from lightning_crc.measure.watch import copied
@@ -79,10 +79,7 @@ def holding_weights(model: nn.Module, state_dict: Mapping[str, Any]) -> Iterator
     if all(not isinstance(value, Tensor) or _is_same(value, own[key]) for key, value in wanted.items()):
         yield
         return
-    original = {
-        key: own[key].to("cpu", copy=True) if isinstance(own[key], Tensor) else copy.deepcopy(own[key])
-        for key in wanted
-    }
+    original = {key: _set_aside(own[key]) for key in wanted}
     try:
         model.load_state_dict(wanted, strict=False)
         yield
@@ -90,7 +87,15 @@ def holding_weights(model: nn.Module, state_dict: Mapping[str, Any]) -> Iterator
         model.load_state_dict(original, strict=False)
 
 
+def _set_aside(value: Any) -> Any:
+    if is_shard(value):
+        return value.clone()  # It is tied to the devices of its mesh.
+    return value.to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
+
+
 def _is_same(first: Tensor, second: Any) -> bool:
+    if is_shard(second):  # Comparing would need the other ranks.
+        return False
     if not isinstance(second, Tensor) or first.layout != torch.strided or first.is_quantized:
         return False
     return first.data_ptr() == second.data_ptr() or (

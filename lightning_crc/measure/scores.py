@@ -22,6 +22,7 @@ from lightning_crc.measure.batches import INPUT_KEYS, BatchReader, UnreadableBat
 from lightning_crc.measure.isolation import keep_random_state
 from lightning_crc.measure.replay import Witness, agree, tensors_in
 from lightning_crc.measure.restore import outside_numbers
+from lightning_crc.measure.sharded import OutOfStepError
 from lightning_crc.measure.watch import Call, Watch, copied, networks, snapshot
 
 RETURN_THEM = (
@@ -259,6 +260,8 @@ class ScoreFinder:
         try:
             with keep_random_state():
                 return Call("", kept[0], kept[1], model(*copied(args), **copied(kwargs)))
+        except OutOfStepError:
+            raise
         except Exception as error:
             raise self._reader.unreadable(f"Calling the model on the batch's inputs failed ({error!r}).") from error
 

@@ -279,12 +279,13 @@ def only_losses_cross_ranks(runner):
         def validation_step(self, batch, batch_idx):
             return self(batch[0])[:, None].expand(-1, 50_000), batch[1][:, None].expand(-1, 50_000)
 
-    sizes, real = [], dist.all_gather_object
+    sizes, real, send = [], dist.all_gather_object, dist.broadcast
     callback = ConformalRiskControl(FDRLoss(thresholds=11), 0.3)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
             dist, "all_gather_object", lambda out, value: sizes.append(len(pickle.dumps(value))) or real(out, value)
         )
+        patch.setattr(dist, "broadcast", lambda piece, rank: sizes.append(piece.nbytes) or send(piece, rank))
         runner.trainer([callback]).validate(Images(), loader(11), verbose=False)
     assert callback.calibration.n == 11
     assert 0 < max(sizes) < 5000

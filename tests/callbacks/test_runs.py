@@ -321,7 +321,7 @@ def test_list_arguments_from_configs_stay_plain(job, builder, tmp_path, monkeypa
     )
 
 
-@pytest.mark.parametrize("name", ["FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"])
+@pytest.mark.parametrize("name", ["FSDPStrategy", "DeepSpeedStrategy"])
 def test_sharded_strategies_are_refused_with_the_way_round(job, name, tmp_path):
     assert hasattr(pl.strategies, name)
     run = trainer(tmp_path, [job.callback()], strategy=type(name, (SingleDeviceStrategy,), {})())
