@@ -17,6 +17,7 @@ PARTS = (
     speed.proofs,
     speed.certified_level,
     scale.examples,
+    scale.bootstrap,
     scale.pixels,
     training.epoch,
 )

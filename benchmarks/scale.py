@@ -45,6 +45,19 @@ def examples(device):
     row("β, flat curves, n = 500, m = 1000", "", f"{memory / MIB:,.0f} MiB")
 
 
+def bootstrap(device):
+    def time_of_a_set(n, sets):
+        target = torch.rand(n, 20, device=device) < 0.2
+        curves = FDRLoss(thresholds=101)(torch.randn(n, 20, device=device) + 3 * target - 1.5, target)
+        runs = (partial(calibrate, curves, 0.1, n_bootstrap=count, progress=False) for count in (1, 1 + sets))
+        fixed, whole = (seconds(run, 3, device) for run in runs)
+        return (whole - fixed) / sets
+
+    small, large = time_of_a_set(30_000, 1000), time_of_a_set(300_000, 200)
+    work = "A bootstrap set on a grid, n from 30,000 to 300,000"
+    row(work, duration(large), f"{large / small:.1f} x the time", "15 x", large <= 15 * small)
+
+
 def _large_input(work, loss, preds, target, flagged, truth, device):
     """`flagged` and `truth` give one class's pixels at probability 0.5, to count them the plain way."""
     share = extra_memory(lambda: loss.update(preds, target), device) / (preds.nbytes + target.nbytes)

@@ -43,6 +43,18 @@ def selective(device):
     ratio_row("β, ImageNet selective, n = 1000", ours, baseline, "refitting", 5000, ("drawing the indices", drawing))
 
 
+def _against_scatter(work, ours, logits, target, device):
+    """Time an update in turns with one `scatter_add_` of as many scores, whose bins are already known."""
+    bins = (32 * logits.flatten(2)).ceil().clamp(-1024, 1025).long() + 1024
+    ones = bins.new_ones(()).expand_as(bins)
+
+    def bare():
+        bins.new_zeros(*bins.shape[:2], 4101).scatter_add_(2, bins, ones)
+
+    time, floor = np.median([[seconds(one, 5, device) for one in (ours, bare)] for _ in range(5)], 0)
+    row(work, duration(time), f"{time / floor:.1f} x one `scatter_add_`", f"{target} x", time <= target * floor)
+
+
 def update(device):
     scores, masks = (part[:8, None] for part in data.pranet())
     logits, target = scores.logit(1e-3).to(device), masks.long().to(device)
@@ -55,8 +67,14 @@ def update(device):
         controller.compute_risks(scores.numpy(), masks.numpy())
 
     work = "`FDRLoss().update`, 8 x 352 x 352"
-    ratio_row(work, ours, seconds(mapie, 2), "MAPIE", 250, ("one pass over the pixels", one_pass))
+    _against_scatter(work, lambda: loss.update(logits, target), logits, 2.8, device)
+    ratio_row(work, ours, seconds(mapie, 4, pick=min), "MAPIE", 250, ("one pass over the pixels", one_pass))
     ratio_row(work, ours, seconds(lambda: jaccard.update(logits, target), 10, device), "`BinaryJaccardIndex`", 1)
+    logits, labels = 4 * torch.randn(2, 19, 256, 512, device=device), torch.randint(19, (2, 256, 512), device=device)
+    classes = FDRLoss("multiclass", num_classes=19)
+    _against_scatter(
+        "Multiclass `update`, 2 x 19 x 256 x 512", lambda: classes.update(logits, labels), logits, 8, device
+    )
 
 
 def multigroup(device):

@@ -1,22 +1,23 @@
 """Clocks, memory and the table that the benchmarks print."""
 
 import ctypes
+import statistics
 import time
 from pathlib import Path
 
 import torch
 
 
-def seconds(work, repeats=5, device="cpu"):
-    """Give the best of several runs, waiting for the device before the clock is read."""
-    best = float("inf")
-    for _ in range(repeats):
+def seconds(work, repeats=5, device="cpu", pick=statistics.median):
+    """Give the usual time of several runs after one to warm up, waiting for the device before the clock is read."""
+    times = []
+    for _ in range(repeats + (repeats > 1)):
         _wait(device)
         start = time.perf_counter()
         work()
         _wait(device)
-        best = min(best, time.perf_counter() - start)
-    return best
+        times.append(time.perf_counter() - start)
+    return pick(times[-repeats:])
 
 
 def _wait(device):

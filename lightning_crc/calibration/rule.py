@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lightning_crc.calibration.outputs import Place, scores_in
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale
-from lightning_crc.functional.limits import ROUNDING
+from lightning_crc.functional.limits import ROUNDING, chunk_size
 from lightning_crc.functional.scores import class_log_odds, flag, plainly_comparable, positive_score, top_prediction
 from lightning_crc.losses.description import Decide, Rule
 from lightning_crc.losses.inputs import as_scores, as_tensor
@@ -47,12 +47,24 @@ class DecisionRule(nn.Module):
 
     def forward(self, outputs: Tensor) -> Tensor:
         if self.class_dim == 1 or self.num_classes is None or outputs.ndim < 3:
-            return self._decide(outputs)
-        decisions = self._decide(outputs.movedim(self.class_dim, 1))
+            return self._in_parts(outputs)
+        decisions = self._in_parts(outputs.movedim(self.class_dim, 1))
         return decisions.movedim(1, self.class_dim) if decisions.ndim == outputs.ndim else decisions
 
-    def _decide(self, outputs: Tensor) -> Tensor:
+    def _in_parts(self, outputs: Tensor) -> Tensor:
+        """Bound the float64 work of a softmax. A graph is left whole, so that its sizes stay dynamic."""
         self._check_shape(outputs)
+        whole = torch.compiler.is_compiling() or torch.jit.is_tracing() or self.rule not in ("multiclass", "selective")
+        if whole or self.scale != "log-odds" or outputs.numel() <= chunk_size(outputs.device):
+            return self._decide(outputs)
+        axis = next((axis for axis, size in enumerate(outputs.shape) if axis != 1 and size > 1), None)
+        if axis is None:
+            return self._decide(outputs)
+        step = max(1, chunk_size(outputs.device) * outputs.shape[axis] // outputs.numel())
+        parts = [self._in_parts(part) for part in outputs.split(step, axis)]
+        return torch.cat(parts, axis if parts[0].ndim == outputs.ndim else max(0, axis - 1))
+
+    def _decide(self, outputs: Tensor) -> Tensor:
         scores = outputs.float()
         cuts = torch.tensor(self.cuts, dtype=torch.float32, device=scores.device)
         if self.decide is not None:

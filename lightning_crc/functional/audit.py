@@ -1,11 +1,13 @@
 """Count bad values on the device, example by example, so that they can be reported later without waiting now."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_crc.functional.limits import ROUNDING
+from lightning_crc.functional.limits import ROUNDING, is_free_to_read
+from lightning_crc.functional.scratch import scratch
 
 NOT_ONE_HOT = -math.inf
 """The bad label that stands for an item of a one-hot target that is not one-hot."""
@@ -18,9 +20,9 @@ _SPOT_CHECKS = 16
 def audit_preds(preds: Tensor) -> tuple[Tensor, Tensor]:
     """Count each example's NaN values, and those outside [0, 1]. ``preds`` is float32 of shape ``(N, ...)``."""
     rest = tuple(range(1, preds.ndim))
-    scratch = preds.clamp(-ROUNDING, 1 + ROUNDING)
-    outside = scratch.ne_(preds).sum(rest).long()
-    return scratch.copy_(preds).ne_(preds).sum(rest).long(), outside
+    spare = preds.clamp(-ROUNDING, 1 + ROUNDING)
+    outside = spare.ne_(preds).sum(rest).long()
+    return spare.copy_(preds).ne_(preds).sum(rest).long(), outside
 
 
 def labels_of_one_hot(target: Tensor, ignore_index: int | None) -> Tensor:
@@ -74,3 +76,49 @@ def read_labels(target: Tensor, classes: int, ignore_index: int | None) -> tuple
     given.mul_(bad)
     lowest, highest = given.amin(rest), given.amax(rest)
     return labels, keep, bad.sum(rest).long(), torch.where(highest > 0, highest, lowest)
+
+
+class Audit(NamedTuple):
+    """Labels and what to keep as ``read_labels`` gives them, valid until the next audit, and a bound on the scores."""
+
+    labels: Tensor
+    keep: Tensor | None
+    reach: float = math.inf  # Where it is finite, no score is NaN.
+
+
+class Faults:
+    """Each example's NaN scores, scores outside [0, 1] and bad labels, and one of those labels.
+
+    Unless the scores are probabilities, only whether any lies outside matters, and that may be all that is counted.
+    """
+
+    def __init__(self, examples: int, device: torch.device, *, probabilities: bool) -> None:
+        self.counts = torch.zeros(examples, 3, dtype=torch.long, device=device)
+        self.bad_label = torch.zeros(examples, dtype=torch.float32, device=device)
+        self._probabilities = probabilities
+
+    def audit(self, preds: Tensor, target: Tensor, classes: int, ignore_index: int | None) -> Audit:
+        """Add those of float32 scores ``(N, C, P)`` and their labels."""
+        if is_free_to_read(preds) and (screened := self._screen(preds, target, classes, ignore_index)):
+            return screened
+        labels, keep, bad, example = read_labels(target, classes, ignore_index)
+        self.counts += torch.stack([*audit_preds(preds), bad], 1)
+        self.bad_label = torch.where(bad > 0, example, self.bad_label)
+        return Audit(labels, keep)
+
+    def _screen(self, preds: Tensor, target: Tensor, classes: int, ignore_index: int | None) -> Audit | None:
+        """Show from a few extremes that there is nothing to count, or give None."""
+        low, high = float(preds.amin()), float(preds.amax())
+        outside = not -ROUNDING <= low <= high <= 1 + ROUNDING
+        if math.isnan(low) or (outside and self._probabilities):
+            return None
+        labels = scratch("labels", target).copy_(target.view(torch.uint8) if target.dtype == torch.bool else target)
+        keep = None if ignore_index is None else scratch("keep", labels).copy_(labels).ne_(ignore_index)
+        labels = labels if keep is None else labels.mul_(keep)
+        if target.dtype != torch.bool and not 0 <= float(labels.amin()) <= float(labels.amax()) <= classes - 1:
+            return None
+        if target.is_floating_point() and torch.frac(labels, out=scratch("spare", labels)).amax():
+            return None
+        if outside:
+            self.counts[:, 1] = 1
+        return Audit(labels, keep, max(-low, high))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import torch
@@ -25,7 +26,7 @@ class Bootstrap:
     def draws(self, n: int, device: torch.device, width: int = 0) -> Iterator[Tensor]:
         """Yield example indices of shape ``(chunk, n + 1)``, for work that needs ``width`` elements a set."""
         stream = np.random.PCG64(self.seed)
-        rows = max(1, chunk_size(device) // max(n + 1, width))
+        rows = _rows(n, device, width)
         for start in range(0, self.sets, rows):
             size = min(rows, self.sets - start)
             words = stream.random_raw((size, n // 2 + 1)).astype("<u8", copy=False).view("<i4")
@@ -37,8 +38,19 @@ class Bootstrap:
 
     def weights(self, n: int, device: torch.device, width: int = 0) -> Iterator[Tensor]:
         """Yield how often each example was drawn, as float64 of shape ``(chunk, n)``."""
-        for indices in self.draws(n, device, width):
-            yield tally(indices, n, torch.float64)
+        # Each chunk reads the whole table of losses, so however large n is, several sets share that cost.
+        chunks = self.draws(n, device, width)
+        while tallies := [tally(indices, n, torch.float64) for indices in islice(chunks, _together(n, device, width))]:
+            yield tallies[0] if len(tallies) == 1 else torch.cat(tallies)
+
+
+def _together(n: int, device: torch.device, width: int) -> int:
+    """Give how many chunks of draws make 16 sets, or as many as 32 chunks hold."""
+    return max(1, min(16, 32 * chunk_size(device) // max(n + 1, width)) // _rows(n, device, width))
+
+
+def _rows(n: int, device: torch.device, width: int) -> int:
+    return max(1, chunk_size(device) // max(n + 1, width))
 
 
 def tally(indices: Tensor, size: int, dtype: torch.dtype) -> Tensor:

@@ -6,11 +6,14 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_crc.functional.audit import audit_preds, labels_of_one_hot, read_labels
+from lightning_crc.functional.audit import Audit, Faults, labels_of_one_hot
 from lightning_crc.functional.bootstrap import tally
 from lightning_crc.functional.grid import Grid
-from lightning_crc.functional.limits import chunk_size
-from lightning_crc.functional.scores import class_log_odds, top_prediction
+from lightning_crc.functional.limits import chunk_size, counting_type
+from lightning_crc.functional.scores import top_prediction
+from lightning_crc.functional.scratch import scratch
+
+_LEAST_COLUMNS = 2**15
 
 Merge = Literal["sets", "top"] | None
 
@@ -42,8 +45,10 @@ def count_outcomes(
     """
     examples, classes, pixels = preds.shape
     budget = chunk_size(preds.device)
-    rows = max(1, budget // max(classes * pixels, (1 if merge else classes) * 2 * len(grid.lattice)))
-    columns = max(1, budget // classes)
+    rows = max(
+        1, budget // max(classes * min(pixels, _LEAST_COLUMNS), (1 if merge else classes) * 2 * len(grid.lattice))
+    )
+    columns = max(1, budget // (classes * min(rows, examples)))
     for start in range(0, examples, rows):
         run = slice(start, start + rows)
         yield _count_run(preds[run], target[run], grid, exclusive, ignore_index, columns, merge)
@@ -54,41 +59,46 @@ def _count_run(
 ) -> Counts:
     examples, classes, pixels = preds.shape
     device, bins, counted = preds.device, len(grid.lattice) + 1, 1 if merge else classes
-    # Each class's row has three parts of `bins` slots: negatives, positives, and one slot for ignored pixels.
-    histogram = torch.zeros(examples, counted, 2 * bins + 1, dtype=torch.long, device=device)
-    faults = torch.zeros(examples, 3, dtype=torch.long, device=device)
-    bad_label = torch.zeros(examples, dtype=torch.float32, device=device)
-    one = torch.ones((), dtype=torch.long, device=device)
+    # Each class's row has an empty slot, `bins` for negatives, `bins` for positives, and one for ignored pixels.
+    histogram = torch.zeros(examples, counted, 2 * bins + 2, dtype=torch.long, device=device)
+    faults = Faults(examples, device, probabilities=grid.scale == "probability")
+    one, kinds = torch.ones((), dtype=torch.long, device=device), max(classes, 2) if exclusive else 2
     for start in range(0, pixels, columns):
         scores = preds[..., start : start + columns].float()
         given = target[..., start : start + columns]
         if exclusive and given.shape[1] > 1:
             given = labels_of_one_hot(given, ignore_index)
-        labels, keep, bad, example = read_labels(given, max(classes, 2) if exclusive else 2, ignore_index)
-        faults += torch.stack([*audit_preds(scores), bad], 1)
-        bad_label = torch.where(bad > 0, example, bad_label)
-        if merge == "top":
-            predicted, confidence = top_prediction(scores, grid.scale == "log-odds")
-            labels, scores = labels.eq_(predicted[:, None]), confidence[:, None]
-        elif exclusive:
-            labels = labels.repeat(1, classes, 1).eq_(torch.arange(classes, device=device).float()[:, None])
-            scores = class_log_odds(scores) if grid.scale == "log-odds" else scores
-        slots = grid.bins(scores).add_(labels, alpha=bins)
-        if keep is not None:
-            slots.sub_(2 * bins).mul_(keep).add_(2 * bins)
-        slots = slots.reshape(examples, counted, -1)
-        histogram.scatter_add_(2, slots.long(), one.expand_as(slots))
-    below = torch.nn.functional.pad(histogram[..., :-1].unflatten(2, (2, bins)).cumsum(3), (1, 0))
-    totals = below[..., -1:]
-    first_flagged = grid.tensor("first_flagged_bins", preds).expand(examples, counted, 2, -1)
-    flagged = totals - below.gather(3, first_flagged)
-    return Counts(flagged[:, :, 1], flagged[:, :, 0], totals[:, :, 1, 0].clone(), totals.sum((2, 3)), faults, bad_label)
+        checked = faults.audit(scores, given, kinds, ignore_index)
+        slots = _slots(scores, checked, grid, exclusive, merge).reshape(examples, counted, -1)
+        # A CPU has vector instructions for each of these two steps, and none for both at once.
+        index = scratch("index", slots, torch.long).copy_(scratch("narrow", slots, torch.int32).copy_(slots))
+        histogram[..., 1:].scatter_add_(2, index, one.expand_as(slots))
+    below = histogram.cumsum_(2)[..., :-1]
+    ends = below[..., bins::bins]
+    places = grid.tensor("first_flagged_places", preds).expand(examples, counted, -1)
+    flagged = ends[..., None] - below.gather(2, places).unflatten(2, (2, -1))
+    items = ends[..., 1].clone()
+    return Counts(flagged[:, :, 1], flagged[:, :, 0], items - ends[..., 0], items, faults.counts, faults.bad_label)
+
+
+def _slots(scores: Tensor, checked: Audit, grid: Grid, exclusive: bool, merge: Merge) -> Tensor:
+    """Give each score's place in its class's histogram, as float32."""
+    labels, bins, logits = checked.labels, len(grid.lattice) + 1, grid.scale == "log-odds"
+    if merge == "top":
+        predicted, confidence = top_prediction(scores, logits)
+        slots = grid.bins(confidence[:, None]).add_(labels == predicted[:, None], alpha=bins)
+    elif exclusive:
+        slots = grid.softmax_bins(scores, checked.reach) if logits else grid.bins(scores)
+        slots.scatter_add_(1, labels.long(), slots.new_full((), bins).expand_as(labels))
+    else:
+        slots = grid.bins(scores, checked.reach, scratch("slots", scores)).add_(labels, alpha=bins)
+    return slots if checked.keep is None else slots.sub_(checked.keep.sub_(1), alpha=2 * bins).clamp_(max=2 * bins)
 
 
 def count_flagged(scores: Tensor, grid: Grid) -> Tensor:
     """Count the float32 scores of each row of ``(N, P)`` that each threshold flags, shape ``(N, 1, m)``."""
     bins, budget, counted = len(grid.lattice) + 1, chunk_size(scores.device), []
-    whole = torch.int32 if scores.shape[1] < 2**31 else torch.int64
+    whole = counting_type(scores.shape[1])
     for rows in scores.split(max(1, budget // max(scores.shape[1], bins))):
         histogram = rows.new_zeros(len(rows), bins + 1, dtype=torch.long)
         for part in rows.split(budget, 1):

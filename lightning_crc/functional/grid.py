@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 from torch import Tensor
 
-from lightning_crc.functional.limits import MAX_THRESHOLDS
+from lightning_crc.functional.limits import MAX_THRESHOLDS, is_free_to_read
+from lightning_crc.functional.scores import class_log_odds, rough_log_odds
+from lightning_crc.functional.scratch import scratch
 
 Scale = Literal["log-odds", "probability", "raw"]
 SafeEnd = Literal["first", "last"] | None
@@ -68,6 +70,11 @@ class Grid:
         inner = np.searchsorted(self.lattice, self.cuts, side="right")
         return np.select([self.cuts == -np.inf, self.cuts == np.inf], [0, len(self.lattice) + 1], inner)
 
+    @property
+    def first_flagged_places(self) -> NDArray[np.int64]:
+        """The same in a histogram with the bins of the negatives and then those of the positives."""
+        return np.concatenate([self.first_flagged_bins, self.first_flagged_bins + len(self.lattice) + 1])
+
     def tensor(self, name: str, like: Tensor) -> Tensor:
         """Give one of the arrays on the device of ``like``. It is copied there once."""
         key = (name, like.device, type(like))
@@ -75,13 +82,19 @@ class Grid:
             self._copies[key] = torch.tensor(getattr(self, name)).to(like.device, non_blocking=True)
         return self._copies[key]
 
-    def bins(self, scores: Tensor) -> Tensor:
-        """Count the lattice points strictly below each float32 score, as float32. NaN gets some valid bin."""
+    def bins(self, scores: Tensor, reach: float = math.inf, out: Tensor | None = None) -> Tensor:
+        """Count the lattice points strictly below each float32 score, as float32. NaN gets some valid bin.
+
+        Args:
+            reach: A bound on the size of the scores, where one is known.
+            out: Memory that the result may use.
+        """
         last = len(self.lattice) - 1
         if self.spacing == "irregular":
             return torch.bucketize(scores.contiguous(), self.tensor("lattice", scores)).float()
         if self.spacing == self.scale == "log-odds":
-            return scores.mul(_STEPS).ceil_().add_(_HALF).clamp_(0, last + 1).nan_to_num_(0.0)
+            bins = torch.mul(scores, _STEPS, out=out).ceil_().add_(_HALF)
+            return bins if reach <= REACH else bins.clamp_(0, last + 1).nan_to_num_(0.0)
         if self.spacing == "log-odds":
             position = scores.clamp(0, 1).logit_().mul_(_STEPS).add_(_HALF)
         else:
@@ -90,6 +103,22 @@ class Grid:
         nearest = position.round_().clamp_(0, last).nan_to_num_(0.0)
         edges = self.tensor("lattice", scores).expand(*scores.shape[:-1], -1).gather(-1, nearest.long())
         return nearest.add_(edges.lt_(scores))
+
+    def softmax_bins(self, logits: Tensor, reach: float = math.inf) -> Tensor:
+        """Give ``bins(class_log_odds(logits))`` for float32 logits of shape ``(N, C, P)``.
+
+        On the default grid and a CPU, float32 settles nearly every bin. Only the pixels with a score within its
+        rounding error of an edge go through float64. The result is valid until the next call.
+        """
+        if self.spacing != "log-odds" or reach > 1e30 or not is_free_to_read(logits):
+            return self.bins(class_log_odds(logits))
+        odds, error = rough_log_odds(logits)
+        position = odds.mul_(_STEPS).clamp_(-_HALF - 0.5, _HALF + 0.5)
+        bins = torch.ceil(position, out=scratch("slots", position))
+        from_middle = position.sub_(bins).add_(0.5).abs_().amax(1)
+        rows, pixels = (from_middle > 0.5 - _STEPS * error).nonzero().unbind(1)
+        bins.add_(_HALF)[rows, :, pixels] = self.bins(class_log_odds(logits[rows, :, pixels]))
+        return bins
 
 
 def _default_grid(scale: Scale) -> Grid:

@@ -26,7 +26,17 @@ def root_gaps(columns: Tensor, weight_chunks: Iterable[Tensor], level: float) ->
     least = [columns[:whole].T.unflatten(1, (-1, _BLOCK)).amin(2).T] if whole else []
     least += [columns[whole:].amin(0, keepdim=True)] if whole < len(columns) else []
     outline = torch.cat([*least, columns[::_BLOCK]])
-    return torch.cat([_chunk_gaps(columns, outline, weights, level) for weights in weight_chunks])
+    gaps, start, stop, window = [], len(columns), 0, columns
+    for weights in weight_chunks:
+        budget = (weights.sum(1, keepdim=True) - 1) * level
+        first, last = _relevant_range(outline, weights, budget)
+        # The window only ever widens, so it is copied a few times in all, and not for every chunk.
+        if first < start or last > stop:
+            start, stop = min(start, first), max(stop, last)
+            window = merge_equal_neighbours(columns[start:stop].contiguous())
+            tops = window.amax(1)
+        gaps.append(_chunk_gaps(window, tops, weights, budget, level))
+    return torch.cat(gaps)
 
 
 def _relevant_range(outline: Tensor, weights: Tensor, budget: Tensor) -> tuple[int, int]:
@@ -40,11 +50,9 @@ def _relevant_range(outline: Tensor, weights: Tensor, budget: Tensor) -> tuple[i
     return start * _BLOCK, stop * _BLOCK + 1
 
 
-def _chunk_gaps(columns: Tensor, outline: Tensor, weights: Tensor, level: float) -> Tensor:
-    budget = (weights.sum(1, keepdim=True) - 1) * level
-    columns = merge_equal_neighbours(columns[slice(*_relevant_range(outline, weights, budget))].contiguous())
+def _chunk_gaps(columns: Tensor, tops: Tensor, weights: Tensor, budget: Tensor, level: float) -> Tensor:
     # Leaving example i out makes a threshold feasible when its loss there covers the excess over the budget.
     excess = (weights @ columns.T).sub_(budget + TOLERANCE)
     up_to_sure = torch.arange(len(columns), device=columns.device) <= first_true(excess <= 0)[:, None]
-    window = up_to_sure & (excess <= columns.amax(1) + TOLERANCE)
+    window = up_to_sure & (excess <= tops + TOLERANCE)
     return leave_one_out_gaps(columns, weights, first_true(excess <= level), window, excess, best=False)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_crc.functional.limits import widest_float
+from lightning_crc.functional.scratch import scratch
 
 
 def flag(scores: Tensor, cuts: Tensor) -> Tensor:
@@ -49,6 +50,19 @@ def class_log_odds(logits: Tensor) -> Tensor:
     """
     gaps, best_odds, weights, total = _gaps_to_best(logits)
     return torch.where(gaps == 0, best_odds, gaps - (total - weights).log()).float()
+
+
+def rough_log_odds(logits: Tensor) -> tuple[Tensor, float]:
+    """Give ``class_log_odds`` of finite float32 logits in a few passes, and a bound on its error up to a size of 33."""
+    # The floor keeps exp clear of denormal numbers, which are slow, and moves no result that is within that size.
+    gaps = torch.sub(logits, logits.amax(1, keepdim=True), out=scratch("gaps", logits)).clamp_(min=-70.0)
+    weights = torch.exp(gaps, out=scratch("weights", gaps))
+    # The best class weighs exactly 1. Kept apart from the rest, it comes off the total without cancellation.
+    spare = torch.frac(weights, out=scratch("spare", gaps))
+    rest = spare.sum(1, keepdim=True)
+    ties = weights.sum(1, keepdim=True).sub_(rest).round_()
+    others = torch.sub(ties, weights, out=spare).add_(rest)
+    return gaps.sub_(others.log_()), 2e-5 + 1.2e-7 * logits.shape[1]
 
 
 def top_prediction(preds: Tensor, from_logits: bool) -> tuple[Tensor, Tensor]:

@@ -75,8 +75,13 @@ def selective_gaps(ranking: Ranking, draw_chunks: Iterable[Tensor], alpha: float
     cell_of_group = (ranking.errors.diff() > 0).cumsum(0)
     cells = int(cell_of_group[-1]) + 1
     slots = cell_of_group[ranking.group] + cells * ranking.wrong
-    results = [_chunk_gaps(slots, cells, draws, alpha) for draws in draw_chunks]
-    return torch.cat([gaps for gaps, _ in results]), torch.cat([shifts for _, shifts in results])
+    # Plain numbers, since small tensors that outlive large ones keep the heap from shrinking.
+    gaps, shifts = list[float](), list[float]()
+    for draws in draw_chunks:
+        found = torch.stack(_chunk_gaps(slots, cells, draws, alpha)).tolist()
+        gaps += found[0]
+        shifts += found[1]
+    return torch.tensor(gaps, dtype=torch.float64), torch.tensor(shifts, dtype=torch.float64)
 
 
 def _chunk_gaps(slots: Tensor, cells: int, draws: Tensor, alpha: float) -> tuple[Tensor, Tensor]:

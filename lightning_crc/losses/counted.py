@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_crc.functional.counts import Counts
-from lightning_crc.functional.limits import widest_float
+from lightning_crc.functional.limits import counting_type, widest_float
 from lightning_crc.losses.base import CHECKS
 from lightning_crc.losses.table import Table
 
@@ -24,7 +24,7 @@ def misses(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -
 
 def table_of_counts(counts: Counts, width: int, most: int) -> Table:
     """Give the checks and the counts, none of which is above ``most``."""
-    labelled, whole = counts.items.sum(1), torch.int32 if most < 2**31 else torch.int64
+    labelled, whole = counts.items.sum(1), counting_type(most)
     checks = (*counts.faults.unbind(1), counts.bad_label, labelled, torch.full_like(labelled, width))
     return Table(
         **dict(zip(CHECKS, checks, strict=True)),

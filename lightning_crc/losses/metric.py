@@ -14,6 +14,7 @@ from lightning_crc.losses.inputs import Batch, ShapeError
 from lightning_crc.losses.table import Table
 
 _STATE = "per_example_{}"
+_BLOCK_BYTES = 2**26
 
 
 def gather_any_shape(tensor: Tensor, group: Any = None) -> list[Tensor]:
@@ -39,6 +40,7 @@ class ExampleMetric(Metric):
     name: str
     _column_names: ClassVar[tuple[str, ...]]
     _optional: ClassVar[tuple[str, ...]] = ()
+    _loose = 0, 0  # The runs since the last block, and their bytes.
 
     def __init__(self, identity: str, **kwargs: Any) -> None:
         kwargs.setdefault("dist_sync_fn", gather_any_shape)
@@ -86,7 +88,7 @@ class ExampleMetric(Metric):
         held = [name for name, runs in parts.items() if runs]
         holders: list[Any] = [*tables, held] if held else list(tables)
         partial = {name for name in self._optional if any(name not in holder for holder in holders)}
-        tables = [table.without(partial) for table in tables]
+        tables = [table.without(partial) for table in tables] if partial else tables
         if len({"unit" in holder for holder in holders}) > 1:
             has = "has" if "unit" in tables[-1] else "lacks"
             raise ValueError(
@@ -104,11 +106,17 @@ class ExampleMetric(Metric):
             for name, column in table.columns.items():
                 parts[name].append(column)
             self._seen += len(table)
+            self._loose = self._loose[0] + 1, self._loose[1] + sum(one.nbytes for one in table.columns.values())
+        if self._loose[1] > _BLOCK_BYTES:
+            # A large block goes back to the system when it is freed, which many small runs do not.
+            for runs in filter(None, parts.values()):
+                runs[-self._loose[0] :] = [torch.cat(runs[-self._loose[0] :])]
+            self._loose = 0, 0
 
     def _replace_rows(self, tables: Sequence[Table]) -> None:
         """Hold these rows alone, and bring up to date all that follows from them."""
         self._set_parts({})
-        self._seen, self._computed = 0, None
+        self._seen, self._loose, self._computed = 0, (0, 0), None
         self._append(tables)
         self._update_count = max(self._update_count, len(tables))
 
@@ -125,7 +133,7 @@ class ExampleMetric(Metric):
             result = super().forward(*args, **kwargs)
             added = _tables(self._parts())
             self._set_parts(earlier)
-            self._seen = attributes["_seen"]
+            self._seen, self._loose = attributes["_seen"], attributes.get("_loose", (0, 0))
             self._append(added)
         except BaseException:
             vars(self).update(attributes)
@@ -161,7 +169,7 @@ class ExampleMetric(Metric):
 
     def reset(self) -> None:
         super().reset()
-        self._seen = 0
+        self._seen, self._loose = 0, (0, 0)
 
 
 def table_of(metric: ExampleMetric) -> Table:
@@ -170,7 +178,19 @@ def table_of(metric: ExampleMetric) -> Table:
     if not columns:
         raise ValueError(f"{type(metric).__name__} has seen no examples. Check that the data loader is not empty.")
     # While the ranks are synced, a state is one tensor.
-    return Table(**{name: parts if isinstance(parts, Tensor) else torch.cat(parts) for name, parts in columns.items()})
+    if any(isinstance(parts, Tensor) for parts in columns.values()):
+        return Table(
+            **{name: parts if isinstance(parts, Tensor) else torch.cat(parts) for name, parts in columns.items()}
+        )
+    metric._loose = 0, 0
+    return Table(**{name: _join_in_place(parts) for name, parts in columns.items()})
+
+
+def _join_in_place(runs: list[Tensor]) -> Tensor:
+    """Replace runs by one tensor, which the state then shares with the result. Only one column is ever held twice."""
+    if len(runs) > 1:
+        runs[:] = [torch.cat(runs)]
+    return runs[0]
 
 
 def fits(metric: ExampleMetric, preds: Any, target: Any) -> bool:

@@ -86,8 +86,11 @@ def mean_by(losses: Tensor, counted: Tensor, places: Tensor, count: int) -> tupl
     """Give each place's mean over its ``counted`` losses, and their number. Sums in fixed point ignore the order."""
     sizes = sum_by(counted, places, count)
     one = 2.0 ** (62 - int(sizes.max()).bit_length()) if count else 1.0
-    total = sum_by((losses * one).round_().mul_(counted[..., None]), places, count)
-    return (total.to(losses.dtype) / one / sizes.clamp(min=1)[..., None]).clamp_(max=1), sizes
+    total = losses.new_zeros(count, *losses.shape[1:], dtype=torch.long)
+    rows = max(1, chunk_size(losses.device) // math.prod(losses.shape[1:]))
+    for part, kept, where in zip(losses.split(rows), counted.split(rows), places.split(rows), strict=True):
+        total.index_add_(0, where, (part * one).round_().mul_(kept[..., None]).long())
+    return total.to(losses.dtype).div_(one).div_(sizes.clamp(min=1)[..., None]).clamp_(max=1), sizes
 
 
 def draw_one_each(unit: NDArray, scores: NDArray, labels: NDArray, seed: int) -> NDArray:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lightning_crc.functional.bootstrap import canonical_order
 from lightning_crc.functional.grid import REACH
+from lightning_crc.functional.limits import chunk_size
 from lightning_crc.losses.cost import figures_at
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.outcomes import LossCurves, describe_outcome
@@ -34,8 +35,9 @@ class GridSample:
         self._losses, (self.n, self.m) = losses, losses.shape
         self.thresholds = curves.thresholds.cpu().numpy()
         self.direction = -1 if alpha is not None and curves.safe_end == "first" else 1
-        columns = losses.index_select(0, canonical_order(losses)).T
-        self.columns = columns.flip(0) if self.direction < 0 else columns
+        self.columns = losses.index_select(0, canonical_order(losses)).T
+        for part in self.in_parts() if self.direction < 0 else ():
+            part.copy_(part.flip(0))
         if alpha is not None and (count := int(self.columns[-1].count_nonzero())):
             raise UnfitLossError(
                 f"The loss must be zero at its safe end, the {curves.safe_end} threshold, but it is not for {count:,} "
@@ -43,6 +45,10 @@ class GridSample:
                 "`safe_end`, or set `safe_end=None` and use `method='erm'`."
             )
         self.sums = self.columns.sum(1).cpu()
+
+    def in_parts(self) -> tuple[Tensor, ...]:
+        """Give the columns of a few examples at a time, for work that would copy them."""
+        return self.columns.split(max(1, chunk_size(self.columns.device) // self.m), 1)
 
     def choice(self, position: int, beta: Beta = NO_BETA) -> Choice:
         assert self._curves.cuts is not None

@@ -48,7 +48,8 @@ class LearnThenTest(Method):
         )
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
-        if self.p_value == "binomial" and (count := int(torch.count_nonzero(sample.columns * (1 - sample.columns)))):
+        between = (torch.count_nonzero(part * (1 - part)) for part in sample.in_parts())
+        if self.p_value == "binomial" and (count := int(sum(between))):
             raise UnfitLossError(
                 f"`p_value='binomial'` needs losses of 0 or 1, but {count:,} lie in between. Use 'hoeffding-bentkus'."
             )

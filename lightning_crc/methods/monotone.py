@@ -20,8 +20,8 @@ class Monotone(Method):
         return super().misfit(loss)
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
-        columns, n = sample.columns, sample.n
-        if rising := int((columns[1:] > columns[:-1] + TOLERANCE / n).any(0).sum()):
+        n = sample.n
+        if rising := int(sum((part[1:] > part[:-1] + TOLERANCE / n).any(0).sum() for part in sample.in_parts())):
             raise UnfitLossError(
                 f"`method='monotone'` needs losses that never rise toward the safe end, but those of {rising:,} of "
                 f"{n:,} examples do. Use 'proved', 'certified' or 'ltt' for a proof, or 'crc-c'."

@@ -189,8 +189,8 @@ def test_loss_arguments_are_checked(settings, message):
 
 def test_a_table_that_cannot_fit_is_refused_before_any_work():
     loss = FDRLoss("multilabel", num_classes=100, thresholds=100_001)
-    with pytest.raises(ValueError, match=r"limit of 268,435,456. Lower `thresholds`"):
-        loss.update(torch.zeros(30, 100), torch.zeros(30, 100))
+    with pytest.raises(ValueError, match=r"limit of 402,653,184. To fit, set `thresholds=67106`"):
+        loss.update(torch.zeros(60, 100), torch.zeros(60, 100))
     assert not loss.rows
 
 
