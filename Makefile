@@ -3,7 +3,7 @@ DEVICE ?= cpu
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test bench validity studies
+.PHONY: demo test bench limits validity studies
 
 demo: $(READY)
 	$(BIN)/lightning-crc
@@ -18,6 +18,9 @@ test: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks --device $(DEVICE)
 
+limits: $(READY)
+	$(BIN)/python -m benchmarks.limits
+
 validity: $(READY)
 	$(BIN)/python -m benchmarks.validity --write docs/validity.md
 	$(BIN)/python -m benchmarks.clinical --write docs/clinical.md
@@ -27,5 +30,6 @@ studies: $(READY)
 
 $(READY): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --editable ".[dev]"
+	@echo "Installing into .venv, which takes a few minutes the first time."
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@

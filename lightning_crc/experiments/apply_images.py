@@ -140,7 +140,7 @@ def _write_masks(run: FinishedRun, network: _Network | None, names: dict[Path, P
         raise InputError("This rule abstains on labels, and gives no masks. Apply it in Python, with predict.")
     stems = Counter(name_key(str(name.parent / stem(name))) for name in names.values())
     flagged: dict[str, list[float]] = {}
-    for path, name in tqdm(names.items(), desc="Writing masks", delay=1, leave=False):
+    for path, name in tqdm(names.items(), desc="Writing masks", delay=1, leave=False, disable=None):
         decisions = _decide_map(run, network, path).numpy()
         # a.jpg and a.png must not write the same mask.
         own = stem(name) if stems[name_key(str(name.parent / stem(name)))] == 1 else name.name
@@ -168,7 +168,7 @@ def _write_decisions(run: FinishedRun, network: _Network, names: dict[Path, Path
     classes = run.class_names or tuple(map(str, range(run.calibration.num_classes or 2)))
     rows = [
         {"file": name.as_posix(), **_in_words(run, network.decide(file)[0][0], classes)}
-        for file, name in tqdm(names.items(), desc="Deciding", delay=1, leave=False)
+        for file, name in tqdm(names.items(), desc="Deciding", delay=1, leave=False, disable=None)
     ]
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8-sig", errors="replace") as file:

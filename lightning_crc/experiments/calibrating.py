@@ -1,5 +1,6 @@
 """From data to a saved rule and its report, with or without a model."""
 
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ def calibrate_and_report(cfg: DictConfig, data: Any, folder: Path) -> Report | N
         loss = describe(settings.make_loss(one, info))
         if loss.rule != "selective" or info.task is not None:
             method_for(loss.by_unit() if len(info.units) else loss, _options(one))
-    model, calibration = None, None
+    model, calibration, bar = None, None, sys.stderr.isatty()
     if isinstance(data, SplitData):
         trained = (training.train if cfg.checkpoint is None else training.calibrate_checkpoint)(cfg, data, folder)
         if trained is None:
@@ -36,10 +37,10 @@ def calibrate_and_report(cfg: DictConfig, data: Any, folder: Path) -> Report | N
         model, calibration = trained
         (folder / RECORD).write_text(doubted(calibration, info).to_json(), encoding="utf-8")
     outcome = measure_part(cfg, data, model, "calibration").outcome
-    calibration = _save(calibration or calibrate_quietly(outcome, _options(cfg), True), cfg, info, folder / RECORD)
+    calibration = _save(calibration or calibrate_quietly(outcome, _options(cfg), bar), cfg, info, folder / RECORD)
     rules, others = [calibration], _other_targets(cfg, outcome, calibration)
     if second is not None:
-        rule_in = calibrate_quietly(measure_part(second, data, model, "calibration").outcome, _options(second), True)
+        rule_in = calibrate_quietly(measure_part(second, data, model, "calibration").outcome, _options(second), bar)
         origin = {name: getattr(calibration, name) for name in ("fingerprint", "scores_from", "scores_at", "precision")}
         rules.append(_save(replace(rule_in, **origin), cfg, info, folder / RULE_IN))
     held_out = measure_part(cfg, data, model, "test", rules + others) if data.splits["test"] else None

@@ -1,6 +1,7 @@
 """Train a model with the callback, or calibrate an existing checkpoint."""
 
 import shutil
+import sys
 from pathlib import Path
 from typing import Any, cast
 
@@ -41,7 +42,9 @@ def train(cfg: DictConfig, data: SplitData, folder: Path) -> tuple[Any, Calibrat
     validating = bool(data.splits["val"])
     saving = ModelCheckpoint(folder, Path(CHECKPOINT).stem, monitor="val_loss" if validating else None)
     logger = settings.factory(cfg.logger)(save_dir=folder) if "_target_" in cfg.logger else False
-    extras = {} if validating else {"limit_val_batches": 0}
+    extras: dict[str, Any] = {} if validating else {"limit_val_batches": 0}
+    if cfg.trainer.get("enable_progress_bar") is None:
+        extras["enable_progress_bar"] = sys.stdout.isatty()
     trainer: Trainer = settings.factory(cfg.trainer)(
         callbacks=[control, saving], logger=logger, default_root_dir=folder, **extras
     )
@@ -65,7 +68,7 @@ def calibrate_checkpoint(cfg: DictConfig, data: SplitData, folder: Path) -> tupl
     loss = settings.make_loss(cfg, data.info)
     data.refuse_seen(_read(path, weights_only))
     model = _load_model(cfg.model, path, weights_only).to(_device(cfg)).eval()
-    options = settings.method_options(cfg)
+    options = settings.method_options(cfg) | {"progress": sys.stderr.isatty()}
     calibration = calibrate_model(
         model, data.loader("calibration"), loss, cfg.alpha, datamodule=data.hooks, unit=unit_key(data), **options
     )
@@ -101,7 +104,9 @@ def model_of_run(cfg: DictConfig, run: FinishedRun) -> Any:
 
 
 def _device(cfg: DictConfig) -> torch.device:
-    return settings.factory(cfg.trainer)(logger=False, enable_checkpointing=False).strategy.root_device
+    return settings.factory(cfg.trainer)(
+        logger=False, enable_checkpointing=False, enable_progress_bar=False
+    ).strategy.root_device
 
 
 def _read(path: Path, weights_only: bool) -> dict[str, Any]:

@@ -60,6 +60,7 @@ def test_the_wheel_runs_from_any_folder(tmp_path):
     (elsewhere := tmp_path / "un dossier à part").mkdir()
     result = call(elsewhere, environment / "bin/lightning-crc")
     assert result.returncode == 0, result.stderr
+    assert "Epoch" not in result.stdout + result.stderr  # No progress bar, since this is no terminal.
     [folder] = elsewhere.glob("outputs/*")
     assert {"config.yaml", "model.ckpt", "calibration.json", "report.html"} <= set(os.listdir(folder))
     assert " ".join(load_calibration(folder / "model.ckpt").statement.split()) in " ".join(result.stdout.split())

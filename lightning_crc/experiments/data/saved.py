@@ -39,7 +39,9 @@ class Predictions:
         indices, columns = self.splits[part], self.info.columns
         # Maps may differ in size, so they go one by one.
         step = 1 if columns is None else min(BATCH_ROWS, math.ceil(BATCH_VALUES / columns))
-        for start in tqdm(range(0, len(indices), step), desc=f"Reading the {part} split", delay=1, leave=False):
+        for start in tqdm(
+            range(0, len(indices), step), desc=f"Reading the {part} split", delay=1, leave=False, disable=None
+        ):
             scores, target = self.read(indices[start : start + step])
             yield torch.as_tensor(scores), torch.as_tensor(target)
 

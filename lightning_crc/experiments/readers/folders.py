@@ -86,7 +86,7 @@ def subfolders(folder: Path) -> list[Path]:
 def check_all(items: Sequence[Item], check: Callable[[Item], Result]) -> list[Result]:
     """Run a check on every item, and name several bad files in one error."""
     results, problems = [], []
-    for item in tqdm(items, desc="Checking files", delay=1, leave=False):
+    for item in tqdm(items, desc="Checking files", delay=1, leave=False, disable=None):
         try:
             results.append(check(item))
         except InputError as error:

@@ -20,7 +20,7 @@ def draws(cfg: DictConfig, population: int) -> Iterator[tuple[int, np.ndarray]]:
         if not isinstance(value := cfg.study[key], int) or not 2 <= value <= most:
             raise InputError(f"study.{key} must be a whole number from 2 to {most:,}, but it is {value!r}.")
     random = np.random.default_rng(cfg.seed)
-    for _ in tqdm(range(cfg.study.resamples), desc="Resampling", delay=1, leave=False):
+    for _ in tqdm(range(cfg.study.resamples), desc="Resampling", delay=1, leave=False, disable=None):
         yield int(random.integers(2**31)), random.integers(population, size=cfg.study.n)
 
 
