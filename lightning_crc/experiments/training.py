@@ -68,7 +68,7 @@ def calibrate_checkpoint(cfg: DictConfig, data: SplitData, folder: Path) -> tupl
     loss = settings.make_loss(cfg, data.info)
     data.refuse_seen(_read(path, weights_only))
     model = _load_model(cfg.model, path, weights_only).to(_device(cfg)).eval()
-    options = settings.method_options(cfg) | {"progress": sys.stderr.isatty()}
+    options: dict[str, Any] = settings.method_options(cfg) | {"progress": sys.stderr.isatty()}
     calibration = calibrate_model(
         model, data.loader("calibration"), loss, cfg.alpha, datamodule=data.hooks, unit=unit_key(data), **options
     )
