@@ -10,6 +10,7 @@ import warnings
 import torch
 
 import lightning_crc as crc
+from lightning_crc.losses import counted
 
 CAP = 12 * 10**9
 
@@ -40,11 +41,11 @@ def _curves(loss, n=261_000, make=_rows, size=5000, **options):
 
 
 def _classes(n):
-    # With over 2¹⁵ pixels, the counts are as wide as those of real images.
-    batch = _labels(150, 182, 182)(4)
-    return _curves(
-        lambda: crc.FDRLoss("multiclass", num_classes=150), n, lambda size: [part[:size] for part in batch], 4
-    )
+    def run():
+        counted.counting_type = lambda most: torch.int32  # That of real images, whose pixels would take an hour.
+        _curves(lambda: crc.FDRLoss("multiclass", num_classes=150), n, _labels(150, 16, 16), 4)()
+
+    return run
 
 
 CASES = {

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -108,7 +109,9 @@ def _start(cfg: DictConfig, folder: Path) -> str:
 def _debias(cfg: DictConfig, data: Any, folder: Path) -> Report:
     options = settings.method_options(cfg)
     del options["method"]
-    debiasing = doubted(debias(*data.rows(data.splits["calibration"]), **options), data.info)
+    debiasing = doubted(
+        debias(*data.rows(data.splits["calibration"]), progress=sys.stderr.isatty(), **options), data.info
+    )
     (folder / RECORD).write_text(debiasing.to_json(), encoding="utf-8")
     return groups_report(debiasing, data)
 

@@ -93,8 +93,8 @@ def debias(
     metric = GroupRows(group_names)
     metric.update(preds, target, groups)
     result = debias_quietly(table_of(metric), metric.group_names, options, progress)
-    for message in result.warnings:
-        warn(message)
+    if result.warnings:
+        warn("\n".join(result.warnings))
     return result
 
 

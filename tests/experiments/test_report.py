@@ -131,3 +131,14 @@ def test_of_two_named_classes_none_is_taken_for_positive_in_silence(tmp_path, co
     report, _ = command("experiment=predictions", f"data.path={tmp_path}/b.csv", "loss=sensitivity", *extra)
     assert len(report.rows) == rules
     assert report.rows[0]["calibration n"] == labels[split(1000, "calibration")].sum()
+
+
+def test_validation_rows_are_approximate_until_they_are_vouched_for(tmp_path, command):
+    _, labels, probs = table(tmp_path)
+    rows = [f"{'val' if row % 2 else 'train'},{int(labels[row])},{probs[row]}" for row in range(1000)]
+    (tmp_path / "b.csv").write_text("\n".join(["split,label,prob", *rows]))
+    arguments = "experiment=predictions", f"data.path={tmp_path}/b.csv", "loss=sensitivity"
+    report, _ = command(*arguments)
+    assert report.method.rows[0]["guarantee"] == "approximate"
+    (advice,) = re.findall(r"say so with '?(data.parts=[^ ']+?)'?\.", " ".join(report.warnings))
+    assert command(*arguments, advice)[0].method.rows[0]["guarantee"] == "proved"

@@ -117,9 +117,9 @@ def _follow_split(rows: Rows, title: str, values: list[str], chosen: Sequence[st
     used = {cells.label_key(value) for value in chosen} or _held_out(rows, title, kinds)
     if unfit := [value for value in sorted(used) if kinds.get(value, "train") == "train"]:
         raise InputError(f"data.parts has {some(unfit)}, and must list held-out values of {title!r}: {some(counts)}.")
-    if "val" in (kinds[value] for value in used):
-        rows.notes.append(
-            "Validation rows are used. The guarantee holds only if they did not help to choose the model."
+    if not chosen and (validation := sorted(value for value in used if kinds[value] == "val")):
+        rows.doubts["validation rows calibrate, and they may have helped to choose the model"] = (
+            f"If they did not, say so with {setting('parts', validation[0])}."
         )
     kept = [index for index, value in enumerate(values) if value in used]
     if rows.units:

@@ -172,7 +172,7 @@ def _rows(
 ) -> list[dict[str, Any]]:
     count = len(calibration.profiles)
     columns: dict[str, Any] = {"class": list(range(count))} if isinstance(calibration.threshold, tuple) else {}
-    beta = None if calibration.guarantee == "high-probability" else calibration.beta
+    beta = None if calibration.p_value else calibration.beta
     columns |= {"threshold": calibration.threshold, "beta": beta, "risk bound": calibration.risk_bound}
     columns |= {"calibration n": calibration.class_n or calibration.n, "calibration risk": calibration.empirical_risk}
     columns |= {f"calibration {name.replace('_', ' ')}": value for name, value in figures_of(calibration.cost).items()}
