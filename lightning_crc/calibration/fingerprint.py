@@ -74,7 +74,8 @@ def _feed(digest: Any, value: Any, gather: bool = False) -> None:
     if is_shard(value):
         if not gather:
             raise ValueError(_SHARDED)
-        value = value.full_tensor()  # One at a time, so the whole model need not fit anywhere.
+        # One at a time, so the whole model need not fit anywhere. An offloaded shard cannot travel from the CPU.
+        value = value.to(value.device_mesh.device_type).full_tensor()
     if isinstance(value, Mapping):
         for key in sorted(value, key=plain_key):
             digest.update(f"<{plain_key(key)}>".encode())

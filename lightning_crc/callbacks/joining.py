@@ -13,6 +13,7 @@ from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.table import Table
 from lightning_crc.measure.batches import UnreadableBatchError
 from lightning_crc.measure.collector import Collector
+from lightning_crc.measure.loaders import distributed_sampler
 from lightning_crc.measure.model_pass import StepFailedError
 from lightning_crc.measure.scores import Findings
 from lightning_crc.measure.sharded import OutOfStepError
@@ -87,7 +88,8 @@ def _take(collector: Collector | None, ranks: int) -> tuple[_Part, Table]:
             table, part.findings = table_of(collector.metric), collector.findings()
             part.rows, part.layout = len(table), table.layout
             part.dtypes = {name: column.dtype for name, column in table.columns.items()}
-            if ranks > 1 and not collector.shard.disjoint:
+            replicas = getattr(distributed_sampler(collector.shard.batches), "num_replicas", ranks)
+            if ranks > 1 and (not collector.shard.disjoint or replicas < ranks):
                 part.reading = Reading.of(collector.shard.batches)
     if (error := collector.error) is not None:
         known = isinstance(error, UnreadableBatchError | StepFailedError)

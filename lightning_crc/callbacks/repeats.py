@@ -10,7 +10,7 @@ import torch
 from lightning_crc.calibration.fingerprint import fingerprint
 from lightning_crc.losses.table import Table
 from lightning_crc.measure.isolation import keep_generators
-from lightning_crc.measure.loaders import is_indexed
+from lightning_crc.measure.loaders import distributed_sampler, is_indexed
 
 _COLUMNS_AT_ONCE = 32
 
@@ -35,7 +35,8 @@ class Reading:
             np.random.seed(0)
             torch.default_generator.manual_seed(0)
             items = [loader.dataset[index] for index in np.linspace(0, size - 1, min(size, 5), dtype=int).tolist()]
-        return cls(fingerprint({"size": size, "items": items}), indices)
+        part = getattr(distributed_sampler(loader), "rank", None)  # Different parts overlap only in their padding.
+        return cls(fingerprint({"size": size, "items": items, "part": part}), indices)
 
     def overlaps(self, other: "Reading | None") -> bool:
         if other is None or self.dataset is None:

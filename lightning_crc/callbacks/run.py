@@ -156,6 +156,7 @@ class Run:
             self.ledger.clear()
 
     def start_fit(self) -> None:
+        sharding.refuse_other_sharding(self.trainer)
         self._publish(None)  # A parent process must not keep the result of an earlier run.
         self._auditor.note_new_module()
 
@@ -348,8 +349,7 @@ class Run:
             self._auditor.check_pass()
             for path in paths:
                 self._complete(saved_files.SavedFile(path, self.job.weights_only, problems))
-            if self.trainer.is_global_zero:
-                saved_files.tell_loggers(self.trainer)
+            self._ranks.on_first(partial(saved_files.tell_loggers, self.trainer))  # The others wait for the files.
         # The logs end with the final weights' values, and an earlier checkpoint's would be mistaken for them.
         earlier, self.ledger.news = self.ledger.news, []
         for record in (result for result in news if isinstance(result, Record)):

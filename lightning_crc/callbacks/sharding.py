@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 
-from lightning_crc.calibration.fingerprint import fingerprint, is_shard, plain_key
+from lightning_crc.calibration.fingerprint import fingerprint, is_shard, plain_key, sharded_modules
 from lightning_crc.callbacks.ranks import Ranks
 from lightning_crc.callbacks.trainer_settings import ranks_may_skip_evaluation
 from lightning_crc.measure.loaders import length
@@ -50,6 +50,16 @@ def refuse_unsupported(trainer: Trainer) -> None:
     if ranks_may_skip_evaluation(trainer):
         raise MisconfigurationException(
             "A sharded model needs a batch on every rank. Unset `allow_zero_length_dataloader_with_multiple_devices`."
+        )
+
+
+def refuse_other_sharding(trainer: Trainer) -> None:
+    """Once the model is configured, refuse weights that are sharded in a way that the strategy does not show."""
+    model = trainer.lightning_module
+    if any(map(is_shard, model.parameters())) and not (is_model_parallel(trainer) and sharded_modules(model)):
+        raise MisconfigurationException(
+            "Calibration callbacks work with sharded weights only where `fully_shard` shards them, under "
+            f"`ModelParallelStrategy`. Use those, or train {_AFTERWARDS}"
         )
 
 

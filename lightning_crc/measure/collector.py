@@ -17,6 +17,7 @@ from lightning_crc.measure.isolation import in_precision, keep_buffers, keep_ran
 from lightning_crc.measure.loaders import Shard, dependence, length, padding
 from lightning_crc.measure.replay import agree, tensors_in
 from lightning_crc.measure.scores import RETURN_THEM, Findings, ScoreFinder
+from lightning_crc.measure.sharded import precision_of
 from lightning_crc.measure.splits import has_repeats
 from lightning_crc.measure.watch import Shadow
 
@@ -91,7 +92,7 @@ class Collector:
             values = self.finder.read(model, batch, outputs)
         if first:
             self._first_target = values[1]
-            self.finder.findings.precision = None if trainer is None else str(trainer.precision)
+            self.finder.findings.precision = None if trainer is None else precision_of(model, str(trainer.precision))
         if counted := self._counted(values):
             self._update(counted)
         if self._observer is not None:

@@ -9,6 +9,8 @@ from torch import nn
 
 from lightning_crc.calibration.fingerprint import sharded_modules
 
+_MIXED = {torch.bfloat16: "bf16-mixed", torch.float16: "16-mixed"}
+
 
 class OutOfStepError(ValueError):
     """This rank was about to call a sharded module, and another was not."""
@@ -18,6 +20,12 @@ class OutOfStepError(ValueError):
             "The ranks did not call the sharded model equally often. Give each of them at least one batch and the same "
             "calls for every batch, or pass one DataLoader of an indexed data set as `dataloader=`."
         )
+
+
+def precision_of(model: nn.Module, trainers: str) -> str:
+    """Give the Trainer's precision, unless a ``MixedPrecisionPolicy`` computes in half precision unknown to it."""
+    dtypes = (module._get_fsdp_state()._mp_policy.param_dtype for module in sharded_modules(model))
+    return next((_MIXED[dtype] for dtype in dtypes if dtype in _MIXED), trainers) if trainers == "32-true" else trainers
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import sys
 import warnings
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import lightning.pytorch as pl
 import pytest
@@ -19,7 +20,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+from torch.distributed.tensor import distribute_module
 from torch.utils.data import DataLoader
 
 from lightning_crc import (
@@ -58,6 +60,11 @@ class Runner:
         return self.trainer(callbacks, strategy, **settings)
 
 
+def inference_mode_as_with_nccl():
+    """Hide gloo from Lightning's loops, which turn inference mode off for it."""
+    return mock.patch("lightning.pytorch.loops.utilities._distributed_is_initialized", return_value=False)
+
+
 # DDP
 
 
@@ -79,9 +86,7 @@ def validate_and_test_in_inference_mode(runner):
 
         on_test_start = on_validation_start
 
-    with pytest.MonkeyPatch.context() as patch:
-        # Lightning leaves inference mode off where it sees gloo.
-        patch.setattr("lightning.pytorch.loops.utilities._distributed_is_initialized", lambda: False)
+    with inference_mode_as_with_nccl():
         for own in (None, loader(11, 1, 3)):
             callbacks, model = both(dataloader=own), Checks(returns="quiet")
             run = runner.trainer(callbacks)
@@ -117,10 +122,11 @@ def ctrl_c_while_calibrating_keeps_the_weights(runner):
 
     real, saver = ranks.Ranks.on_first, ModelCheckpoint()
     run = runner.trainer([control(), saver])
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit):
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(risk_control, "calibrate_quietly", interrupt)
         patch.setattr(ranks.Ranks, "on_first", on_first)
-        run.fit(Net(), batches(*TRAINING), calibration_data())
+        with pytest.raises(SystemExit):
+            run.fit(Net(), batches(*TRAINING), calibration_data())
     dist.barrier()
     with pytest.raises(CheckpointError, match="interrupted"):
         load_calibration(Path(saver.dirpath, "interrupted.ckpt"))
@@ -249,6 +255,22 @@ def a_consolidated_checkpoint_takes_the_result(runner):
         assert check_plain(path, norm) == callback.calibration
 
 
+def half_precision_is_recorded_in_inference_mode_too(runner):
+    class Half(Net):
+        def configure_model(self):
+            if not hasattr(self.net, "reshard"):
+                policy = MixedPrecisionPolicy(param_dtype=torch.bfloat16, output_dtype=torch.float32)
+                fully_shard(self.net, mesh=self.device_mesh["data_parallel"], mp_policy=policy)
+
+    callback, model = control(), Half()
+    run = runner.sharded([callback])
+    with inference_mode_as_with_nccl():
+        run.validate(model, calibration_data(), verbose=False)
+        (logged,) = run.test(model, calibration_data(), verbose=False)
+    assert (callback.calibration.n, callback.calibration.precision) == (23, "bf16-mixed")
+    assert logged["crc/fnr/test_risk"] == pytest.approx(callback.calibration.empirical_risk)
+
+
 class ShardedSlices(Slices):
     def configure_model(self):
         if not hasattr(self, "reshard"):
@@ -282,6 +304,11 @@ def a_failure_on_one_rank_leaves_none_waiting(runner):
         load_calibration(run.checkpoint_callback.best_model_path)
 
 
+class ShardedByHand(Net):
+    def configure_model(self):
+        distribute_module(self.net, self.device_mesh["data_parallel"])
+
+
 def what_could_hang_or_count_twice_is_refused(runner):
     mine = [ROWS[:3], ROWS[3:]][dist.get_rank()]
     cases = [
@@ -295,6 +322,8 @@ def what_could_hang_or_count_twice_is_refused(runner):
         with pytest.raises((MisconfigurationException, ValueError), match=message):
             run.fit(Net(), batches(*TRAINING), data)
         assert run.global_step == 0
+    with pytest.raises(MisconfigurationException, match="only where `fully_shard`"):
+        runner.sharded([control()]).fit(ShardedByHand(), batches(*TRAINING), calibration_data())
     callback, model = control(), Net()
     runner.sharded([callback]).validate(model, calibration_data(), verbose=False)
     if dist.get_rank() == 0:
@@ -312,6 +341,7 @@ SCENARIOS = [
     earlier_files_are_completed_from_a_split_of_their_own,
     validate_and_test_read_a_whole_checkpoint_with_batch_norm,
     a_consolidated_checkpoint_takes_the_result,
+    half_precision_is_recorded_in_inference_mode_too,
     units_are_pooled_over_the_ranks,
     a_failure_on_one_rank_leaves_none_waiting,
     what_could_hang_or_count_twice_is_refused,

@@ -204,6 +204,7 @@ def other_samplers(runner):
         DataLoader(ELEVEN, 4, sampler=sampler),
         DataLoader(ELEVEN, batch_sampler=Backwards(sampler, 4, False)),
         DataLoader(ELEVEN, 4),  # Not split at all.
+        DataLoader(ELEVEN, 4, sampler=DistributedSampler(ELEVEN, runner.ranks - 1, max(0, dist.get_rank() - 1))),
     ):
         for own in (False, True):
             callbacks = both(dataloader=data if own else None)

@@ -1,9 +1,12 @@
 """Ways of running a Trainer, and of giving it data."""
 
 import copy
+import dataclasses
+import gc
 import multiprocessing
 import random
 import warnings
+import weakref
 
 import lightning.pytorch as pl
 import numpy as np
@@ -29,6 +32,8 @@ from lightning_crc import (
     save_calibration,
 )
 from lightning_crc.callbacks import risk_control
+from lightning_crc.callbacks.joining import Measurement
+from lightning_crc.losses.table import Table
 from tests.callbacks.helpers import KEY, Model, Network, dataset, essence, loader, trainer
 
 VALIDATION = dataset(20, 1)
@@ -327,6 +332,30 @@ def test_sharded_strategies_are_refused_with_the_way_round(job, name, tmp_path):
     run = trainer(tmp_path, [job.callback()], strategy=type(name, (SingleDeviceStrategy,), {})())
     with pytest.raises(MisconfigurationException, match="calibrate_model"):
         run.fit(job.model(), loader(16), loader(20, 1))
+
+
+def test_rows_that_wait_for_a_checkpoint_leave_the_device(job, tmp_path, monkeypatch):
+    on_device, moves = [], []
+
+    def move(measurement, device):
+        moves.append(str(device))
+        columns = measurement.table.columns
+        if device == "cpu":
+            on_device.extend(map(weakref.ref, columns.values()))
+        return dataclasses.replace(measurement, table=Table(**{name: one.clone() for name, one in columns.items()}))
+
+    class Looks(pl.Callback):
+        def on_train_epoch_end(self, run, module):
+            gc.collect()
+            assert on_device
+            assert all(column() is None for column in on_device)
+
+    monkeypatch.setattr(Measurement, "device", torch.device("cuda"))
+    monkeypatch.setattr(Measurement, "to", move)
+    callback, model = job.callback(), job.model()
+    trainer(tmp_path, [callback, Looks()], enable_checkpointing=False).fit(model, loader(16), loader(20, 1))
+    assert moves == ["cpu", "cpu", "cpu", "cuda"]
+    assert essence(callback.calibration) == job.expected(model.state_dict(), dataset(20, 1))
 
 
 def test_warnings_set_to_raise_cannot_lose_the_checkpoint(job, tmp_path):
