@@ -65,10 +65,19 @@ def _score_titles(run: FinishedRun, source: Source, score: Names) -> tuple[str, 
         return tuple(source.titles)
     found = layouts.score_columns(source)
     options = layouts.families(found) or [(title,) for title in found or filter(source.has_fractions, source.titles)]
+    options = [titles for titles in options if _fits_the_classes(run, titles)]
     missing = [name for name in wanted if not source.find(name)]
     problem = f"has no {some(map(repr, missing))}, which the run read" if wanted else "needs its scores named"
     advice = one_of([setting("score", titles) for titles in options[:10]]) if options else "Set data.score."
     raise InputError(f"{source.table.where} {problem}. {source.contents} {advice}")
+
+
+def _fits_the_classes(run: FinishedRun, titles: tuple[str, ...]) -> bool:
+    try:
+        _in_class_order(run, titles)
+    except InputError:
+        return False
+    return True
 
 
 def _in_class_order(run: FinishedRun, titles: tuple[str, ...]) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from lightning_crc.losses.inputs import Batch, ShapeError
 from lightning_crc.losses.table import Table
 
 _STATE = "per_example_{}"
-_BLOCK_BYTES = 2**26
+_RUNS, _BLOCK_BYTES = 8, 2**26
 
 
 def gather_any_shape(tensor: Tensor, group: Any = None) -> list[Tensor]:
@@ -30,6 +30,15 @@ def _tables(parts: dict[str, Any]) -> list[Table]:
     return [Table(**dict(zip(filled, run, strict=True))) for run in zip(*filled.values(), strict=True)]
 
 
+def _join_last_runs(columns: list[list[Tensor]]) -> None:
+    """Let runs grow into blocks. Small tensors fragment the heap, and a freed block goes back to the system."""
+    last = [len(run) for run in columns[0][-_RUNS:]]
+    # The oldest at least doubles, so a row is copied only a few times.
+    if len(last) == _RUNS and 2 * last[0] <= sum(last) and all(runs[-_RUNS].nbytes < _BLOCK_BYTES for runs in columns):
+        for runs in columns:
+            runs[-_RUNS:] = [torch.cat(runs[-_RUNS:])]
+
+
 class ExampleMetric(Metric):
     """A metric with a list state for each of ``_column_names``, in the order of arrival and on the inputs' device."""
 
@@ -40,7 +49,6 @@ class ExampleMetric(Metric):
     name: str
     _column_names: ClassVar[tuple[str, ...]]
     _optional: ClassVar[tuple[str, ...]] = ()
-    _loose = 0, 0  # The runs since the last block, and their bytes.
 
     def __init__(self, identity: str, **kwargs: Any) -> None:
         kwargs.setdefault("dist_sync_fn", gather_any_shape)
@@ -106,17 +114,12 @@ class ExampleMetric(Metric):
             for name, column in table.columns.items():
                 parts[name].append(column)
             self._seen += len(table)
-            self._loose = self._loose[0] + 1, self._loose[1] + sum(one.nbytes for one in table.columns.values())
-        if self._loose[1] > _BLOCK_BYTES:
-            # A large block goes back to the system when it is freed, which many small runs do not.
-            for runs in filter(None, parts.values()):
-                runs[-self._loose[0] :] = [torch.cat(runs[-self._loose[0] :])]
-            self._loose = 0, 0
+            _join_last_runs([runs for runs in parts.values() if runs])
 
     def _replace_rows(self, tables: Sequence[Table]) -> None:
         """Hold these rows alone, and bring up to date all that follows from them."""
         self._set_parts({})
-        self._seen, self._loose, self._computed = 0, (0, 0), None
+        self._seen, self._computed = 0, None
         self._append(tables)
         self._update_count = max(self._update_count, len(tables))
 
@@ -133,7 +136,7 @@ class ExampleMetric(Metric):
             result = super().forward(*args, **kwargs)
             added = _tables(self._parts())
             self._set_parts(earlier)
-            self._seen, self._loose = attributes["_seen"], attributes.get("_loose", (0, 0))
+            self._seen = attributes["_seen"]
             self._append(added)
         except BaseException:
             vars(self).update(attributes)
@@ -169,7 +172,7 @@ class ExampleMetric(Metric):
 
     def reset(self) -> None:
         super().reset()
-        self._seen, self._loose = 0, (0, 0)
+        self._seen = 0
 
 
 def table_of(metric: ExampleMetric) -> Table:
@@ -182,7 +185,6 @@ def table_of(metric: ExampleMetric) -> Table:
         return Table(
             **{name: parts if isinstance(parts, Tensor) else torch.cat(parts) for name, parts in columns.items()}
         )
-    metric._loose = 0, 0
     return Table(**{name: _join_in_place(parts) for name, parts in columns.items()})
 
 

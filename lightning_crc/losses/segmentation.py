@@ -185,7 +185,7 @@ class SegmentationLoss(GridLoss):
             pooled = _add_up_units(table_of(self))
             for name, column in pooled.columns.items():
                 self._parts()[name][:] = [column]
-            self._seen, self._loose = len(pooled), (0, 0)
+            self._seen = len(pooled)
 
     def _counts(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
         """Give the arguments of ``_fraction``."""

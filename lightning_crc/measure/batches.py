@@ -41,7 +41,8 @@ def item_of(batch: Any, name: str, key: BatchKey) -> Any:
     if callable(key):
         return key(batch)
     try:
-        return batch[key] if hasattr(batch, "__getitem__") else getattr(batch, str(key))
+        by_name = isinstance(key, str) and (isinstance(batch, tuple) or not hasattr(batch, "__getitem__"))
+        return getattr(batch, str(key)) if by_name else batch[key]
     except (LookupError, TypeError, AttributeError):
         raise UnreadableBatchError(f"`{name}={key!r}` is not in {_shown(batch)}.") from None
 
@@ -71,6 +72,8 @@ class BatchReader:
         check_batch_key("unit", self.unit)
 
     def _is_unit(self, batch: Any, key: Any) -> bool:
+        if self.unit in getattr(batch, "_fields", ()):
+            return key == batch._fields.index(self.unit)
         by_position = isinstance(self.unit, int) and isinstance(batch, list | tuple)
         return key == (self.unit % len(batch) if by_position else self.unit)  # type: ignore[operator]
 
@@ -148,7 +151,9 @@ class BatchReader:
             if named:
                 return (), named
         elif isinstance(batch, list | tuple) and len(batch) > 1:
-            place = self.target % len(batch) if isinstance(self.target, int) else 1 + self._is_unit(batch, 1)
+            fields = getattr(batch, "_fields", ())
+            target = fields.index(self.target) if self.target in fields else self.target
+            place = target % len(batch) if isinstance(target, int) else 1 + self._is_unit(batch, 1)
             rest = [item for index, item in enumerate(batch) if index != place and not self._is_unit(batch, index)]
             if len(rest) + 1 == len(self.fields) or self.target is not None:
                 return tuple(rest[: max(1, _required(inspect.signature(model.forward).parameters))]), {}

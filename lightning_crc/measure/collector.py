@@ -18,7 +18,7 @@ from lightning_crc.measure.loaders import Shard, dependence, length, padding
 from lightning_crc.measure.replay import agree, tensors_in
 from lightning_crc.measure.scores import RETURN_THEM, Findings, ScoreFinder
 from lightning_crc.measure.sharded import precision_of
-from lightning_crc.measure.splits import has_repeats
+from lightning_crc.measure.splits import has_repeats, multiplies
 from lightning_crc.measure.watch import Shadow
 
 Observer = Callable[[Any, tuple[Any, ...]], None]
@@ -131,8 +131,13 @@ class Collector:
 
     def findings(self) -> Findings:
         found, loader = Findings.join([self.finder.findings]), self.shard.batches
-        if reason := dependence(loader, self._rows, self.batches) or self._repeats():
+        # Several rows of one example are no fault where they carry its unit.
+        if reason := dependence(loader, 0 if self._has_units else self._rows, self.batches) or self._repeats():
             found.doubts[reason] = ""
+        elif not self._has_units and multiplies(loader):
+            found.doubts["the data set makes several examples of each of its own, so n overstates the data"] = (
+                "Calibrate on the plain data set, or name each example's origin with `unit=`."
+            )
         total = length(loader)
         # An iterable data set's length may be that of all ranks together, so there only a limit counts.
         cut_short = self.batches == self.shard.limit and self.batches != total

@@ -19,12 +19,19 @@ from lightning_crc.measure import isolation
 from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import without_lasting_workers
-from lightning_crc.measure.replay import NeedsOtherRanksError, alone
+from lightning_crc.measure.replay import NeedsOtherRanksError, Witness, alone
 from lightning_crc.measure.scores import RETURN_THEM, ScoreFinder
 from lightning_crc.measure.sharded import OutOfStepError, in_step, resharding
 from lightning_crc.measure.watch import snapshot
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+OTHER_MODE = (
+    "the scores were measured under `eval()`, as in deployment, and `on_validation_model_eval` makes them differ"
+)
+RAW_DATA = (
+    "If validation's data is prepared beforehand for that mode, this threshold is wrong. Calibrate on data as it will "
+    "come in deployment, given as `dataloader=`."
+)
 
 
 class StepFailedError(ValueError):
@@ -125,7 +132,12 @@ class ModelPass:
     def check_repeatable(self, finder: ScoreFinder) -> None:
         """After a pass, notice a step that changes the model while it calls it, as with an average swapped in."""
         witness = finder.witness
-        if witness is None or not self._has_step or self.holds(partial(witness.call_replays, self.model)):
+        if witness is None or not self._has_step:
+            return
+        if self.holds(partial(witness.call_replays, self.model)):
+            own_mode = overrides(self.model, "on_validation_model_eval")
+            if own_mode and not self.holds(partial(self._replays_as_in_validation, witness), on_error=True):
+                finder.findings.doubts[OTHER_MODE] = RAW_DATA
             return
         witness.call = None
         if witness.from_step:
@@ -133,6 +145,10 @@ class ModelPass:
         else:
             why = "the model gives other scores outside of the step, as if that swapped in other weights or dropout"
             finder.findings.doubts[why] = RETURN_THEM
+
+    def _replays_as_in_validation(self, witness: Witness) -> bool:
+        self.model.on_validation_model_eval()
+        return witness.call_replays(self.model)
 
     @property
     def _has_step(self) -> bool:

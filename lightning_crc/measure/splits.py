@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from torch.utils.data import ConcatDataset, Subset
+from torch.utils.data import ConcatDataset, Dataset, Subset
 
 from lightning_crc.measure.loaders import flatten, is_indexed, length, users_sampler
 
@@ -13,7 +13,8 @@ Examples = dict[int, NDArray]
 """The indices that are read, with their repeats, by the ``id`` of the data set that holds them."""
 
 
-def examples_of(loaders: Any) -> Examples:
+def examples_of(loaders: Any, datasets: list[Any] | None = None) -> Examples:
+    """Give the indices, and add the data sets that hold them to ``datasets``."""
     found: dict[int, list[NDArray]] = defaultdict(list)
 
     def descend(dataset: Any, indices: NDArray) -> None:
@@ -26,6 +27,8 @@ def examples_of(loaders: Any) -> Examples:
                 descend(part, indices[(indices >= start) & (indices < end)] - start)
         else:
             found[id(dataset)].append(indices)
+            if datasets is not None:
+                datasets.append(dataset)
 
     for loader in loaders:
         if not is_indexed(loader) or length(loader.dataset) is None:
@@ -40,6 +43,13 @@ def examples_of(loaders: Any) -> Examples:
 
 def has_repeats(loader: Any) -> bool:
     return any(len(np.unique(indices)) < len(indices) for indices in examples_of([loader]).values())
+
+
+def multiplies(loader: Any) -> bool:
+    """Tell whether a data set makes several examples of each one in another, as for augmented copies or patches."""
+    examples_of([loader], datasets := list[Any]())
+    inner = ((outer, getattr(outer, name, None)) for outer in datasets for name in ("dataset", "data"))
+    return any(isinstance(one, Dataset) and 0 < 2 * (length(one) or 0) <= (length(outer) or 0) for outer, one in inner)
 
 
 def beside(loader: Any, others: Any) -> list[tuple[NDArray, NDArray]]:

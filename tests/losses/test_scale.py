@@ -43,7 +43,7 @@ def test_the_path_that_never_reads_gives_the_same(name, monkeypatch):
 def test_joining_runs_into_blocks_changes_nothing(name, monkeypatch):
     batch, loss = CASES[name][1](40), CASES[name][0]()
     expected = values(CASES[name][0]()(*batch))
-    monkeypatch.setattr(metric, "_BLOCK_BYTES", 300)
+    monkeypatch.setattr(metric, "_RUNS", 3)
     for number, part in enumerate(zip(*(one.split(3) for one in batch), strict=True)):
         (loss if number % 3 else loss.update)(*part)
     assert torch.equal(values(loss.compute()), expected)

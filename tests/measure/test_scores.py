@@ -355,3 +355,49 @@ def test_calibrate_model_says_when_it_passes_over_the_steps_scores():
         assert calibrate_model(model, batches(), FNRLoss(), 0.1).cut == by_hand(model(IMAGES))
     rule = calibrate_model(model, batches(), FNRLoss(), 0.1, extract=lambda model, b, _: model.validation_step(b, 0))
     assert rule.cut == by_hand(model(IMAGES) / 3)
+
+
+def test_a_named_tuple_gives_its_labels_and_units_by_name(tmp_path):
+    Batch = namedtuple("Batch", ["image", "patient", "truth"])
+    data = DataLoader([Batch(IMAGES[i], i // 2, MASKS[i]) for i in range(60)], 10)
+    expected = calibrate(FNRLoss()(Segmenter()(IMAGES).detach(), MASKS, unit=torch.arange(60) // 2), 0.1).cut
+    assert validate(tmp_path, Segmenter(), data, target="truth", unit="patient").cut == expected
+    assert calibrate_model(Segmenter().net, data, FNRLoss(), 0.1, target="truth", unit="patient").cut == expected
+
+
+@pytest.mark.parametrize("matters", [True, False])
+def test_a_validation_mode_that_changes_the_scores_is_doubted(matters):
+    class Scaler(torch.nn.Module):
+        def forward(self, images):
+            return images if self.training and matters else images - 1
+
+    class ScaledBeforehand(Segmenter):
+        def __init__(self):
+            super().__init__()
+            self.net = torch.nn.Sequential(Scaler(), self.net)
+
+        def on_validation_model_eval(self):
+            self.eval().net[0].train()
+
+    with heard() as messages:
+        rule = calibrate_model(ScaledBeforehand(), batches(), FNRLoss(), 0.1)
+    assert rule.guarantee == ("approximate" if matters else "proved")
+    assert ["on_validation_model_eval" in message for message in messages] == [True] * matters
+
+
+def test_copies_of_each_example_are_doubted_until_they_are_units():
+    class Copies(torch.utils.data.Dataset):
+        dataset = batches().dataset
+
+        def __len__(self):
+            return 4 * len(self.dataset)
+
+        def __getitem__(self, index):
+            image, mask = self.dataset[index // 4]
+            return image + 0.01 * (index % 4), mask, index // 4
+
+    data = DataLoader(Copies(), 30)
+    with pytest.warns(CalibrationWarning, match="several examples of each.*`unit=`"):
+        assert calibrate_model(Segmenter(), data, FNRLoss(), 0.1, target=1).guarantee == "approximate"
+    rule = calibrate_model(Segmenter(), data, FNRLoss(), 0.1, unit=2)
+    assert (rule.n, rule.guarantee) == (60, "proved")

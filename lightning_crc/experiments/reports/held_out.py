@@ -78,7 +78,11 @@ def results(calibration: Calibration, met: Evaluation, held_out: Measured, info:
     rows, risk = [], describe(held_out.outcome).error_name
     for index in controlled(calibration):
         row = {"class": class_name(index, info)} if isinstance(calibration.cut, tuple) else {"held-out n": f"{met.n:,}"}
-        row |= {"counted": f"{at(met.counted, index):,.0f}", risk: risk_cell(met, index), **cost_cells(met.cost, index)}
+        row |= {
+            "counted in the rate": f"{at(met.counted, index):,.0f}",
+            risk: risk_cell(met, index),
+            **cost_cells(met.cost, index),
+        }
         if usual is not None:
             opposite = list(cost_cells(usual.cost, index, " at 0.5").items())[-1:]
             row |= {f"{risk} at 0.5": risk_cell(usual, index), **dict(opposite)}
