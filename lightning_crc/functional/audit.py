@@ -79,7 +79,7 @@ def read_labels(target: Tensor, classes: int, ignore_index: int | None) -> tuple
 
 
 class Audit(NamedTuple):
-    """Labels and what to keep as ``read_labels`` gives them, valid until the next audit, and a bound on the scores."""
+    """Labels and what to keep as int32, valid until the next audit, and a bound on the size of the scores."""
 
     labels: Tensor
     keep: Tensor | None
@@ -104,20 +104,21 @@ class Faults:
         labels, keep, bad, example = read_labels(target, classes, ignore_index)
         self.counts += torch.stack([*audit_preds(preds), bad], 1)
         self.bad_label = torch.where(bad > 0, example, self.bad_label)
-        return Audit(labels, keep)
+        return Audit(labels.int(), None if keep is None else keep.int())
 
     def _screen(self, preds: Tensor, target: Tensor, classes: int, ignore_index: int | None) -> Audit | None:
         """Show from a few extremes that there is nothing to count, or give None."""
-        low, high = float(preds.amin()), float(preds.amax())
+        low, high = map(float, preds.aminmax() if preds.is_contiguous() else (preds.amin(), preds.amax()))
         outside = not -ROUNDING <= low <= high <= 1 + ROUNDING
-        if math.isnan(low) or (outside and self._probabilities):
+        if math.isnan(low) or (outside and self._probabilities) or abs(ignore_index or 0) >= 2**31:
             return None
-        labels = scratch("labels", target).copy_(target.view(torch.uint8) if target.dtype == torch.bool else target)
-        keep = None if ignore_index is None else scratch("keep", labels).copy_(labels).ne_(ignore_index)
+        given = target.view(torch.uint8) if target.dtype == torch.bool else target
+        labels = scratch("labels", target, torch.int32).copy_(given)
+        if target.is_floating_point() and scratch("spare", labels).copy_(labels).ne_(target).amax():
+            return None
+        keep = None if ignore_index is None else scratch("keep", labels, torch.int32).copy_(labels).ne_(ignore_index)
         labels = labels if keep is None else labels.mul_(keep)
-        if target.dtype != torch.bool and not 0 <= float(labels.amin()) <= float(labels.amax()) <= classes - 1:
-            return None
-        if target.is_floating_point() and torch.frac(labels, out=scratch("spare", labels)).amax():
+        if target.dtype != torch.bool and not all(0 <= int(end) < classes for end in labels.aminmax()):
             return None
         if outside:
             self.counts[:, 1] = 1

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 import torch
@@ -37,16 +36,22 @@ class Bootstrap:
                 self.on_progress(size)
 
     def weights(self, n: int, device: torch.device, width: int = 0) -> Iterator[Tensor]:
-        """Yield how often each example was drawn, as float64 of shape ``(chunk, n)``."""
+        """Yield how often each example was drawn, as float64 ``(chunk, n)`` that the next chunk may overwrite."""
         # Each chunk reads the whole table of losses, so however large n is, several sets share that cost.
-        chunks = self.draws(n, device, width)
-        while tallies := [tally(indices, n, torch.float64) for indices in islice(chunks, _together(n, device, width))]:
-            yield tallies[0] if len(tallies) == 1 else torch.cat(tallies)
-
-
-def _together(n: int, device: torch.device, width: int) -> int:
-    """Give how many chunks of draws make 16 sets, or as many as 32 chunks hold."""
-    return max(1, min(16, 32 * chunk_size(device) // max(n + 1, width)) // _rows(n, device, width))
+        rows, filled = _rows(n, device, width), 0
+        together = min(16, 32 * chunk_size(device) // max(n + 1, width)) // rows
+        if together <= 1:
+            yield from (tally(indices, n, torch.float64) for indices in self.draws(n, device, width))
+            return
+        counts = torch.zeros(together * rows, n, dtype=torch.float64, device=device)
+        for indices in self.draws(n, device, width):
+            # Narrow counts stay in the cache. Of n + 1 even draws from n, no example ever gets 2¹⁵.
+            counts[filled : filled + len(indices)] = tally(indices, n, torch.int16)
+            filled = (filled + len(indices)) % len(counts)
+            if not filled:
+                yield counts
+        if filled:
+            yield counts[:filled]
 
 
 def _rows(n: int, device: torch.device, width: int) -> int:

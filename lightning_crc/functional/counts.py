@@ -11,7 +11,7 @@ from lightning_crc.functional.bootstrap import tally
 from lightning_crc.functional.grid import Grid
 from lightning_crc.functional.limits import chunk_size, counting_type
 from lightning_crc.functional.scores import top_prediction
-from lightning_crc.functional.scratch import scratch
+from lightning_crc.functional.scratch import scratch, scratch_size
 
 _LEAST_COLUMNS = 2**15
 
@@ -44,7 +44,8 @@ def count_outcomes(
             pixel's confidence as its score, and counts it as positive where its predicted label is right.
     """
     examples, classes, pixels = preds.shape
-    budget = chunk_size(preds.device)
+    # A softmax takes many more steps for each chunk, which larger chunks pay for.
+    budget = (scratch_size if exclusive else chunk_size)(preds.device)
     rows = max(
         1, budget // max(classes * min(pixels, _LEAST_COLUMNS), (1 if merge else classes) * 2 * len(grid.lattice))
     )
@@ -70,8 +71,7 @@ def _count_run(
             given = labels_of_one_hot(given, ignore_index)
         checked = faults.audit(scores, given, kinds, ignore_index)
         slots = _slots(scores, checked, grid, exclusive, merge).reshape(examples, counted, -1)
-        # A CPU has vector instructions for each of these two steps, and none for both at once.
-        index = scratch("index", slots, torch.long).copy_(scratch("narrow", slots, torch.int32).copy_(slots))
+        index = scratch("index", slots, torch.long).copy_(slots)
         histogram[..., 1:].scatter_add_(2, index, one.expand_as(slots))
     below = histogram.cumsum_(2)[..., :-1]
     ends = below[..., bins::bins]
@@ -82,16 +82,20 @@ def _count_run(
 
 
 def _slots(scores: Tensor, checked: Audit, grid: Grid, exclusive: bool, merge: Merge) -> Tensor:
-    """Give each score's place in its class's histogram, as float32."""
+    """Give each score's place in its class's histogram. A CPU converts to and from int32 with vector instructions."""
     labels, bins, logits = checked.labels, len(grid.lattice) + 1, grid.scale == "log-odds"
     if merge == "top":
         predicted, confidence = top_prediction(scores, logits)
-        slots = grid.bins(confidence[:, None]).add_(labels == predicted[:, None], alpha=bins)
-    elif exclusive:
-        slots = grid.softmax_bins(scores, checked.reach) if logits else grid.bins(scores)
+        found, labels = grid.bins(confidence[:, None]), labels.eq_(predicted[:, None])
+    elif exclusive and logits:
+        found = grid.softmax_bins(scores, checked.reach)
+    else:
+        found = grid.bins(scores, checked.reach, scratch("slots", scores))
+    slots = scratch("narrow", found, torch.int32).copy_(found)
+    if exclusive and merge != "top":
         slots.scatter_add_(1, labels.long(), slots.new_full((), bins).expand_as(labels))
     else:
-        slots = grid.bins(scores, checked.reach, scratch("slots", scores)).add_(labels, alpha=bins)
+        slots.add_(labels, alpha=bins)
     return slots if checked.keep is None else slots.sub_(checked.keep.sub_(1), alpha=2 * bins).clamp_(max=2 * bins)
 
 

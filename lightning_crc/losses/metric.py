@@ -14,7 +14,7 @@ from lightning_crc.losses.inputs import Batch, ShapeError
 from lightning_crc.losses.table import Table
 
 _STATE = "per_example_{}"
-_RUNS, _BLOCK_BYTES = 8, 2**26
+_RUNS, _BLOCK_BYTES = 16, 2**26
 
 
 def gather_any_shape(tensor: Tensor, group: Any = None) -> list[Tensor]:
@@ -92,29 +92,33 @@ class ExampleMetric(Metric):
     def _append(self, tables: Sequence[Table]) -> None:
         """Add all of the tables, or none."""
         parts = self._parts()
-        # The rows of an earlier release have no counts, and no cost is given of only some examples.
-        held = [name for name, runs in parts.items() if runs]
-        holders: list[Any] = [*tables, held] if held else list(tables)
-        partial = {name for name in self._optional if any(name not in holder for holder in holders)}
-        tables = [table.without(partial) for table in tables] if partial else tables
-        if len({"unit" in holder for holder in holders}) > 1:
-            has = "has" if "unit" in tables[-1] else "lacks"
-            raise ValueError(
-                f"`unit` must come with every batch or with none, but this one {has} it, unlike those before. "
-                "Give the ids of all examples, or call `reset()` first."
-            )
-        if len({frozenset(getattr(holder, "columns", holder)) - partial for holder in holders}) > 1:
-            raise ShapeError("Every batch must have one layout, with a label for each example or for each item in it.")
-        shapes = {name: runs[0].shape[1:] for name, runs in parts.items() if runs}
-        if any(shapes.setdefault(name, shape) != shape for table in tables for name, shape in table.layout):
-            raise ShapeError("Every batch must have the same number of classes or groups, but this one differs.")
-        for name in partial:
-            parts[name].clear()
+        held = {name: runs[0].shape[1:] for name, runs in parts.items() if runs}
+        layouts = [dict(table.layout) for table in tables]
+        if any(layout != (held or layouts[0]) for layout in layouts):
+            tables = self._reconciled(tables, [*layouts, held] if held else layouts)
         for table in tables:
             for name, column in table.columns.items():
                 parts[name].append(column)
             self._seen += len(table)
             _join_last_runs([runs for runs in parts.values() if runs])
+
+    def _reconciled(self, tables: Sequence[Table], layouts: list[dict[str, torch.Size]]) -> list[Table]:
+        """Refuse tables that differ in their columns, unless only in optional ones, which are then dropped."""
+        if len({"unit" in layout for layout in layouts}) > 1:
+            has = "has" if "unit" in tables[-1] else "lacks"
+            raise ValueError(
+                f"`unit` must come with every batch or with none, but this one {has} it, unlike those before. "
+                "Give the ids of all examples, or call `reset()` first."
+            )
+        # The rows of an earlier release have no counts, and no cost is given of only some examples.
+        partial = {name for name in self._optional if any(name not in layout for layout in layouts)}
+        if len({frozenset(layout) - partial for layout in layouts}) > 1:
+            raise ShapeError("Every batch must have one layout, with a label for each example or for each item in it.")
+        if any(layout[name] != layouts[0][name] for layout in layouts for name in layout.keys() - partial):
+            raise ShapeError("Every batch must have the same number of classes or groups, but this one differs.")
+        for name in partial:
+            self._parts()[name].clear()
+        return [table.without(partial) for table in tables]
 
     def _replace_rows(self, tables: Sequence[Table]) -> None:
         """Hold these rows alone, and bring up to date all that follows from them."""

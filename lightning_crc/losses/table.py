@@ -17,7 +17,7 @@ class Table:
     """
 
     def __init__(self, **columns: Tensor) -> None:
-        if len({len(column) for column in columns.values()}) > 1:
+        if len({column.shape[0] for column in columns.values()}) > 1:
             raise ValueError("The batches were not all measured alike. Call `reset()` before changing what is passed.")
         self.columns = columns
 
