@@ -13,6 +13,7 @@ from lightning_crc.callbacks.ranks import Ranks
 from lightning_crc.measure import datamodules, splits
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import Shard, as_given
+from lightning_crc.measure.model_pass import PREPARED_BEFOREHAND
 from lightning_crc.measure.replay import Witness
 
 Measured = tuple[Measurement, Witness | None]
@@ -74,6 +75,6 @@ class Passes:
         if auditor.pass_differs:
             why = "validation computes other scores than the module does outside of it, where they were measured"
             collector.finder.findings.doubts[why] = (
-                "Look for dropout left on, or state set in an `on_validation_*` hook."
+                f"Look for dropout left on, or state set in an `on_validation_*` hook. {PREPARED_BEFOREHAND}"
             )
         return join(ranks, collector), collector.finder.witness

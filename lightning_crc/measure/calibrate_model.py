@@ -125,6 +125,7 @@ def measure_model(
         if collector.error is not None:
             raise collector.error
         model_pass.check_repeatable(collector.finder)
+        model_pass.check_validation_mode(collector.finder)
     precision = autocast_precision(device) or _PRECISIONS.get(getattr(first, "dtype", torch.float32), "32-true")
     collector.finder.findings.doubts |= doubts
     collector.finder.findings.precision = precision

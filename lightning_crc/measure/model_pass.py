@@ -1,5 +1,6 @@
 """A pass over data outside Lightning's loops, for the callbacks and ``calibrate_model`` alike."""
 
+import copy
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,17 +20,14 @@ from lightning_crc.measure import isolation
 from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import without_lasting_workers
-from lightning_crc.measure.replay import NeedsOtherRanksError, Witness, alone
+from lightning_crc.measure.replay import NeedsOtherRanksError, alone
 from lightning_crc.measure.scores import RETURN_THEM, ScoreFinder
 from lightning_crc.measure.sharded import OutOfStepError, in_step, resharding
 from lightning_crc.measure.watch import snapshot
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-OTHER_MODE = (
-    "the scores were measured under `eval()`, as in deployment, and `on_validation_model_eval` makes them differ"
-)
-RAW_DATA = (
-    "If validation's data is prepared beforehand for that mode, this threshold is wrong. Calibrate on data as it will "
+PREPARED_BEFOREHAND = (
+    "If the data was prepared beforehand for validation's mode, this threshold is wrong: calibrate on data as it will "
     "come in deployment, given as `dataloader=`."
 )
 
@@ -132,12 +130,7 @@ class ModelPass:
     def check_repeatable(self, finder: ScoreFinder) -> None:
         """After a pass, notice a step that changes the model while it calls it, as with an average swapped in."""
         witness = finder.witness
-        if witness is None or not self._has_step:
-            return
-        if self.holds(partial(witness.call_replays, self.model)):
-            own_mode = overrides(self.model, "on_validation_model_eval")
-            if own_mode and not self.holds(partial(self._replays_as_in_validation, witness), on_error=True):
-                finder.findings.doubts[OTHER_MODE] = RAW_DATA
+        if witness is None or not self._has_step or self.holds(partial(witness.call_replays, self.model)):
             return
         witness.call = None
         if witness.from_step:
@@ -146,9 +139,21 @@ class ModelPass:
             why = "the model gives other scores outside of the step, as if that swapped in other weights or dropout"
             finder.findings.doubts[why] = RETURN_THEM
 
-    def _replays_as_in_validation(self, witness: Witness) -> bool:
-        self.model.on_validation_model_eval()
-        return witness.call_replays(self.model)
+    def check_validation_mode(self, finder: ScoreFinder) -> None:
+        """Where no real validation can be compared with, notice a mode of its own that gives other scores."""
+        witness = finder.witness
+        if witness is None or not overrides(self.model, "on_validation_model_eval"):
+            return
+
+        def replays() -> bool:
+            twin = copy.deepcopy(self.model)  # The hook may change the weights.
+            twin.on_validation_model_eval()
+            with torch.no_grad():
+                return witness.call_replays(twin)
+
+        if not self.holds(replays):
+            why = "the scores were measured under `eval()`, and `on_validation_model_eval` may give others"
+            finder.findings.doubts[why] = PREPARED_BEFOREHAND
 
     @property
     def _has_step(self) -> bool:

@@ -401,3 +401,14 @@ def test_copies_of_each_example_are_doubted_until_they_are_units():
         assert calibrate_model(Segmenter(), data, FNRLoss(), 0.1, target=1).guarantee == "approximate"
     rule = calibrate_model(Segmenter(), data, FNRLoss(), 0.1, unit=2)
     assert (rule.n, rule.guarantee) == (60, "proved")
+
+
+def test_calibrate_model_leaves_weights_that_a_validation_hook_would_swap():
+    class Swaps(Segmenter):
+        def on_validation_model_eval(self):
+            self.net.weight.data.mul_(2)
+
+    model = Swaps()
+    with pytest.warns(CalibrationWarning, match="on_validation_model_eval"):
+        calibrate_model(model, batches(), FNRLoss(), 0.1)
+    assert torch.equal(model.net.weight, Segmenter().net.weight)
