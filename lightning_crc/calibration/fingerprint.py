@@ -26,6 +26,8 @@ def is_shard(value: Any) -> bool:
 
 def sharded_modules(model: nn.Module) -> list[Any]:
     """List the modules that FSDP2's ``fully_shard`` was applied to."""
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return []  # This is asked for every batch.
     return [module for module in model.modules() if any(cls.__name__ == "FSDPModule" for cls in type(module).__mro__)]
 
 
