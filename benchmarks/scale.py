@@ -38,7 +38,9 @@ def examples(device):
     confidence = torch.rand(10**6, device=device).sqrt()
     million = SelectiveOutcomes(confidence, torch.rand_like(confidence) < confidence)
     times = []
-    memory = extra_memory(lambda: times.append(seconds(lambda: calibrate(million, 0.1, progress=False), 1, device)), device)
+    memory = extra_memory(
+        lambda: times.append(seconds(lambda: calibrate(million, 0.1, progress=False), 1, device)), device
+    )
     row("Selective, n = 1,000,000", duration(times[0]), f"{memory / MIB:,.0f} MiB", "finishes")
     flat = LossCurves(torch.linspace(0, 1, 1000), 0.5 + 1e-3 * torch.rand(500, 1000, device=device), safe_end=None)
     memory = extra_memory(lambda: calibrate(flat, progress=False), device)
