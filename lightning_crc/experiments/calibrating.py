@@ -57,7 +57,7 @@ def calibrate_and_report(cfg: DictConfig, data: Any, folder: Path) -> Report | N
 
 def doubted(record: Any, info: DataInfo) -> Any:
     """Mark a record as approximate where its data is in doubt."""
-    if not info.doubts or record.guarantee == "approximate":
+    if not info.doubts:
         return record
     messages = [f"The guarantee is only approximate, because {why}. {fix}" for why, fix in info.doubts.items()]
     return made_approximate(replace(record, warnings=(*messages, *record.warnings)), next(iter(info.doubts)))

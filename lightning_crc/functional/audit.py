@@ -113,6 +113,9 @@ class Faults:
         if math.isnan(low) or (outside and self._probabilities) or abs(ignore_index or 0) >= 2**31:
             return None
         given = target.view(torch.uint8) if target.dtype == torch.bool else target
+        # Narrowing would wrap a huge label round to a valid one.
+        if target.dtype == torch.long and not all(abs(int(end)) < 2**31 for end in target.aminmax()):
+            return None
         labels = scratch("labels", target, torch.int32).copy_(given)
         if target.is_floating_point() and scratch("spare", labels).copy_(labels).ne_(target).amax():
             return None

@@ -58,6 +58,9 @@ class Description:
         """Name the risk for a reader who is no statistician."""
         return self.plain_label or self.label
 
+    def controls(self, index: int) -> bool:
+        return self.classes is None or index in self.classes
+
     def by_unit(self) -> "Description":
         """Describe the loss of units. A mean of 0/1 losses is not 0/1, but one example drawn from each is."""
         return replace(self, unit="unit", zero_one=self.zero_one and self.ranked)

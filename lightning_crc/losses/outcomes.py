@@ -255,7 +255,7 @@ def classes_of(curves: LossCurves) -> Iterator[tuple[Tensor, Table | None]]:
     for index in range(table.shape[1]):
         keep: Any = slice(None) if curves.labelled is None else curves.labelled.reshape(table.shape[:2])[:, index]
         losses = table[keep, index]
-        if not len(losses) and not loss.skips_empty and index in (loss.classes or (index,)):
+        if not len(losses) and not loss.skips_empty and loss.controls(index):
             raise ValueError(f"Class {index} is ignored in every example. Label it in some, or leave its channel out.")
         yield in_float64(losses), None if curves._landmarks is None else curves._landmarks.select((keep, index))
 

@@ -215,7 +215,7 @@ class SegmentationLoss(GridLoss):
             table = table.transform(self._reduce, max(1, rows), unchanged=_SUMMED if self.per_class else ())
         by_class = self.per_class and self.task != "binary"
         empty = (table["positives"].sum(0) == 0).nonzero()[:, 0].tolist()
-        empty = [index for index in empty if not by_class or index in (self._controlled or (index,))]
+        empty = [index for index in empty if not by_class or description.controls(index)]
         if len(table) and empty and not (by_class and self.empty == "skip"):
             where = f" of classes {empty}" if by_class else ""
             cause = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 from lightning_crc.calibration.options import Lipschitz
@@ -88,7 +89,8 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
     rounds = (loss.num_classes or 1) if by_class else 1
     with bootstrap_with_bar(options.n_bootstrap, options.seed, progress, rounds=rounds) as bootstrap:
         choices = list(_choose(outcome, method, bootstrap))
-    controlled = [one for index, one in enumerate(choices) if not by_class or index in (loss.classes or (index,))]
+    promised = [not by_class or loss.controls(index) for index in range(len(choices))]
+    controlled = list(compress(choices, promised))
     for choice in controlled:
         support = choice.n if choice.support is None else choice.support
         if choice.vacuous and support < method.fewest():
@@ -98,7 +100,7 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
     def collect(values: Iterable[Any]) -> Any:
         return tuple(values) if by_class else next(iter(values))
 
-    bounds = (method.risk_bound(one) if any(one is other for other in controlled) else 1.0 for one in choices)
+    bounds = (method.risk_bound(one) if kept else 1.0 for one, kept in zip(choices, promised, strict=True))
     n, acceptance = n if by_class else choices[0].n, choices[0].acceptance
     examples = n if loss.unit == Description.unit else examples
     return Calibration(
@@ -149,7 +151,7 @@ def _choose(outcome: Outcome, method: Method, bootstrap: Bootstrap) -> Iterator[
     elif isinstance(outcome, ScoredLabels):
         for index, data in enumerate(scores_by_class(outcome, loss)):
             points = PointRanking(data, seed) if loss.ranked else TailSample(data)
-            if index not in (loss.classes or (index,)):
+            if not loss.controls(index):
                 yield replace(never_flagged(data, points), warnings=[])
             elif not points.n:
                 yield points.choice(-1)
@@ -158,7 +160,7 @@ def _choose(outcome: Outcome, method: Method, bootstrap: Bootstrap) -> Iterator[
     else:
         for index, (losses, marks) in enumerate(classes_of(outcome)):
             sample = GridSample(outcome, losses, marks, method.alpha if method.has_target else None)
-            if is_by_class(outcome) and index not in (loss.classes or (index,)):
+            if is_by_class(outcome) and not loss.controls(index):
                 yield replace(sample.never_flagged(), warnings=[])
             else:
                 yield method.on_grid(sample, bootstrap) if sample.n else sample.choice(sample.m - 1)

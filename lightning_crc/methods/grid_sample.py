@@ -98,8 +98,10 @@ def _note_grid_end(choice: Choice, index: int, cuts: NDArray, marks: Table, loss
     if not len(finite) or loss.scale == "probability":
         return
     low, high = int(finite[0]), int(finite[-1])
-    above = index >= high and float((marks["any_flagged_below"] > high).float().mean()) > 0.5
-    below = index <= low and float((marks["all_flagged_below"] <= low).float().mean()) > 0.5
+    # Where every score is beyond one end, all thresholds tie, and the choice may be anywhere.
+    all_above, all_below = int(marks["all_flagged_below"].min()) > high, int(marks["any_flagged_below"].max()) <= low
+    above = (index >= high or all_above) and float((marks["any_flagged_below"] > high).float().mean()) > 0.5
+    below = (index <= low or all_below) and float((marks["all_flagged_below"] <= low).float().mean()) > 0.5
     end = float(cuts[high if above else low])
     if (above or below) and (loss.scale == "raw" or abs(end) >= REACH):
         fix = 'If they are not logits, set `scale="raw"` and give `thresholds` on their own scale.'

@@ -211,3 +211,10 @@ def test_many_classes_over_epochs_give_one_summary(tmp_path):
     (summary,) = [str(one.message) for one in caught if one.category is crc.CalibrationWarning]
     assert callback.calibration.warnings
     assert all(message in summary for message in callback.calibration.warnings)
+
+
+@pytest.mark.parametrize("shift", [900, -900])
+def test_the_least_risk_also_names_the_grids_end(shift):
+    preds, target = masks(100)
+    with pytest.warns(crc.CalibrationWarning, match='ends at -?32.*scale="raw"'):
+        crc.calibrate(crc.DiceLoss()(shift + preds, target), n_bootstrap=5)

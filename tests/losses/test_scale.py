@@ -90,3 +90,9 @@ def test_each_piece_of_advice_about_size_helps(classes, monkeypatch):
     for name, value in advice.items():
         loss = crc.FNRLoss(**settings, **{name: int(value) if value.isdigit() else False})
         assert len(loss(preds, target).losses) == len(preds)
+
+
+def test_a_label_beyond_32_bits_is_not_taken_for_a_valid_one():
+    preds, target = masks(4)
+    with pytest.raises(ValueError, match="only 0 and 1"):
+        crc.FDRLoss()(preds, target << 32)
