@@ -1,4 +1,4 @@
-_target_: lightning_crc.experiments.data.folders.class_folders
+_target_: lightning_crc.experiments.imaging.image_datasets.class_folders
 path: ??? # holds one folder for each class
 size: 224 # or [height, width]
 mean: [0.485, 0.456, 0.406] # one number reads the images as grey

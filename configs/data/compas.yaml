@@ -1,2 +1,2 @@
-_target_: lightning_crc.experiments.data.groups.compas
+_target_: lightning_crc.experiments.tabular.groups.compas
 path: ${oc.env:LIGHTNING_CRC_DATA,.}/compas.csv

@@ -1,4 +1,4 @@
-_target_: lightning_crc.experiments.data.groups.group_table
+_target_: lightning_crc.experiments.tabular.groups.group_table
 path: ???
 prediction: prediction # column names
 target: target

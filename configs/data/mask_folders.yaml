@@ -1,4 +1,4 @@
-_target_: lightning_crc.experiments.data.folders.mask_folders
+_target_: lightning_crc.experiments.imaging.image_datasets.mask_folders
 path: ???
 images: null # inside path, unless absolute; null finds a usual name, such as images
 masks: null

@@ -1,4 +1,4 @@
-_target_: lightning_crc.experiments.data.own.own_data
+_target_: lightning_crc.experiments.datasets.own.own_data
 class_path: ??? # a LightningDataModule, whose test set is split
 init_args: {}
 split: {calibration: 0.7, test: 0.3}

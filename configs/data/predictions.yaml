@@ -1,4 +1,4 @@
-_target_: lightning_crc.experiments.data.saved.predictions
+_target_: lightning_crc.experiments.datasets.saved.predictions
 path: ??? # a table, a file of arrays, or a folder of score maps
 target: null # the column of the truth, or a list of labels; null: by the usual names
 score: null # the column of scores, or a list with one for each class or label

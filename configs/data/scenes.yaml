@@ -1,4 +1,4 @@
-_target_: lightning_crc.experiments.data.builtin.scenes
+_target_: lightning_crc.experiments.datasets.builtin.scenes
 count: 900
 size: 32
 split: {train: 0.3, val: 0.05, calibration: 0.4, test: 0.25}

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from lightning_crc.exceptions import CheckpointError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _INFINITIES = {"inf": math.inf, "-inf": -math.inf}  # JSON has no such numbers.
 

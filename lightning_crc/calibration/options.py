@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lightning_crc.checks import check_number
+from lightning_crc.arguments import check_number
 
 
 @dataclass(frozen=True, kw_only=True)

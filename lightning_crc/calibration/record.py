@@ -2,11 +2,13 @@
 
 import dataclasses
 import json
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
+from lightning_crc.calibration.checks import Check, Verdict, failures, verdicts
 from lightning_crc.calibration.encoding import FORMAT_VERSION, check_version, damaged, decode, encode, too_new
-from lightning_crc.calibration.statement import Guarantee, as_approximate
+from lightning_crc.calibration.statement import Guarantee, Statement
 from lightning_crc.exceptions import CheckpointError
 
 _KINDS: dict[str, type["Record"]] = {}
@@ -25,6 +27,8 @@ class Record:
         statement: What is promised, in a plain sentence, and then under what conditions.
         warnings: The warnings raised while it was made.
         fingerprint: A hash of the weights it was measured on, or None if it has seen none.
+        check_results: The findings behind ``checks``, each with its reason and fix.
+        statement_parts: What ``statement`` is made of. None in a record of format 1 or 2.
     """
 
     _kind: ClassVar[str]
@@ -37,10 +41,21 @@ class Record:
     n_bootstrap: int
     warnings: tuple[str, ...] = ()
     fingerprint: str | None = None
+    # What these change is in the fields above, so two records of the same data are equal whatever could be checked.
+    check_results: tuple[Check, ...] = field(default=(), compare=False)
+    statement_parts: Statement | None = field(default=None, compare=False)
 
     def __init_subclass__(cls) -> None:
         if "_kind" in vars(cls):
             _KINDS[cls._kind] = cls
+
+    @property
+    def checks(self) -> dict[str, Verdict]:
+        """Each assumption's name, with ``"passed"``, ``"failed"`` or ``"not checked"``.
+
+        Any failure makes the guarantee ``"approximate"``. A record of format 1 or 2 has nothing checked.
+        """
+        return verdicts(self.check_results)
 
     def to_json(self) -> str:
         """Give the record as strict JSON, from which ``from_json`` restores it exactly."""
@@ -90,15 +105,41 @@ def from_plain(stored: Any, wanted: type[R]) -> R:
         raise too_new(f"it has the unknown kind {stored['kind']!r:.60}")
     if not issubclass(kind, wanted):
         raise CheckpointError(f"The record is of kind {stored['kind']!r}, which {wanted.__name__} cannot read.")
-    record: R = decode(kind._added_in_format_2(fields) | fields if stored["version"] == 1 else fields, kind, "record")
+    record: R = decode(_migrated(fields, kind, stored["version"]), kind, "record")
     fewest = 0 if fields.get("status") == "vacuous" else 1  # A class without positives has the safe end.
     if problem := ("`n` is below 1" if record.n < fewest else record._inconsistency()):
         raise damaged(problem)
     return record
 
 
+def _migrated(fields: dict[str, Any], kind: type[Record], version: int) -> dict[str, Any]:
+    """Add to the stored fields those that later formats brought."""
+    if version < 2:
+        fields = kind._added_in_format_2(fields) | fields
+    if version < 3:
+        fields = {"check_results": [], "statement_parts": None} | fields
+    return fields
+
+
+def with_checks(record: R, checks: Iterable[Check]) -> R:
+    """Add findings to a record. A failure makes it approximate, says so in its statement, and leads its warnings."""
+    added = [check for check in dict.fromkeys(checks) if check not in record.check_results]
+    record = dataclasses.replace(record, check_results=(*record.check_results, *added))
+    failed = failures(added)
+    if not failed:
+        return record
+    warnings = (*(check.warning() for check in failed), *record.warnings)
+    if record.statement_parts is None:
+        statement = f"{record.statement} It is approximate only, because {failed[0].reason}."
+    else:
+        first_reason = failures(record.check_results)[0].reason
+        statement = str(record.statement_parts.as_approximate(first_reason))
+    return dataclasses.replace(record, guarantee="approximate", statement=statement, warnings=warnings)
+
+
 def made_approximate(record: R, reason: str) -> R:
-    return dataclasses.replace(record, guarantee="approximate", statement=as_approximate(record.statement, reason))
+    statement = str(record.statement_parts.as_approximate(reason)) if record.statement_parts else record.statement
+    return dataclasses.replace(record, guarantee="approximate", statement=statement)
 
 
 def show(value: float | tuple[float, ...] | None) -> str:

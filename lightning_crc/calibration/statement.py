@@ -1,13 +1,36 @@
 """A guarantee in words: one plain sentence, how far it can be trusted, and then the conditions."""
 
-import re
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 Guarantee = Literal["proved", "high-probability", "estimated", "approximate"]
 
 _BASES = {"proved": "Proved", "high-probability": "Proved", "estimated": "Estimated, not proved"}
-_BASIS = re.compile(r"\. \((?:Proved|Estimated)[^()]*?, (from [^()]*)\.\)\n")
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The parts of a statement. A record keeps them, so that a check that fails later can take back the basis.
+
+    Attributes:
+        claim: The promise, without its full stop.
+        basis: How far it can be trusted, such as "Proved".
+        sample: What it rests on, such as "120 examples".
+        conditions: When it holds and what it means, in whole sentences.
+    """
+
+    claim: str
+    basis: str
+    sample: str
+    conditions: str
+
+    def __str__(self) -> str:
+        return f"{self.claim}. ({self.basis}, from {self.sample}.)\n{self.conditions}"
+
+    def as_approximate(self, reason: str) -> "Statement":
+        """Take back the claim to be proved or estimated."""
+        return replace(self, basis="Approximate only", sample=f"{self.sample}, because {reason}")
 
 
 def percent(share: float) -> str:
@@ -21,20 +44,21 @@ def state(
     conditions: Sequence[str],
     remarks: Sequence[str] = (),
     basis: str | None = None,
-) -> str:
-    """Put the parts together.
+) -> Statement:
+    """Put the parts together. Empty remarks are left out.
 
     >>> print(state("proved", "at most 10% is missed", "120 examples", ["new ones are like them"]))
     At most 10% is missed. (Proved, from 120 examples.)
     This holds if new ones are like them.
     """
-    *first, last = conditions
-    holds = f"This holds if {', '.join(first)}{', and ' if first else ''}{last}."
-    opening = f"{sentence[0].upper()}{sentence[1:]}. ({basis or _BASES[guarantee]}, from {sample}.)"
-    return f"{opening}\n{' '.join(filter(None, [holds, *remarks]))}"
+    sentences = [f"This holds if {_listed(conditions)}."]
+    sentences += [remark for remark in remarks if remark]
+    claim = sentence[0].upper() + sentence[1:]
+    return Statement(claim, basis or _BASES[guarantee], sample, " ".join(sentences))
 
 
-def as_approximate(statement: str, reason: str) -> str:
-    """Take back a statement's claim to be proved or estimated."""
-    changed, count = _BASIS.subn(lambda found: f". (Approximate only, {found[1]}, because {reason}.)\n", statement, 1)
-    return changed if count else f"{statement} It is approximate only, because {reason}."
+def _listed(clauses: Sequence[str]) -> str:
+    *first, last = clauses
+    if not first:
+        return last
+    return f"{', '.join(first)}, and {last}"

@@ -16,10 +16,10 @@ from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.isolation import in_precision
 from lightning_crc.measure.model_pass import ModelPass, batch_preparers
-from lightning_crc.measure.replay import Witness, agree, flags_for_replay, reproduces, tensors_in
+from lightning_crc.measure.replay import FirstBatch, agree, flags_for_replay, reproduces, tensors_in
 from lightning_crc.measure.restore import Numbers, as_constructed, changed_since, outside_numbers
 from lightning_crc.measure.scores import ScoreFinder
-from lightning_crc.measure.watch import Shadow, snapshot
+from lightning_crc.measure.watch import MethodPatch, snapshot
 
 _NOT_PREPARED = (
     "`on_validation_batch_start` of {} prepares validation's batches in a way that a pass outside of validation does "
@@ -40,9 +40,9 @@ class Auditor:
         self.pass_differs = False
         self.pass_error: ValueError | None = None
         self._constructed: Numbers = {}
-        self._seen: Witness | None = None
+        self._seen: FirstBatch | None = None
         self._unchecked_weights: str | None = None  # Those of `_seen`, until a pass has been compared with it.
-        self._transfer: Shadow | None = None
+        self._transfer: MethodPatch | None = None
         self._unprepared: Any = None  # Its batch before any `on_validation_batch_start`.
         self._preparers_matter = True
 
@@ -80,7 +80,7 @@ class Auditor:
 
         self.stop_watching()
         if self._preparers():
-            self._transfer = Shadow(self._trainer.strategy, "batch_to_device", keep_first)
+            self._transfer = MethodPatch(self._trainer.strategy, "batch_to_device", keep_first)
 
     def stop_watching(self) -> None:
         if self._transfer is not None:
@@ -112,7 +112,7 @@ class Auditor:
         if weights == fingerprint_of(self._model) and (any(seen.modes) or self.still_holds(seen)):
             self.pass_differs = not replay.holds(partial(self._step_replays, replay, seen), on_error=True)
 
-    def _step_replays(self, replay: ModelPass, witness: Witness) -> bool:
+    def _step_replays(self, replay: ModelPass, witness: FirstBatch) -> bool:
         def scores() -> Any:
             finder, batch = ScoreFinder(self._job.reader, self._job.new_metric()), snapshot(witness.batch)
             outputs = replay.step(batch, 0, finder)
@@ -121,7 +121,7 @@ class Auditor:
 
         return reproduces(witness.scores, scores)
 
-    def still_holds(self, witness: Witness) -> bool:
+    def still_holds(self, witness: FirstBatch) -> bool:
         """Tell whether the model as it is now, in eval mode, gives the scores that were measured."""
         replay = replace(self.model_pass(training=True), modes=flags_for_replay(self._model, witness))
         if not replay.holds(partial(witness.call_replays, self._model)):
@@ -130,7 +130,7 @@ class Auditor:
             return True
         return replay.holds(partial(self._step_replays, replay, witness), on_error=True)
 
-    def unsaved_state(self, witness: Witness, checkpoint: Mapping[str, Any]) -> str | None:
+    def unsaved_state(self, witness: FirstBatch, checkpoint: Mapping[str, Any]) -> str | None:
         """Name a number that shapes the scores, and that a module loaded from ``checkpoint`` would not have."""
         changed = {
             key: old for key, old in changed_since(self._constructed, self._model).items() if key[0] != "hparams"

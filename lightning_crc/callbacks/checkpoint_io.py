@@ -16,7 +16,7 @@ from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.sharding import is_model_parallel
 from lightning_crc.callbacks.trainer_settings import shows_reuse
 from lightning_crc.exceptions import explain
-from lightning_crc.measure.watch import Shadow
+from lightning_crc.measure.watch import MethodPatch
 from lightning_crc.storage.checkpoint import KEY, Entry
 
 
@@ -55,7 +55,7 @@ class CalibratingIO(CheckpointIO):
         wrapper = current if isinstance(current, cls) else cls(current)
         trainer.strategy.checkpoint_io = wrapper
         if wrapper is not current and is_model_parallel(trainer):  # It reads checkpoints without the plugin.
-            Shadow(trainer.strategy, "load_checkpoint", wrapper._load_through_strategy)
+            MethodPatch(trainer.strategy, "load_checkpoint", wrapper._load_through_strategy)
         return wrapper
 
     def _load_through_strategy(self, load: Callable[..., Any], args: Any, kwargs: Any) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lightning_crc.measure.isolation import keep_generators
-from lightning_crc.measure.loaders import Shard, distributed_sampler, is_indexed
+from lightning_crc.measure.loaders import LoaderPart, distributed_sampler, is_indexed
 
 
 def can_deal(loader: Any) -> bool:
@@ -22,13 +22,13 @@ def plan_batches(loader: Any) -> list[Any]:
         return list(getattr(loader, _source(loader)) if is_indexed(loader) else range(len(loader)))
 
 
-def deal(loader: Any, plan: list[Any], rank: int, ranks: int, limit: int | None) -> Shard:
+def deal(loader: Any, plan: list[Any], rank: int, ranks: int, limit: int | None) -> LoaderPart:
     mine = plan[rank::ranks]
     counted = len(mine)
     if counted * ranks < len(plan):
         mine.append(plan[0])
     if not is_indexed(loader):
-        return Shard([loader[position] for position in mine], limit, counted, disjoint=True)
+        return LoaderPart([loader[position] for position in mine], limit, counted, disjoint=True)
     own = copy.copy(loader)  # A copy keeps a subclass's behaviour, whose constructor we could not call.
     vars(own)[_source(loader)] = mine
-    return Shard(own, limit, counted, disjoint=True)
+    return LoaderPart(own, limit, counted, disjoint=True)

@@ -7,9 +7,9 @@ from typing import Any
 
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from lightning_crc.arguments import check_choice, check_name, check_whole_number
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.joining import Measurement
-from lightning_crc.checks import check_choice, check_name, check_whole_number
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.loaders import check_loader

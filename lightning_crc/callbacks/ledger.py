@@ -14,7 +14,7 @@ from lightning_crc.callbacks.joining import Measurement
 from lightning_crc.callbacks.mailbox import Mailbox
 from lightning_crc.exceptions import explain
 from lightning_crc.measure.isolation import keep_random_state
-from lightning_crc.measure.replay import Witness
+from lightning_crc.measure.replay import FirstBatch
 from lightning_crc.storage.checkpoint import Entry
 
 
@@ -43,11 +43,11 @@ class Ledger:
     def clear(self) -> None:
         self.results: dict[str, Record | str] = {}
         self.news: list[Record | str] = []
-        self.witnesses: dict[str, Witness] = {}  # That of the latest measurement alone.
+        self.witnesses: dict[str, FirstBatch] = {}  # That of the latest measurement alone.
         self.units: set[int] = set()  # Those of the latest measurement, which no record or checkpoint holds.
         self._waiting: _Waiting | None = None
 
-    def hold(self, measurement: Measurement, reuse: str | None, witness: Witness | None) -> None:
+    def hold(self, measurement: Measurement, reuse: str | None, witness: FirstBatch | None) -> None:
         """Check a measurement and keep it, in place of any earlier one."""
         solve, doubt = self.job.check(measurement), next(iter(measurement.findings.doubts), reuse)
         if measurement.device.type != "cpu":  # It may wait for a whole epoch, and training needs the device's memory.

@@ -12,11 +12,11 @@ from lightning_crc.callbacks.joining import Measurement, join
 from lightning_crc.callbacks.ranks import Ranks
 from lightning_crc.measure import datamodules, splits
 from lightning_crc.measure.collector import Collector
-from lightning_crc.measure.loaders import Shard, as_given
+from lightning_crc.measure.loaders import LoaderPart, as_given
 from lightning_crc.measure.model_pass import PREPARED_BEFOREHAND
-from lightning_crc.measure.replay import Witness
+from lightning_crc.measure.replay import FirstBatch
 
-Measured = tuple[Measurement, Witness | None]
+Measured = tuple[Measurement, FirstBatch | None]
 
 
 class Passes:
@@ -28,7 +28,7 @@ class Passes:
 
     def __init__(self, job: Job, trainer: Trainer, auditor: Auditor) -> None:
         self._job, self._trainer, self._auditor, self._ranks = job, trainer, auditor, Ranks(trainer)
-        self.validation: Shard | None = None
+        self.validation: LoaderPart | None = None
 
     @cached_property
     def own_loader(self) -> Any:
@@ -48,7 +48,7 @@ class Passes:
         """Give, for every rank, the examples that ``loader`` reads and those that other loaders read."""
         return self._ranks.gather(splits.beside(loader, others))
 
-    def _shard(self, limit: int | None) -> Shard:
+    def _shard(self, limit: int | None) -> LoaderPart:
         if self.validation is not None:
             return self.validation
         loader, ranks = self.loader(), self._ranks

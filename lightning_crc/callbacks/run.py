@@ -25,9 +25,9 @@ from lightning_crc.exceptions import explain
 from lightning_crc.losses.metric import check_size
 from lightning_crc.measure import splits
 from lightning_crc.measure.collector import Collector
-from lightning_crc.measure.loaders import Shard, as_given, distributed_sampler, examples_in, flatten, length
+from lightning_crc.measure.loaders import LoaderPart, as_given, distributed_sampler, examples_in, flatten, length
 from lightning_crc.measure.model_pass import StepFailedError
-from lightning_crc.measure.replay import Witness, tensors_in
+from lightning_crc.measure.replay import FirstBatch, tensors_in
 from lightning_crc.measure.restore import holding_checkpoint, holding_weights
 from lightning_crc.measure.sharded import in_step
 
@@ -94,7 +94,7 @@ class Run:
         self.ledger.news.append(message)
         return made_approximate(replace(result, warnings=(*result.warnings, message)), why)
 
-    def _hold(self, measurement: Measurement, witness: Witness | None) -> str:
+    def _hold(self, measurement: Measurement, witness: FirstBatch | None) -> str:
         """Check and keep a measurement on rank 0, and give the fingerprint of its weights."""
         self._ranks.on_first(partial(self.ledger.hold, measurement, self._reuse, witness))
         return str(measurement.fingerprint)
@@ -184,7 +184,7 @@ class Run:
                     self._rehearse(measurement, witness)
         self._note_reuse(loader)
 
-    def _rehearse(self, measurement: Measurement, witness: Witness | None) -> None:
+    def _rehearse(self, measurement: Measurement, witness: FirstBatch | None) -> None:
         self._ranks.on_first(partial(self.job.rehearse, measurement))
         self.reporter.warn(*replace(measurement.findings, notes=[]).warnings())
         self._rehearsed = True
@@ -213,7 +213,7 @@ class Run:
         trainer, index, own_split = self.trainer, self.job.dataloader_idx, self.job.dataloader is not None
         loaders = flatten(trainer.val_dataloaders)
         if own_split:  # One batch is watched, to check our own pass against.
-            seen = Shard((), limit=1)
+            seen = LoaderPart((), limit=1)
         else:
             if self._sharded:
                 sharding.refuse_uneven(self._ranks, self._passes.loader())

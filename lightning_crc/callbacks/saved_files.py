@@ -18,7 +18,7 @@ from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.isolation import keep_attributes
 from lightning_crc.measure.replay import NeedsOtherRanksError, alone
 from lightning_crc.measure.restore import module_entries
-from lightning_crc.measure.watch import Shadow
+from lightning_crc.measure.watch import MethodPatch
 from lightning_crc.storage.checkpoint import KEY, Entry
 from lightning_crc.storage.files import holds_stand_ins, read_inertly, set_entry
 
@@ -65,7 +65,7 @@ def save_interrupted(trainer: Trainer) -> None:
     folder, model = getattr(trainer.checkpoint_callback, "dirpath", None), trainer.lightning_module
     if not folder or not trainer.is_global_zero or is_model_parallel(trainer) or sharded_modules(model):
         return
-    no_barrier = Shadow(trainer.strategy, "barrier", lambda *_: None)
+    no_barrier = MethodPatch(trainer.strategy, "barrier", lambda *_: None)
     try:
         with suppress(NeedsOtherRanksError), alone(model):
             trainer.save_checkpoint(os.path.join(folder, "interrupted.ckpt"))

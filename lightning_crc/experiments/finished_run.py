@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from lightning_crc import Calibration, Triage
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.readers.paths import existing
+from lightning_crc.experiments.inputs.paths import existing
 
 RECORD, RULE_IN, CLASSES, READING, CONFIG = (
     "calibration.json",

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_crc import Calibration, LossCurves, SelectiveOutcomes
 from lightning_crc.experiments import settings
-from lightning_crc.experiments.data.module import DataInfo, SplitData
+from lightning_crc.experiments.inputs.module import DataInfo, SplitData
 from lightning_crc.functional.grid import to_cuts
 from lightning_crc.losses.base import build_outcome, describe
 from lightning_crc.losses.custom import CustomLoss, fresh_loss

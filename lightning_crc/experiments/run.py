@@ -15,18 +15,19 @@ from lightning.pytorch.utilities import disable_possible_user_warnings
 from omegaconf import DictConfig, OmegaConf
 
 from lightning_crc import CalibrationWarning, debias
+from lightning_crc.calibration.record import with_checks
 from lightning_crc.experiments import settings, training
 from lightning_crc.experiments.advice import in_settings, with_class_names, with_unit_name
-from lightning_crc.experiments.calibrating import calibrate_and_report, doubted
-from lightning_crc.experiments.data.groups import GroupTable
-from lightning_crc.experiments.data.module import SplitData
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import APPLIED, CLASSES, CONFIG, READING, RECORD, FinishedRun
-from lightning_crc.experiments.readers.paths import existing
+from lightning_crc.experiments.inputs.module import SplitData
+from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.reports.groups import groups_report
 from lightning_crc.experiments.reports.report import REPORT, Report, facts_as_text
 from lightning_crc.experiments.studies.compas import compas_study
 from lightning_crc.experiments.studies.thresholds import threshold_study
+from lightning_crc.experiments.tabular.groups import GroupTable
+from lightning_crc.experiments.tasks.calibrate import calibrate_and_report
 
 
 def run(cfg: DictConfig, folder: Path) -> Report | None:
@@ -73,8 +74,8 @@ def _say_what_was_read(data: Any) -> dict[str, str]:
 
 
 def _apply(cfg: DictConfig, folder: Path, gathered: dict[str, None]) -> None:
-    from lightning_crc.experiments.apply_images import apply_to_images
-    from lightning_crc.experiments.apply_tables import apply_to_table
+    from lightning_crc.experiments.tasks.apply_images import apply_to_images
+    from lightning_crc.experiments.tasks.apply_tables import apply_to_table
 
     finished, source = FinishedRun.open(cfg.run), existing(cfg.data.path)
     model = training.model_of_run(cfg, finished)
@@ -109,8 +110,8 @@ def _start(cfg: DictConfig, folder: Path) -> str:
 def _debias(cfg: DictConfig, data: Any, folder: Path) -> Report:
     options = settings.method_options(cfg)
     del options["method"]
-    debiasing = doubted(
-        debias(*data.rows(data.splits["calibration"]), progress=sys.stderr.isatty(), **options), data.info
+    debiasing = with_checks(
+        debias(*data.rows(data.splits["calibration"]), progress=sys.stderr.isatty(), **options), data.info.checks
     )
     (folder / RECORD).write_text(debiasing.to_json(), encoding="utf-8")
     return groups_report(debiasing, data)

@@ -9,8 +9,8 @@ from typing import Any
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from lightning_crc.experiments.data.module import DataInfo
 from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.losses.base import LOSSES, describe
 from lightning_crc.losses.operating_point import OperatingPointLoss
 from lightning_crc.losses.segmentation import FNRLoss, SegmentationLoss

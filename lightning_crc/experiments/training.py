@@ -13,12 +13,12 @@ from omegaconf import DictConfig, OmegaConf
 from lightning_crc import Calibration, CheckpointError, ConformalRiskControl, calibrate_model
 from lightning_crc.calibration.fingerprint import has_fingerprint
 from lightning_crc.experiments import models, settings
-from lightning_crc.experiments.data.module import SplitData
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import FinishedRun
 from lightning_crc.experiments.importing import import_class
+from lightning_crc.experiments.inputs.module import SplitData
+from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.measuring import unit_key
-from lightning_crc.experiments.readers.paths import existing
 from lightning_crc.storage.checkpoint import load_calibration, save_calibration
 from lightning_crc.storage.files import read_checkpoint
 

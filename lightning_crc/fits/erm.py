@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_crc.arguments import check_number, check_whole_number
 from lightning_crc.bounds import erm_loss_bound
 from lightning_crc.calibration.erm import ERMFit
 from lightning_crc.calibration.record import show
 from lightning_crc.calibration.statement import Guarantee, state
-from lightning_crc.checks import check_number, check_whole_number
 from lightning_crc.fits.minimiser import FitOptions, minimise
 from lightning_crc.fits.stability import sorted_examples
 from lightning_crc.functional.newton import ConvexRisk, merge_copies
@@ -94,15 +94,13 @@ def fit_erm(
         claim = f"the expected loss on a new example is at most {show(fields['beta'])} above the least regularised risk"
     source = "β as estimated from them bounds the fit's instability"
     source = f"the loss is convex and {lipschitz:g}-Lipschitz for every possible example" if proved else source
+    conditions = ["new ones are like them (exchangeable)", source]
+    statement = state(guarantee, f"On average over samples, {claim}", f"{len(rows):,} examples", conditions)
     return ERMFit(
         name="erm",
         guarantee=guarantee,
-        statement=state(
-            guarantee,
-            f"On average over samples, {claim}",
-            f"{len(rows):,} examples",
-            ["new ones are like them (exchangeable)", source],
-        ),
+        statement=str(statement),
+        statement_parts=statement,
         theta=tuple(fit.theta.tolist()),
         empirical_risk=float(problem.losses(fit.theta).mean()),
         gradient_bound=gradient_bound,

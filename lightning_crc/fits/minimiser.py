@@ -8,8 +8,8 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from lightning_crc.arguments import check_choice, check_number
 from lightning_crc.bounds import conservative_gamma, erm_gradient_bound
-from lightning_crc.checks import check_choice, check_number
 from lightning_crc.functional.bootstrap import mean_and_stderr
 from lightning_crc.functional.least_squares import RANK_TOLERANCE, LeastSquares, pseudo_inverse
 from lightning_crc.functional.limits import chunk_size

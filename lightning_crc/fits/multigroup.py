@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_crc.arguments import check_choice
 from lightning_crc.bounds import erm_loss_bound
 from lightning_crc.calibration.debiasing import Debiasing, Link, check_memberships, to_link_scale
 from lightning_crc.calibration.record import show
 from lightning_crc.calibration.statement import state
-from lightning_crc.checks import check_choice
 from lightning_crc.exceptions import warn
 from lightning_crc.fits.minimiser import FitOptions, Problem, minimise, spanned
 from lightning_crc.functional.bootstrap import canonical_order
@@ -158,10 +158,12 @@ def debias_quietly(table: Table, names: tuple[str, ...] | None, options: DebiasO
         "new ones are like them (exchangeable)",
         "the bound's constants, measured on them, hold for all such samples",
     ]
+    statement = state("estimated", promise, f"{n:,} examples", conditions)
     return Debiasing(
         name=GroupRows.name,
         guarantee="estimated",
-        statement=state("estimated", promise, f"{n:,} examples", conditions),
+        statement=str(statement),
+        statement_parts=statement,
         warnings=_review(table, names, options, bounds > residuals.abs().max() + TOLERANCE),
         group_names=names,
         group_sizes=tuple(sizes.long().tolist()),

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from lightning_crc.checks import check_choice, check_whole_number
+from lightning_crc.arguments import check_choice, check_whole_number
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale
 from lightning_crc.losses import legacy

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_crc.checks import check_whole_number
+from lightning_crc.arguments import check_whole_number
 from lightning_crc.functional.audit import audit_preds, read_labels
 from lightning_crc.functional.counts import Merge, count_flagged, count_outcomes
 from lightning_crc.functional.grid import make_grid

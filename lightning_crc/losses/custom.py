@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_crc.checks import check_choice
+from lightning_crc.arguments import check_choice
 from lightning_crc.functional.audit import audit_preds
 from lightning_crc.functional.counts import count_flagged
 from lightning_crc.functional.limits import widest_float

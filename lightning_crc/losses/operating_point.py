@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_crc.checks import check_choice, check_whole_number
+from lightning_crc.arguments import check_choice, check_whole_number
 from lightning_crc.functional.audit import audit_preds, labels_of_one_hot, read_labels
 from lightning_crc.functional.grid import make_grid
 from lightning_crc.functional.limits import check_table_size, chunk_size

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_crc.checks import check_choice
+from lightning_crc.arguments import check_choice
 from lightning_crc.functional.grid import SafeEnd, Scale, cuts_match, to_cuts, to_thresholds
 from lightning_crc.functional.limits import ROUNDING, check_table_size, in_float64, widest_float
 from lightning_crc.functional.selective import Ranking, rank

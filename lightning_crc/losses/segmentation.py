@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from lightning_crc.checks import check_choice, check_whole_number
+from lightning_crc.arguments import check_choice, check_whole_number
 from lightning_crc.functional.audit import NOT_ONE_HOT, looks_one_hot
 from lightning_crc.functional.counts import count_outcomes
 from lightning_crc.functional.limits import chunk_size

@@ -21,7 +21,7 @@ from lightning_crc.losses.metric import ExampleMetric, check_size, table_of
 from lightning_crc.measure import datamodules
 from lightning_crc.measure.batches import BatchKey, BatchReader, Extract, overrides
 from lightning_crc.measure.collector import Collector, Observer
-from lightning_crc.measure.loaders import Shard, check_loader, examples_in
+from lightning_crc.measure.loaders import LoaderPart, check_loader, examples_in
 from lightning_crc.measure.model_pass import TRANSFER_HOOKS, ModelPass, batch_preparers
 from lightning_crc.methods.calibrate import calibrate_quietly
 from lightning_crc.methods.options import OptionKeywords, Options
@@ -109,7 +109,7 @@ def measure_model(
             dataloader = datamodules.set_up_loader(datamodules.owner_of(dataloader, datamodule, model), dataloader)
         check_loader(dataloader)
         check_size(metric, 0 if reader.unit is not None else examples_in(dataloader) or 0)
-        collector = Collector(metric, reader, Shard(dataloader), forward_first=True, observer=observer)
+        collector = Collector(metric, reader, LoaderPart(dataloader), forward_first=True, observer=observer)
         own = getattr(model, "configure_callbacks", list)() if attached is None else attached.callbacks
         model_pass = ModelPass(
             model=model,

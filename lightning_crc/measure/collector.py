@@ -14,12 +14,12 @@ from lightning_crc.losses.inputs import ShapeError
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.isolation import in_precision, keep_buffers, keep_random_state
-from lightning_crc.measure.loaders import Shard, dependence, length, padding
+from lightning_crc.measure.loaders import LoaderPart, dependence, length, padding
 from lightning_crc.measure.replay import agree, tensors_in
 from lightning_crc.measure.scores import RETURN_THEM, Findings, ScoreFinder
 from lightning_crc.measure.sharded import precision_of
 from lightning_crc.measure.splits import has_repeats, multiplies
-from lightning_crc.measure.watch import Shadow
+from lightning_crc.measure.watch import MethodPatch
 
 Observer = Callable[[Any, tuple[Any, ...]], None]
 """Is shown each batch with the values found for it."""
@@ -40,7 +40,7 @@ class Collector:
         self,
         metric: ExampleMetric,
         reader: BatchReader,
-        shard: Shard,
+        shard: LoaderPart,
         *,
         hash_weights: bool = True,
         forward_first: bool = False,
@@ -54,7 +54,7 @@ class Collector:
         self.batches = self._rows = 0
         self._padding = padding(shard.batches)
         self._first_target: Any = None
-        self._step: Shadow | None = None
+        self._step: MethodPatch | None = None
 
     @contextmanager
     def keeping_errors(self) -> Iterator[None]:
@@ -72,7 +72,7 @@ class Collector:
                 return run(*args, **kwargs)
 
         if self.error is None:
-            self._step = Shadow(model, step, watched)
+            self._step = MethodPatch(model, step, watched)
 
     def stop_watching(self) -> None:
         if self._step is not None:

@@ -112,7 +112,7 @@ def padding(loader: Any) -> tuple[int, int, int] | None:
 
 
 @dataclass(frozen=True)
-class Shard:
+class LoaderPart:
     """One rank's part of a loader.
 
     Attributes:
@@ -130,7 +130,7 @@ class Shard:
     combined: tuple[Any, ...] = ()
 
 
-def as_given(loader: Any, limit: float | None = None) -> Shard:
+def as_given(loader: Any, limit: float | None = None) -> LoaderPart:
     """Describe a loader that Lightning or the user has already split, if anyone has."""
     finite = None if limit is None or limit == float("inf") else int(limit)
-    return Shard(loader, finite, disjoint=distributed_sampler(loader) is not None)
+    return LoaderPart(loader, finite, disjoint=distributed_sampler(loader) is not None)

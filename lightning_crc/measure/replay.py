@@ -49,7 +49,7 @@ def reproduces(expected: Any, attempt: Callable[[], Any]) -> bool:
 
 
 @dataclass
-class Witness:
+class FirstBatch:
     """The first batch of a pass, kept in memory only.
 
     Attributes:
@@ -90,7 +90,7 @@ class Witness:
         return reproduces(call.output, lambda: run(call.args, call.kwargs))
 
 
-def flags_for_replay(model: nn.Module, witness: Witness | None) -> list[bool]:
+def flags_for_replay(model: nn.Module, witness: FirstBatch | None) -> list[bool]:
     """Give the ``training`` flags of eval mode. Where a user's ``train`` has a say, only those seen before can tell."""
     own_say = any(type(module).train is not nn.Module.train for module in model.modules())
     return witness.modes if own_say and witness is not None else [False for _ in model.modules()]

@@ -20,10 +20,10 @@ from lightning_crc.losses.metric import ExampleMetric, fits
 from lightning_crc.losses.units import read_units
 from lightning_crc.measure.batches import INPUT_KEYS, BatchReader, UnreadableBatchError, item_of
 from lightning_crc.measure.isolation import keep_random_state
-from lightning_crc.measure.replay import Witness, agree, tensors_in
+from lightning_crc.measure.replay import FirstBatch, agree, tensors_in
 from lightning_crc.measure.restore import outside_numbers
 from lightning_crc.measure.sharded import OutOfStepError
-from lightning_crc.measure.watch import Call, Watch, copied, networks, snapshot
+from lightning_crc.measure.watch import Call, CallRecorder, copied, networks, snapshot
 
 RETURN_THEM = (
     'End the step with `return {"preds": scores, "target": labels}`, or pass `extract=lambda module, batch, outputs: '
@@ -79,7 +79,7 @@ def _place_of(scores: Any, output: Any) -> Place | None:
     return next((place for place, member in members(output).items() if agree(scores, member)), None)
 
 
-def _has_shape(scores: Any, watch: Watch) -> bool:
+def _has_shape(scores: Any, watch: CallRecorder) -> bool:
     """Tell whether a watched call gave as many values as the scores have."""
     sizes = {one.numel() for call in watch.calls for one in tensors_in(call.output)}
     return all(one.numel() in sizes for one in tensors_in(scores))
@@ -95,9 +95,9 @@ class ScoreFinder:
     def __init__(self, reader: BatchReader, metric: ExampleMetric, *, forward_first: bool = False) -> None:
         self._reader, self._metric, self._forward_first = reader, metric, forward_first
         self.findings = Findings()
-        self.witness: Witness | None = None
+        self.witness: FirstBatch | None = None
         self._source: str | None = ""  # The module whose call gives the scores, or None where none does.
-        self._watch: Watch | None = None
+        self._watch: CallRecorder | None = None
         self._batch: Any = None  # As the step got it.
         self._call: Call | None = None
         self._modes: list[bool] = []
@@ -108,7 +108,7 @@ class ScoreFinder:
         first = self.witness is None
         names = ["", *networks(model)] if first else [] if self._source is None else [self._source]
         listed = [len(member) for place, member in members(batch).items() if place and isinstance(member, list)]
-        self._watch = Watch(model, names, most=max([2, *listed]), thorough=first)
+        self._watch = CallRecorder(model, names, most=max([2, *listed]), thorough=first)
         self._batch = snapshot(batch) if first else copy.copy(batch) if isinstance(batch, dict) else batch
         self._modes = [module.training for module in model.modules()] if first else []
         with self._watch.active():
@@ -140,12 +140,12 @@ class ScoreFinder:
             self.findings.scores_from, self._source = "step", None
         if self.witness is None:
             state = outside_numbers(model)
-            self.witness = Witness(before, copied(values[0]), self._call, from_step, self._modes, state)
+            self.witness = FirstBatch(before, copied(values[0]), self._call, from_step, self._modes, state)
         if self._reader.unit is None:
             return values
         return *values, read_units(item_of(whole, "unit", self._reader.unit), len(values[1]))
 
-    def _returned(self, outputs: Any, batch: Any, watch: Watch) -> tuple[Any, ...] | None:
+    def _returned(self, outputs: Any, batch: Any, watch: CallRecorder) -> tuple[Any, ...] | None:
         values = self._reader.returned(outputs, batch)
         if values is None or not all(map(is_float, members(values[0]).values())):
             return None  # Predicted labels are no scores.
@@ -164,7 +164,7 @@ class ScoreFinder:
                 return None
         return values
 
-    def _trace(self, scores: Any, model: nn.Module, batch: Any, watch: Watch) -> None:
+    def _trace(self, scores: Any, model: nn.Module, batch: Any, watch: CallRecorder) -> None:
         """Find out whether scores that we were given are those of ``forward``, which plain ``wrap`` deploys."""
         self._source, calls = None, watch.of("")
         if not calls:
@@ -185,7 +185,7 @@ class ScoreFinder:
         if not _from_batch((call.args, call.kwargs), batch):
             self.findings.notes.append(_PREPARED)
 
-    def _computed(self, model: nn.Module, batch: Any, before: Any, watch: Watch) -> tuple[Any, ...]:
+    def _computed(self, model: nn.Module, batch: Any, before: Any, watch: CallRecorder) -> tuple[Any, ...]:
         first, own = self.witness is None, None
         if first and not watch.of(""):
             own = self._compare_submodules(model, batch, watch)
@@ -209,7 +209,7 @@ class ScoreFinder:
             RETURN_THEM
         )
 
-    def _one_output(self, calls: list[Call], watch: Watch, batch: Any) -> Any:
+    def _one_output(self, calls: list[Call], watch: CallRecorder, batch: Any) -> Any:
         """Give the output of the one call, of a call that was only repeated, or of one call for each example."""
         if watch.counts[calls[0].module] > len(calls):
             return None
@@ -219,10 +219,10 @@ class ScoreFinder:
         listed = [one for one in self._reader.targets(batch).values() if isinstance(one, list | tuple)]
         return outputs if any(fits(self._metric, outputs, target) for target in listed) else None
 
-    def _compare_submodules(self, model: nn.Module, batch: Any, watch: Watch) -> Call | None:
+    def _compare_submodules(self, model: nn.Module, batch: Any, watch: CallRecorder) -> Call | None:
         """Where the step bypasses ``forward``, see how what its networks gave stands to a call of our own."""
         called = [name for name, count in watch.counts.items() if count]
-        inner, self._source = Watch(model, called, nested=True), None
+        inner, self._source = CallRecorder(model, called, nested=True), None
         try:
             with inner.active():
                 own = self._own_call(model, batch)
@@ -234,7 +234,7 @@ class ScoreFinder:
         self.findings.scores_at, (scores, *_) = self._pick(own.output, batch, own)
         self._call, shared = own, [name for name in called if inner.counts[name]]
         if not shared:
-            if others := [f"`self.{name}`" for name in called] + [f"a {name}" for name in watch.strangers]:
+            if others := [f"`self.{name}`" for name in called] + [f"a {name}" for name in watch.outside_networks]:
                 self._doubt(f"calls {others[0]}, which `forward` does not")
             return own
         if any(watch.counts[name] != inner.counts[name] for name in shared):

@@ -31,7 +31,7 @@ def snapshot(batch: Any) -> Any:
     return tree_map(duplicate, batch)
 
 
-class Shadow:
+class MethodPatch:
     """Stand in front of one object's method until ``remove``. Unlike a hook, it also sees ``self.forward(x)``."""
 
     def __init__(self, owner: Any, name: str, around: Callable[..., Any]) -> None:
@@ -53,7 +53,10 @@ class Shadow:
     def remove(self) -> None:
         # Several callbacks may each have one, and need not remove them in the reverse order.
         self._active = False
-        while isinstance(top := getattr(self._attributes.get(self._name), "shadow", None), Shadow) and not top._active:
+        while (
+            isinstance(top := getattr(self._attributes.get(self._name), "shadow", None), MethodPatch)
+            and not top._active
+        ):
             del self._attributes[self._name]
             if top._hidden is not None:
                 self._attributes[self._name] = top._hidden
@@ -83,13 +86,13 @@ def networks(model: nn.Module) -> list[str]:
     return [name for name in names if "." not in name or not is_compiled(model)]
 
 
-class Watch:
+class CallRecorder:
     """Record the calls of some modules. Within a compiled step, all that it does can be traced.
 
     Attributes:
         calls: The first few of each module. Those made inside another are left out, unless ``nested``.
         counts: How many each had in all.
-        strangers: The class names of networks that were called and are no part of the model.
+        outside_networks: The class names of networks that were called and are no part of the model.
     """
 
     def __init__(
@@ -98,7 +101,7 @@ class Watch:
         self._model, self._names, self._most, self._thorough, self._nested = model, names, most, thorough, nested
         self.calls: list[Call] = []
         self.counts: dict[str, int] = dict.fromkeys(names, 0)
-        self.strangers: Counter[str] = Counter()
+        self.outside_networks: Counter[str] = Counter()
         self._inside = False
 
     def of(self, name: str | None) -> list[Call]:
@@ -108,7 +111,7 @@ class Watch:
     def active(self) -> Iterator[None]:
         with ExitStack() as stack:
             for name in self._names:
-                stack.callback(Shadow(self._model.get_submodule(name), "forward", self._recorder(name)).remove)
+                stack.callback(MethodPatch(self._model.get_submodule(name), "forward", self._recorder(name)).remove)
             if self._thorough and not any(map(is_compiled, self._model.modules())):
                 own = set(map(id, self._model.modules()))
                 stack.enter_context(register_module_forward_pre_hook(partial(self._notice, own)))
@@ -116,7 +119,7 @@ class Watch:
 
     def _notice(self, own: set[int], module: nn.Module, args: Any) -> None:
         if id(module) not in own and has_weights(module):
-            self.strangers[type(module).__name__] += 1
+            self.outside_networks[type(module).__name__] += 1
 
     def _recorder(self, name: str) -> Callable[..., Any]:
         return lambda forward, args, kwargs: self._record(name, forward, args, kwargs)

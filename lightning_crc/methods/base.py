@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from lightning_crc.calibration.record import show
 from lightning_crc.calibration.result import METHOD_NAMES, BetaSource
-from lightning_crc.calibration.statement import Guarantee, percent, state
+from lightning_crc.calibration.statement import Guarantee, Statement, percent, state
 from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.losses.description import Description
 from lightning_crc.methods.choice import Choice
@@ -104,7 +104,7 @@ class Method(ABC):
             ["every possible example has zero loss at the safe end"] if self.loss.is_users and self.has_target else []
         )
 
-    def statement(self, choices: list[Choice], sample: str, by_class: bool) -> str:
+    def statement(self, choices: list[Choice], sample: str, by_class: bool) -> Statement:
         loss, claim = self.loss, self.claim(choices)
         scope = ", for each class taken alone" if by_class else ", as a mean over classes" if loss.class_mean else ""
         scope += "" if loss.classes is None else f" (of {', '.join(map(str, loss.classes))}; no other is flagged)"

@@ -103,13 +103,15 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
     bounds = (method.risk_bound(one) if kept else 1.0 for one, kept in zip(choices, promised, strict=True))
     n, acceptance = n if by_class else choices[0].n, choices[0].acceptance
     examples = n if loss.unit == Description.unit else examples
+    statement = method.statement(controlled, _sample_in_words(loss, controlled, examples), by_class)
     return Calibration(
         name=loss.name,
         n=n,
         n_examples=examples,
         classes=loss.classes,
         guarantee=method.guarantee,
-        statement=method.statement(controlled, _sample_in_words(loss, controlled, examples), by_class),
+        statement=str(statement),
+        statement_parts=statement,
         seed=options.seed,
         n_bootstrap=options.n_bootstrap,
         warnings=(*loss.warnings, *_warnings(choices, by_class)),

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from lightning_crc.arguments import check_choice
 from lightning_crc.calibration.statement import percent
-from lightning_crc.checks import check_choice
 from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.functional.gaffke import gaffke_p_value, gaffke_p_values
 from lightning_crc.functional.ltt import P_VALUES, PROCEDURES

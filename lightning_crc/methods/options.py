@@ -8,8 +8,8 @@ from typing import TypedDict
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from lightning_crc.arguments import check_fraction, check_whole_number
 from lightning_crc.calibration.options import Lipschitz
-from lightning_crc.checks import check_fraction, check_whole_number
 from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.functional.limits import MAX_BOOTSTRAP
 

@@ -1,6 +1,6 @@
 """The list of methods, and finding the one that a user asked for."""
 
-from lightning_crc.checks import check_choice
+from lightning_crc.arguments import check_choice
 from lightning_crc.losses.description import Description
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.certified import Certified

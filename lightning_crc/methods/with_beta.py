@@ -2,10 +2,10 @@
 
 from typing import ClassVar, cast
 
+from lightning_crc.arguments import check_number
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.result import BetaSource
 from lightning_crc.calibration.statement import Guarantee
-from lightning_crc.checks import check_number
 from lightning_crc.losses.description import Description
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Beta, Choice

@@ -7,13 +7,13 @@ from typing import Any, cast
 
 from torch import nn
 
+from lightning_crc.arguments import check_name
 from lightning_crc.calibration.debiasing import Debiasing
 from lightning_crc.calibration.encoding import FORMAT_VERSION, check_version, too_new
 from lightning_crc.calibration.erm import ERMFit
 from lightning_crc.calibration.fingerprint import fingerprint, fingerprint_of, has_fingerprint, plain_key, weights_of
 from lightning_crc.calibration.record import Record, from_plain, to_plain
 from lightning_crc.calibration.result import Calibration
-from lightning_crc.checks import check_name
 from lightning_crc.exceptions import CheckpointError
 from lightning_crc.storage.files import Path, holds_stand_ins, read_inertly, set_entry
 

@@ -103,7 +103,7 @@ def test_json_round_trips_and_the_record_is_immutable(name):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "newer.*Upgrade"),
+        ({"version": 4}, "newer.*Upgrade"),
         ({"version": "1"}, "no valid format version"),
         ({"kind": "multigroup"}, "of kind"),
         ({"threshold": 0.123}, "disagree"),

@@ -106,7 +106,7 @@ def test_a_calibration_goes_only_beside_its_own_weights(path, model, calibration
         (lambda path: path.write_text("{}"), "from_json"),
         (lambda path: torch.save({"weight": torch.ones(1)}, path), "not a Lightning checkpoint"),
         (lambda path: edit(path, lambda c: c.pop(KEY)), "never calibrated"),
-        (lambda path: edit(path, lambda c: c[KEY].update(version=3)), "format version 3.*Upgrade"),
+        (lambda path: edit(path, lambda c: c[KEY].update(version=4)), "format version 4.*Upgrade"),
         (lambda path: edit(path, lambda c: c["state_dict"]["bias"].add_(1e-6)), "changed after calibration"),
         (lambda path: edit(path, lambda c: c[KEY].update(calibrations=[])), "damaged"),
         (lambda path: edit(path, lambda c: c[KEY]["calibrations"]["selective"].pop("cut")), "damaged.*'cut'"),

@@ -21,7 +21,7 @@ def old(tmp_path):
 def test_a_record_of_format_1_gets_the_new_fields():
     record = Calibration.from_json((FIXTURES / "format_1.json").read_text(encoding="utf-8"))
     assert (record.n_examples, record.label, record.class_dim) == (record.n, "False discovery rate", 1)
-    assert json.loads(record.to_json())["version"] == 2
+    assert json.loads(record.to_json())["version"] == 3
     assert Calibration.from_json(record.to_json()) == record
 
 
@@ -30,12 +30,12 @@ def test_adding_to_a_file_of_format_1_keeps_what_it_has(old):
     records = {name: load_calibration(old, name=name) for name in before["calibrations"]}
     save_calibration(records["fdr"], old, name="again")
     after = torch.load(old, weights_only=True)[KEY]
-    assert (after["version"], after["missing"]) == (2, before["missing"])
+    assert (after["version"], after["missing"]) == (3, before["missing"])
     assert {name: load_calibration(old, name=name) for name in records} == records
     assert load_calibration(old, name="again").cut == records["fdr"].cut
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize(
     "change",
     [{"novel": 1}, {"method": "novel"}, {"kind": "novel"}, {"rule": "novel"}, {"beta_source": "novel"}, {"version": 9}],

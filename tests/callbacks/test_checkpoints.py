@@ -207,4 +207,4 @@ def test_the_file_loads_where_this_package_is_absent(job, tmp_path):
     run, _ = fit(tmp_path, job, [job.callback()], max_epochs=1)
     path = run.checkpoint_callback.best_model_path
     assert not torch.serialization.get_unsafe_globals_in_checkpoint(path)
-    assert torch.load(path, weights_only=True)[KEY]["version"] == 2
+    assert torch.load(path, weights_only=True)[KEY]["version"] == 3

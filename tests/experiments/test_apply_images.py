@@ -10,9 +10,9 @@ from omegaconf import OmegaConf
 from PIL import Image
 
 import lightning_crc as crc
-from lightning_crc.experiments.apply_images import apply_to_images
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import FinishedRun
+from lightning_crc.experiments.tasks.apply_images import apply_to_images
 from tests.experiments.conftest import save
 from tests.experiments.folder_tools import photo, read, save_volume, scan, square, write, write_volumes
 

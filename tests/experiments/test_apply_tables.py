@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from scipy.special import softmax
 
-from lightning_crc.experiments.apply_tables import apply_to_table
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import FinishedRun
+from lightning_crc.experiments.tasks.apply_tables import apply_to_table
 from tests.experiments.conftest import classifier_outputs
 from tests.experiments.tabular import DECIDED, NOISE, OTHER, Y_OTHER, N, P, Y, advice, words, write
 

@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from lightning_crc.experiments.data.folders import class_folders, mask_folders
-from lightning_crc.experiments.data.splits import listed_splits, random_splits
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.readers.folders import Findings
-from lightning_crc.experiments.readers.images import SUFFIXES
-from lightning_crc.experiments.readers.mask_layout import Site, paired_examples
+from lightning_crc.experiments.imaging.folders import Findings
+from lightning_crc.experiments.imaging.image_datasets import class_folders, mask_folders
+from lightning_crc.experiments.imaging.images import SUFFIXES
+from lightning_crc.experiments.imaging.mask_layout import Site, paired_examples
+from lightning_crc.experiments.inputs.splits import listed_splits, random_splits
 from tests.experiments.conftest import make_mask_folder, save
 
 OPTIONS = {"size": 32, "mean": [0.0] * 3, "std": [1.0] * 3, "flip": True, "split_file": None, "seed": 0}

@@ -3,8 +3,8 @@ import pytest
 from PIL import Image, ImageFilter
 
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.readers import images
-from lightning_crc.experiments.readers.masks import read_mask
+from lightning_crc.experiments.imaging import images
+from lightning_crc.experiments.imaging.masks import read_mask
 from tests.experiments.conftest import save
 
 MASK = np.zeros((40, 48), dtype=np.uint8)

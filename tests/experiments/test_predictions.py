@@ -8,9 +8,9 @@ import pytest
 from scipy.special import softmax
 
 from lightning_crc import Calibration, SelectiveOutcomes, calibrate
-from lightning_crc.experiments.data.module import DataInfo
-from lightning_crc.experiments.data.splits import random_splits
 from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.inputs.module import DataInfo
+from lightning_crc.experiments.inputs.splits import random_splits
 from lightning_crc.experiments.measuring import Measured
 from lightning_crc.experiments.reports.threshold import threshold_report
 from tests.experiments.conftest import classifier_outputs, save

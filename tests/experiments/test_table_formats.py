@@ -10,7 +10,8 @@ import pytest
 import torch
 
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.readers import arrays, records, workbooks
+from lightning_crc.experiments.inputs import arrays
+from lightning_crc.experiments.tabular import records, workbooks
 from tests.experiments.conftest import classifier_outputs
 from tests.experiments.tabular import OTHER, N, P, Y, advice, everything, load, words, write
 

@@ -6,12 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_crc.experiments.data.groups import group_table
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.readers import arrays, cells, tables
-from lightning_crc.experiments.readers.contradictions import read_checked
-from lightning_crc.experiments.readers.layouts import Layout
-from lightning_crc.experiments.readers.sources import open_source
+from lightning_crc.experiments.inputs import arrays
+from lightning_crc.experiments.tabular import cells, tables
+from lightning_crc.experiments.tabular.contradictions import read_checked
+from lightning_crc.experiments.tabular.groups import group_table
+from lightning_crc.experiments.tabular.layouts import Layout
+from lightning_crc.experiments.tabular.sources import open_source
 
 CLEAN = "label,prediction,confidence\n1,1,0.9\n2,0,0.25\n0,0,0.5\n"
 SAME = {

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_crc import Calibration, load_calibration
 from lightning_crc.experiments import models
-from lightning_crc.experiments.data.builtin import digits
+from lightning_crc.experiments.datasets.builtin import digits
 from lightning_crc.experiments.errors import InputError
 from tests.experiments.conftest import classifier_outputs, make_mask_folder, save
 

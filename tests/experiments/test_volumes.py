@@ -6,9 +6,9 @@ import pytest
 import torch
 from nibabel.orientations import axcodes2ornt
 
-from lightning_crc.experiments.data import volumes
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.readers.volumes import read_volume, write_volume
+from lightning_crc.experiments.imaging import volume_datasets as volumes
+from lightning_crc.experiments.imaging.volumes import read_volume, write_volume
 from tests.experiments.folder_tools import advice, read, save_volume, scan, write_volumes
 
 

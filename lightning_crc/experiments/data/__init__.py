@@ -1,1 +1,1 @@
-"""Data sets for the command, each cut into seeded, separate splits."""
+"""The names by which saved ``config.yaml`` files of version 0.2 and before give their data. Nothing else uses them."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lightning_crc import Debiasing, plots
-from lightning_crc.experiments.data.groups import GroupTable
 from lightning_crc.experiments.reports.report import Report
+from lightning_crc.experiments.tabular.groups import GroupTable
 
 
 def groups_report(debiasing: Debiasing, data: GroupTable) -> Report:

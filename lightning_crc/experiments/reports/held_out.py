@@ -9,7 +9,7 @@ import numpy as np
 
 from lightning_crc import Calibration, SelectiveOutcomes
 from lightning_crc.calibration.evaluation import Evaluation
-from lightning_crc.experiments.data.module import DataInfo
+from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import USUAL, Measured
 from lightning_crc.experiments.reports.report import Section
 from lightning_crc.functional.grid import to_cuts, to_thresholds

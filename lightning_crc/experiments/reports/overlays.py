@@ -3,7 +3,7 @@
 from typing import Any
 
 from lightning_crc import Calibration, plots
-from lightning_crc.experiments.data.module import DataInfo
+from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import Measured
 from lightning_crc.experiments.reports.held_out import class_name
 from lightning_crc.experiments.reports.report import Report

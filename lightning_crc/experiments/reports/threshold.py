@@ -10,7 +10,7 @@ from lightning_crc import Calibration, Triage, plots
 from lightning_crc.calibration.evaluation import Evaluation, clearly_above
 from lightning_crc.calibration.triage import TriageEvaluation
 from lightning_crc.experiments.advice import with_unit_name
-from lightning_crc.experiments.data.module import DataInfo
+from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import Measured
 from lightning_crc.experiments.reports import held_out as tables
 from lightning_crc.experiments.reports.held_out import at, class_name, controlled, percent, risk_cell

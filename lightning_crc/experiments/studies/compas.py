@@ -7,10 +7,10 @@ from omegaconf import DictConfig
 
 from lightning_crc import debias
 from lightning_crc.experiments import settings
-from lightning_crc.experiments.data.groups import GroupTable
 from lightning_crc.experiments.reports.report import Report
 from lightning_crc.experiments.studies import figures, resampling
 from lightning_crc.experiments.studies.paper import PAPER
+from lightning_crc.experiments.tabular.groups import GroupTable
 
 METHODS = {"least squares": False, "conservative": True}
 

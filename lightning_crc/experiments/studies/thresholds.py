@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from lightning_crc import Calibration, calibrate
 from lightning_crc.experiments import settings
-from lightning_crc.experiments.data.saved import Predictions
+from lightning_crc.experiments.datasets.saved import Predictions
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.measuring import Measured, measure_part
 from lightning_crc.experiments.reports.report import Report, show

@@ -1,0 +1,1 @@
+"""Reading folders of images, masks, score maps and volumes, as people really save them."""

@@ -1,0 +1,75 @@
+"""From a file to a model's input. Training, calibration and ``experiment=apply`` all go through here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import InterpolationMode, v2
+
+from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.imaging.images import read_image
+
+PERCENTILES = (0.5, 99.5)
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """Resize to ``size``, which is height and width, and standardise each channel."""
+
+    size: list[int]
+    mean: list[float]
+    std: list[float]
+
+    @classmethod
+    def checked(cls, size: Any, mean: Any, std: Any) -> "Preparation":
+        sides = list(size) if isinstance(size, Sequence) else [size, size]
+        if len(sides) != 2 or not all(isinstance(side, int) and 0 < side <= 8192 for side in sides):
+            raise InputError(f"data.size must be a side or [height,width], from 1 to 8192 pixels, but it is {size!r}.")
+        if not (isinstance(mean, Sequence) and isinstance(std, Sequence) and len(mean) == len(std) in (1, 3)):
+            raise InputError("data.mean and data.std must be lists of three numbers for colour, or of one for grey.")
+        return cls(sides, list(mean), list(std))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.mean), *self.size
+
+    def __str__(self) -> str:
+        return f"{self.size[1]} x {self.size[0]}"
+
+    def image(self, path: Path) -> Tensor:
+        return self.standardised(self.resized(read_image(path, len(self.mean))))
+
+    def slices(self, volume: np.ndarray, path: Path) -> Tensor:
+        """Give resized slices, shape ``(slices, channels, H, W)``, with each channel's ``PERCENTILES`` at 0 and 1."""
+        if not np.isfinite(volume).all():
+            raise InputError(f"{path} holds NaN or infinite values. Replace them, for example with the background's.")
+        scaled = volume.astype(np.float32)
+        for channel in scaled:
+            low, high = np.percentile(channel, PERCENTILES)
+            if low == high:
+                low, high = channel.min(), channel.max()
+            channel[:] = (channel.clip(low, high) - low) / (high - low or 1)
+        return self.resized(scaled.swapaxes(0, 1))
+
+    def resized(self, pixels: np.ndarray) -> Tensor:
+        return v2.functional.resize(torch.from_numpy(pixels), self.size)
+
+    def standardised(self, pixels: Tensor) -> Tensor:
+        """One channel is repeated for a model that takes three."""
+        return v2.functional.normalize(pixels.expand(*pixels.shape[:-3], *self.shape), self.mean, self.std)
+
+
+def resize_labels(labels: Tensor, size: Sequence[int]) -> Tensor:
+    """Resize the last two axes of class numbers or decisions."""
+    # Plain "nearest" shifts a mask by half a pixel against its image.
+    return v2.functional.resize(labels[None].float(), list(size), InterpolationMode.NEAREST_EXACT)[0].to(labels.dtype)
+
+
+def mirrored_at_random(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    image, mask = v2.RandomHorizontalFlip()(image, tv_tensors.Mask(mask))
+    return image, mask.as_subclass(Tensor)

@@ -1,1 +1,0 @@
-"""Readers for tables, arrays, images and folders, as people really save them."""

@@ -1,0 +1,1 @@
+"""Reading tables and arrays of predictions, as people really save them."""
