@@ -38,8 +38,8 @@ _NUMBERS = {
 
 
 @cache
-def expected(topic):
-    return json.loads((FIXTURES / f"{topic}.json").read_text(encoding="utf-8"))
+def expected(topic, folder=FIXTURES):
+    return json.loads((folder / f"{topic}.json").read_text(encoding="utf-8"))
 
 
 def plain(value):
@@ -141,13 +141,22 @@ def resumed(path):
     return trainer, {callback.name: numbers(callback.calibration) for callback in callbacks}
 
 
-def run_command(*arguments):
-    """Run ``lightning-crc`` in the current folder, and give the record that it wrote into ``run``."""
+def run_in_process(*arguments):
+    """Run ``lightning-crc`` in the current folder, with its results in ``run``."""
     argv = ["lightning-crc", *arguments, "hydra.run.dir=run"]
     with mock.patch.object(sys, "argv", argv), mock.patch.object(sys, "path", [*sys.path]), mock.patch.dict(os.environ):
         runpy.run_module("lightning_crc.experiments", run_name="__main__")
-    text = Path("run/calibration.json").read_text(encoding="utf-8")
+
+
+def read_record(path):
+    text = path.read_text(encoding="utf-8")
     return KINDS[json.loads(text)["kind"]].from_json(text)
+
+
+def run_command(*arguments):
+    """Run ``lightning-crc`` in the current folder, and give the record that it wrote into ``run``."""
+    run_in_process(*arguments)
+    return read_record(Path("run/calibration.json"))
 
 
 def config_options():
@@ -156,6 +165,7 @@ def config_options():
     return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
 
 
+@cache
 def config_keys(option):
     """Give the dotted keys of the configuration that one ``group=option`` composes."""
     from hydra import compose, initialize_config_module

@@ -25,10 +25,9 @@ def assert_compatible(function, old):
     assert required <= known, function
 
 
-@pytest.mark.parametrize("path", expected("signatures"))
-def test_a_public_name_is_call_compatible(path):
+def assert_name_is_kept(path, old):
     prefix, name = path.split(".")
-    old, thing = expected("signatures")[path], getattr(MODULES[prefix], name)
+    thing = getattr(MODULES[prefix], name)
     assert prefix == "models" or name in MODULES[prefix].__all__
     if "bases" in old:
         assert set(old["bases"]) <= set(interface(thing)["bases"])
@@ -41,3 +40,8 @@ def test_a_public_name_is_call_compatible(path):
         assert not callable(getattr(thing, attribute))
     if old.get("fields"):
         assert set(old["fields"]) <= {field.name for field in dataclasses.fields(thing)}
+
+
+@pytest.mark.parametrize("path", expected("signatures"))
+def test_a_public_name_is_call_compatible(path):
+    assert_name_is_kept(path, expected("signatures")[path])

@@ -24,14 +24,17 @@ from tests.release import cases, observe
 from tests.release.observe import FIXTURES, decisions, numbers
 
 
-def path_of(name):
-    (FIXTURES / name).parent.mkdir(parents=True, exist_ok=True)
-    return FIXTURES / name
+def path_of(name, folder=FIXTURES):
+    path = folder / name
+    if path.exists():
+        raise FileExistsError(f"{path} exists, and a release's files are never remade.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
 
 
-def note(topic, values):
+def note(topic, values, folder=FIXTURES):
     lines = [f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in values.items()]
-    path_of(f"{topic}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    path_of(f"{topic}.json", folder).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
 def write_records(results):
@@ -115,13 +118,13 @@ def write_commands():
     note("config_keys", {option: observe.config_keys(option) for option in observe.config_options()})
 
 
-def write_signatures():
+def signatures():
     values = {}
     for prefix, module in observe.MODULES.items():
         for name in ("Classifier", "MLP", "Segmenter") if prefix == "models" else module.__all__:
             if name not in observe.MODULES:
                 values[f"{prefix}.{name}"] = observe.interface(getattr(module, name))
-    note("signatures", values)
+    return values
 
 
 def main():
@@ -137,7 +140,7 @@ def main():
             write_checkpoints()
             write_pickles(results)
             write_commands()
-            write_signatures()
+            note("signatures", signatures())
         finally:
             os.chdir(start)
 
