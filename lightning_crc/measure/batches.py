@@ -1,62 +1,111 @@
-"""Finding the inputs and labels of a batch, and the values that a step or ``extract`` gives."""
+"""Finding the inputs and labels of a batch, and the values that a step or ``extract`` gives.
+
+A batch may be a tuple, a dict or any object. The callbacks and ``calibrate_model`` put what the user said about it into
+a ``BatchReader``, which follows that, falls back on the usual keys and positions, and refuses where it cannot tell.
+"""
 
 import inspect
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_crc.calibration.outputs import members, scores_in
 
-Extract = Callable[[Any, Any, Any], Any]
-BatchKey = str | int | Callable[[Any], Any]
+Extract = Callable[[Any, Any, Any], object]
+"""The user's function of (model, batch, outputs), which gives the scores and the labels."""
+
+BatchKey = str | int | Callable[[Any], object]
+"""A key, attribute or index of the batch, or a function of it."""
 
 INPUT_KEYS = ("image", "images", "img", "x", "input", "inputs", "pixel_values", "features", "data")
-_KEYS = {
+_USUAL_KEYS = {
     "target": ("mask", "masks", "y", "target", "targets", "label", "labels"),
     "groups": ("groups", "group"),
 }
+_MOST_SUGGESTIONS = 6
+
+# The packages whose classes give the default hooks.
+_FRAMEWORK_PACKAGES = (
+    ("lightning", "pytorch", "core"),
+    ("lightning", "pytorch", "callbacks"),
+    ("pytorch_lightning", "core"),
+    ("pytorch_lightning", "callbacks"),
+    ("lightning_crc", "callbacks"),
+)
 
 
 class UnreadableBatchError(MisconfigurationException, ValueError):
     """Wrong wiring under a Trainer, and a bad value to ``calibrate_model``."""
 
 
-def has_rows(value: Any) -> bool:
+class Arguments(NamedTuple):
+    """What to call a model with."""
+
+    args: tuple[object, ...]
+    kwargs: dict[str, object]
+
+
+def has_rows(value: object) -> bool:
+    """Tell whether a value could hold a row for each example. A scalar, such as a mean loss, could not."""
     if isinstance(value, list | tuple):
         return len(value) > 0 and all(isinstance(item, Tensor | np.ndarray) for item in value)
-    return isinstance(value, Mapping) or (isinstance(value, Tensor | np.ndarray) and value.ndim > 0)
+    if isinstance(value, Tensor | np.ndarray):
+        return value.ndim > 0
+    return isinstance(value, Mapping)
 
 
 def check_batch_key(name: str, key: object) -> None:
-    if isinstance(key, bool) or not (key is None or isinstance(key, str | int) or callable(key)):
+    """Refuse a value of the argument ``name`` that is neither None nor a ``BatchKey``."""
+    is_key = isinstance(key, str | int) and not isinstance(key, bool)
+    if not (key is None or is_key or callable(key)):
         raise ValueError(f"`{name}` must be a key or index of the batch, or a function of it, but it is {key!r}.")
 
 
 def item_of(batch: Any, name: str, key: BatchKey) -> Any:
+    """Give the part of a batch that the user pointed at with the argument ``name``."""
     if callable(key):
         return key(batch)
     try:
-        by_name = isinstance(key, str) and (isinstance(batch, tuple) or not hasattr(batch, "__getitem__"))
-        return getattr(batch, str(key)) if by_name else batch[key]
+        has_named_attributes = isinstance(batch, tuple) or not hasattr(batch, "__getitem__")
+        if isinstance(key, str) and has_named_attributes:
+            return getattr(batch, str(key))
+        return batch[key]
     except (LookupError, TypeError, AttributeError):
-        raise UnreadableBatchError(f"`{name}={key!r}` is not in {_shown(batch)}.") from None
+        raise UnreadableBatchError(f"`{name}={key!r}` is not in {_describe(batch)}.") from None
 
 
-def _shown(batch: Any) -> str:
+def _describe(batch: object) -> str:
     if isinstance(batch, Mapping):
         return f"a batch with the keys {list(batch)}"
-    size = f" of {len(batch)} items" if isinstance(batch, list | tuple) else ""
-    return f"a batch that is a {type(batch).__name__}{size}"
+    if isinstance(batch, list | tuple):
+        return f"a batch that is a {type(batch).__name__} of {len(batch)} items"
+    return f"a batch that is a {type(batch).__name__}"
+
+
+def _as_position(batch: object, key: BatchKey | None) -> BatchKey | None:
+    """Turn a named tuple's field, or a negative index, into a position from 0. Any other key stays as it is."""
+    field_names = getattr(batch, "_fields", ())
+    if key in field_names:
+        return field_names.index(key)
+    if isinstance(key, int) and isinstance(batch, list | tuple):
+        return key % len(batch)
+    return key
 
 
 @dataclass(frozen=True)
 class BatchReader:
-    """What the user said about where the values named in ``fields`` are. The first field is the scores."""
+    """What the user said about where the values that a loss needs are.
+
+    Attributes:
+        fields: The names of those values in order: the scores, the labels, and then any others.
+        extract: A function that gives them all.
+        target: Where the labels are in the batch.
+        unit: Where each example's unit, such as its patient, is in the batch.
+    """
 
     fields: tuple[str, ...]
     extract: Extract | None = None
@@ -71,107 +120,153 @@ class BatchReader:
         check_batch_key("target", self.target)
         check_batch_key("unit", self.unit)
 
-    def _is_unit(self, batch: Any, key: Any) -> bool:
-        if self.unit in getattr(batch, "_fields", ()):
-            return key == batch._fields.index(self.unit)
-        by_position = isinstance(self.unit, int) and isinstance(batch, list | tuple)
-        return key == (self.unit % len(batch) if by_position else self.unit)  # type: ignore[operator]
-
-    @property
-    def _wanted(self) -> str:
-        return f"({', '.join(self.fields)})"
-
-    def unreadable(self, problem: str) -> UnreadableBatchError:
-        return UnreadableBatchError(
-            f"{problem} Return {self._wanted}, or a dict with those keys, from the validation and test steps, or pass "
-            "`extract=`, a function of (model, batch, outputs) that does."
-        )
-
-    def returned(self, outputs: Any, batch: Any) -> tuple[Any, ...] | None:
-        """Give the values if ``outputs`` holds them all, with a row for each example."""
+    def returned(self, outputs: object, batch: object) -> tuple[Any, ...] | None:
+        """Give the fields' values if a step's ``outputs`` holds them all, with a row for each example."""
         if isinstance(outputs, Mapping):
             if self.target is not None and "preds" in outputs:
                 outputs = {**outputs, "target": item_of(batch, "target", self.target)}
             outputs = [outputs.get(name) for name in self.fields]
-        if not isinstance(outputs, list | tuple) or len(outputs) != len(self.fields) or not all(map(has_rows, outputs)):
+        if not isinstance(outputs, list | tuple) or len(outputs) != len(self.fields):
             return None
-        target = outputs[1] if self.target is None else item_of(batch, "target", self.target)
-        return scores_in(outputs[0], None) if isinstance(outputs[0], Mapping) else outputs[0], target, *outputs[2:]
+        if not all(has_rows(value) for value in outputs):
+            return None
+        scores, target, *others = outputs
+        if self.target is not None:
+            target = item_of(batch, "target", self.target)
+        if isinstance(scores, Mapping):
+            scores = scores_in(scores, None)
+        return scores, target, *others
 
-    def extracted(self, model: Any, batch: Any, outputs: Any) -> tuple[Any, ...]:
+    def extracted(self, model: nn.Module, batch: object, outputs: object) -> tuple[Any, ...]:
+        """Give the fields' values from the user's ``extract``."""
         assert self.extract is not None
         extracted = self.extract(model, batch, outputs)
-        if (values := self.returned(extracted, batch)) is None:
+        values = self.returned(extracted, batch)
+        if values is None:
             raise UnreadableBatchError(
-                f"`extract` must return {self._wanted} as tensors, but it returned {extracted!r:.80}."
+                f"`extract` must return {self._field_list} as tensors, but it returned {extracted!r:.80}."
             )
         return values
 
-    def targets(self, batch: Any) -> dict[Any, Any]:
-        """Give what may be the labels, by key or index."""
+    def targets(self, batch: object) -> dict[BatchKey, Any]:
+        """Give each part of the batch that may be the labels, by its key or index. There is at least one."""
         if self.target is not None:
             return {self.target: item_of(batch, "target", self.target)}
-        if isinstance(batch, Mapping):
-            found: dict[Any, Any] = {key: batch[key] for key in _KEYS["target"] if key in batch}
-        elif isinstance(batch, list | tuple) and len(batch) >= len(self.fields):
-            found = dict(enumerate(batch[1 : None if len(self.fields) == 2 else 2], 1))
-        else:
-            found = {}
-        if not (found := {key: value for key, value in found.items() if not self._is_unit(batch, key)}):
-            raise self.which_target(
-                batch, [place[0] for place in members(batch) if place and place[0] not in INPUT_KEYS]
-            )
-        return found
+        usual = self._usual_targets(batch)
+        candidates = {key: value for key, value in usual.items() if not self._is_unit(batch, key)}
+        if not candidates:
+            keys = [place[0] for place in members(batch) if place]
+            raise self.which_target(batch, [key for key in keys if key not in INPUT_KEYS])
+        return candidates
 
-    def which_target(self, batch: Any, keys: list[Any]) -> UnreadableBatchError:
-        choices = " or ".join(f"`target={key!r}`" for key in list(dict.fromkeys(keys))[:6])
-        advice = f" Name the labels, as with {choices}. Or else:" if choices else ""
-        return self.unreadable(f"Cannot tell the inputs and labels in {_shown(batch)}.{advice}")
-
-    def others(self, batch: Any) -> list[Any]:
+    def others(self, batch: Any) -> list[object]:
         """Give the values of the fields after the labels."""
-        found = []
-        for index, name in enumerate(self.fields[2:], 2):
-            keys: list[Any] = [key for key in _KEYS[name] if key in batch] if isinstance(batch, Mapping) else [index]
-            if len(keys) != 1 or not (isinstance(batch, Mapping) or len(batch) == len(self.fields)):
-                raise self.unreadable(f"Cannot tell the inputs and {name} in {_shown(batch)}.")
-            found.append(batch[keys[0]])
-        return found
+        values = []
+        for position, name in enumerate(self.fields[2:], start=2):
+            keys: list[str | int] = []
+            if isinstance(batch, Mapping):
+                keys = [key for key in _USUAL_KEYS[name] if key in batch]
+            elif len(batch) == len(self.fields):
+                keys = [position]
+            if len(keys) != 1:
+                raise self.unreadable(f"Cannot tell the inputs and {name} in {_describe(batch)}.")
+            values.append(batch[keys[0]])
+        return values
 
-    def inputs(self, model: Any, batch: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """Give the arguments for a call of our own."""
+    def inputs(self, model: nn.Module, batch: object) -> Arguments:
+        """Give the arguments with which to call the model on a batch ourselves."""
         if isinstance(batch, Mapping):
-            known, takes = [key for key in INPUT_KEYS if key in batch], inspect.signature(model.forward).parameters
-            if len(known) == 1 and _required(takes) <= 1 and not _only_keywords(takes):
-                return (batch[known[0]],), {}
-            labels = {*self.targets(batch), *_KEYS["groups"], self.unit}
-            named = {key: batch[key] for key in batch if key in takes and key not in labels}
-            if _only_keywords(takes):
-                named = {key: value for key, value in batch.items() if key not in labels and isinstance(value, Tensor)}
-            if named:
-                return (), named
-        elif isinstance(batch, list | tuple) and len(batch) > 1:
-            fields = getattr(batch, "_fields", ())
-            target = fields.index(self.target) if self.target in fields else self.target
-            place = target % len(batch) if isinstance(target, int) else 1 + self._is_unit(batch, 1)
-            rest = [item for index, item in enumerate(batch) if index != place and not self._is_unit(batch, index)]
-            if len(rest) + 1 == len(self.fields) or self.target is not None:
-                return tuple(rest[: max(1, _required(inspect.signature(model.forward).parameters))]), {}
-        raise self.which_target(batch, list(range(1, len(batch))) if isinstance(batch, list | tuple) else [])
+            return self._inputs_by_key(model, batch)
+        if isinstance(batch, list | tuple) and len(batch) > 1:
+            return self._inputs_by_position(model, batch)
+        raise self.which_target(batch, [])
+
+    def unreadable(self, problem: str) -> UnreadableBatchError:
+        """Make the error for ``problem``, with the two fixes that always work."""
+        return UnreadableBatchError(
+            f"{problem} Return {self._field_list}, or a dict with those keys, from the validation and test steps, or "
+            "pass `extract=`, a function of (model, batch, outputs) that does."
+        )
+
+    def which_target(self, batch: object, keys: Iterable[object]) -> UnreadableBatchError:
+        """Make the error that asks for ``target=``, and suggests ``keys``."""
+        problem = f"Cannot tell the inputs and labels in {_describe(batch)}."
+        suggestions = [f"`target={key!r}`" for key in dict.fromkeys(keys)]
+        if suggestions:
+            problem += f" Name the labels, as with {' or '.join(suggestions[:_MOST_SUGGESTIONS])}. Or else:"
+        return self.unreadable(problem)
+
+    @property
+    def _field_list(self) -> str:
+        return f"({', '.join(self.fields)})"
+
+    def _is_unit(self, batch: object, key: object) -> bool:
+        return key == _as_position(batch, self.unit)
+
+    def _usual_targets(self, batch: object) -> dict[BatchKey, object]:
+        if isinstance(batch, Mapping):
+            return {key: batch[key] for key in _USUAL_KEYS["target"] if key in batch}
+        if not isinstance(batch, list | tuple) or len(batch) < len(self.fields):
+            return {}
+        if len(self.fields) > 2:  # The later positions belong to the other fields.
+            return {1: batch[1]}
+        return dict(enumerate(batch[1:], start=1))
+
+    def _inputs_by_key(self, model: nn.Module, batch: Mapping[str, object]) -> Arguments:
+        parameters = inspect.signature(model.forward).parameters
+        takes_only_kwargs = _takes_only_kwargs(parameters)
+        input_keys = [key for key in INPUT_KEYS if key in batch]
+        if len(input_keys) == 1 and _count_required(parameters) <= 1 and not takes_only_kwargs:
+            return Arguments((batch[input_keys[0]],), {})
+
+        withheld = {*self.targets(batch), *_USUAL_KEYS["groups"], self.unit}
+        offered = [key for key in batch if key not in withheld]
+        if takes_only_kwargs:
+            taken = [key for key in offered if isinstance(batch[key], Tensor)]
+        else:
+            taken = [key for key in offered if key in parameters]
+        if not taken:
+            raise self.which_target(batch, [])
+        return Arguments((), {key: batch[key] for key in taken})
+
+    def _inputs_by_position(self, model: nn.Module, batch: Sequence[object]) -> Arguments:
+        withheld = (self._target_position(batch), _as_position(batch, self.unit))
+        offered = [item for position, item in enumerate(batch) if position not in withheld]
+        # The input stands in the scores' place, so a batch without surplus has an item for each field.
+        has_no_surplus = len(offered) + 1 == len(self.fields)
+        if self.target is None and not has_no_surplus:
+            raise self.which_target(batch, range(1, len(batch)))
+        required = _count_required(inspect.signature(model.forward).parameters)
+        return Arguments(tuple(offered[: max(1, required)]), {})
+
+    def _target_position(self, batch: Sequence[object]) -> int:
+        """Give the position that the user named, or else the first after the input that is not the unit's."""
+        named = _as_position(batch, self.target)
+        if isinstance(named, int):
+            return named
+        return 2 if self._is_unit(batch, 1) else 1
 
 
-def _required(parameters: Mapping[str, inspect.Parameter]) -> int:
-    return sum(one.default is one.empty and one.kind <= one.POSITIONAL_OR_KEYWORD for one in parameters.values())
+def _count_required(parameters: Mapping[str, inspect.Parameter]) -> int:
+    """Count the positional parameters that have no default."""
+    positional = [parameter for parameter in parameters.values() if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD]
+    return sum(parameter.default is parameter.empty for parameter in positional)
 
 
-def _only_keywords(parameters: Mapping[str, inspect.Parameter]) -> bool:
-    return [one.kind for one in parameters.values()] == [inspect.Parameter.VAR_KEYWORD]
+def _takes_only_kwargs(parameters: Mapping[str, inspect.Parameter]) -> bool:
+    return [parameter.kind for parameter in parameters.values()] == [inspect.Parameter.VAR_KEYWORD]
 
 
-def overrides(instance: Any, hook: str) -> bool:
+def overrides(instance: object, hook: str) -> bool:
     """Tell whether user code defines a hook, for classes of ``lightning`` and ``pytorch_lightning`` alike."""
-    owner = next((cls for cls in type(instance).__mro__ if hook in vars(cls)), None)
-    builtin = owner is None or re.match(
-        r"(lightning.pytorch|pytorch_lightning|lightning_crc).(core|callbacks)", owner.__module__
-    )
-    return hook in getattr(instance, "__dict__", ()) or not builtin
+    if hook in getattr(instance, "__dict__", ()):
+        return True
+    for cls in type(instance).__mro__:
+        if hook in vars(cls):
+            return not _is_framework_module(cls.__module__)
+    return False
+
+
+def _is_framework_module(module_name: str) -> bool:
+    parts = tuple(module_name.split("."))
+    return any(parts[: len(package)] == package for package in _FRAMEWORK_PACKAGES)

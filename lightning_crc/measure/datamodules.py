@@ -1,12 +1,15 @@
-"""Taking a loader from a data module, and lending a Trainer to hooks that expect one."""
+"""Taking a loader from a data module, and lending a Trainer to hooks that expect one.
+
+This serves ``dataloader="name"`` of the callbacks, and ``calibrate_model``, which runs outside any Trainer.
+"""
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeGuard
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from lightning_crc.measure.batches import overrides
@@ -16,24 +19,27 @@ from lightning_crc.measure.loaders import check_loader, length
 CALIBRATION_LOADER = "calibration_dataloader"
 
 
-def is_datamodule(value: Any) -> bool:
+def is_datamodule(value: object) -> TypeGuard[LightningDataModule]:
+    """Recognise a data module of ``lightning`` or of ``pytorch_lightning``, whose classes are unrelated."""
     return any(cls.__name__ == "LightningDataModule" for cls in type(value).__mro__)
 
 
-def owner_of(name: str, *owners: Any) -> Any:
-    owner = next((one for one in owners if overrides(one, name) and callable(getattr(one, name))), None)
-    if owner is None:
-        raise ValueError(
-            f"`dataloader={name!r}` must name a method of the data module or the model, but neither has it. Add "
-            f"`def {name}(self):`, which gives a DataLoader of examples kept for calibration."
-        )
-    return owner
+def owner_of(name: str, *owners: object) -> object:
+    """Give the first of ``owners`` on which the user defined the method ``name``."""
+    for owner in owners:
+        if overrides(owner, name) and callable(getattr(owner, name)):
+            return owner
+    raise ValueError(
+        f"`dataloader={name!r}` must name a method of the data module or the model, but neither has it. Add "
+        f"`def {name}(self):`, which gives a DataLoader of examples kept for calibration."
+    )
 
 
-def loader_from(owner: Any, name: str) -> Any:
+def loader_from(owner: object, name: str) -> Iterable[object]:
+    """Call a method that gives one loader, alone or in a list."""
     with keep_random_state():
         loader = getattr(owner, name)()
-    if isinstance(loader, list | tuple) and loader and all(hasattr(one, "dataset") for one in loader):
+    if _is_list_of_loaders(loader):
         if len(loader) > 1:
             raise ValueError(f"`{name}()` must give one loader, but it gives {len(loader)}. Pass one as `dataloader`.")
         loader = loader[0]
@@ -41,12 +47,17 @@ def loader_from(owner: Any, name: str) -> Any:
     return loader
 
 
-def set_up_loader(owner: Any, name: str) -> Any:
+def _is_list_of_loaders(value: object) -> bool:
+    """Tell a list of loaders from a list of batches, which is a loader itself."""
+    return isinstance(value, list | tuple) and len(value) > 0 and all(hasattr(item, "dataset") for item in value)
+
+
+def set_up_loader(owner: object, name: str) -> Iterable[object]:
     """Give a loader, after ``setup`` only if it is needed: a second one could split the data differently."""
     for stage in ("validate", "fit"):
-        with suppress(Exception):
+        with suppress(Exception):  # Before `setup`, the user's method may fail in any way.
             loader = loader_from(owner, name)
-            if length(loader) or hasattr(getattr(loader, "dataset", loader), "__iter__"):
+            if _has_data(loader):
                 return loader
         if is_datamodule(owner):
             owner.prepare_data()
@@ -54,7 +65,15 @@ def set_up_loader(owner: Any, name: str) -> Any:
     return loader_from(owner, name)
 
 
-def attached_trainer(model: Any) -> Any:
+def _has_data(loader: object) -> bool:
+    """Tell a loader that is ready from one round a placeholder, such as ``DataLoader(None)``."""
+    if length(loader):
+        return True
+    return hasattr(getattr(loader, "dataset", loader), "__iter__")
+
+
+def attached_trainer(model: object) -> Any:
+    """Give a model's Trainer, if it has one. A LightningModule without one raises when it is asked."""
     try:
         return getattr(model, "trainer", None)
     except RuntimeError:
@@ -64,26 +83,34 @@ def attached_trainer(model: Any) -> Any:
 @contextmanager
 def lent_trainer(model: Any, datamodule: Any) -> Iterator[Trainer | None]:
     """Attach an idle Trainer without loggers. Hooks such as torchgeo's do nothing at all without one."""
-    owners = [one for one in (model, datamodule) if hasattr(one, "on_after_batch_transfer")]
-    if not owners:
+    hook_owners = [owner for owner in (model, datamodule) if hasattr(owner, "on_after_batch_transfer")]
+    if not hook_owners:
         yield None
         return
-    level = logging.root.manager.disable
-    logging.disable(logging.INFO)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            trainer: Any = Trainer(accelerator="cpu", devices=1, barebones=True, plugins=[LightningEnvironment()])
-    finally:
-        logging.disable(level)
-    trainer.datamodule = getattr(attached_trainer(model), "datamodule", None) if datamodule is None else datamodule
-    earlier = getattr(datamodule, "trainer", None)
+    trainer: Any = _idle_trainer()  # The class does not declare `datamodule`.
+    if datamodule is None:
+        trainer.datamodule = getattr(attached_trainer(model), "datamodule", None)
+    else:
+        trainer.datamodule = datamodule
+    earlier_trainer = getattr(datamodule, "trainer", None)
     try:
         with keep_attributes(model):
-            for owner in owners:
+            for owner in hook_owners:
                 owner.trainer = trainer
             trainer.strategy.connect(model)
             yield trainer
     finally:
         if datamodule is not None:
-            datamodule.trainer = earlier
+            datamodule.trainer = earlier_trainer
+
+
+def _idle_trainer() -> Trainer:
+    """Make a Trainer without the messages and warnings that announce one."""
+    disabled_level = logging.root.manager.disable
+    logging.disable(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return Trainer(accelerator="cpu", devices=1, barebones=True, plugins=[LightningEnvironment()])
+    finally:
+        logging.disable(disabled_level)

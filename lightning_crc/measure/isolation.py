@@ -1,8 +1,11 @@
-"""Running a model so that afterwards nothing shows it was run."""
+"""Running a model so that afterwards nothing shows it was run.
 
-from collections.abc import Iterator, Sequence
+Training must end with the same model as without us. So every pass and replay of our own runs inside these context
+managers, each of which puts back one kind of state.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
@@ -17,8 +20,11 @@ from lightning_crc.measure.watch import copied
 _KEPT_BY_FSDP = ("_parameters", "_state_dict_pre_hooks", "_load_state_dict_pre_hooks")
 
 
-def in_precision(trainer: Trainer | None) -> AbstractContextManager[Any]:
-    return nullcontext() if trainer is None else trainer.precision_plugin.val_step_context()
+def in_precision(trainer: Trainer | None) -> AbstractContextManager[object]:
+    """Enter the autocast that the Trainer's validation steps run in, if there is a Trainer."""
+    if trainer is None:
+        return nullcontext()
+    return trainer.precision_plugin.val_step_context()
 
 
 def keep_random_state() -> AbstractContextManager[None]:
@@ -27,7 +33,7 @@ def keep_random_state() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def keep_generators(loader: Any) -> Iterator[None]:
+def keep_generators(loader: object) -> Iterator[None]:
     """Restore the global random states, and a loader's own generator, which the training loader may share."""
     generators = [getattr(owner, "generator", None) for owner in (loader, getattr(loader, "sampler", None))]
     states = [(generator, generator.get_state()) for generator in generators if isinstance(generator, torch.Generator)]
@@ -41,6 +47,7 @@ def keep_generators(loader: Any) -> Iterator[None]:
 
 @contextmanager
 def keep_buffers(model: nn.Module) -> Iterator[None]:
+    """Restore the values of a model's buffers, such as running means, on leaving."""
     buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}
     try:
         yield
@@ -49,79 +56,132 @@ def keep_buffers(model: nn.Module) -> Iterator[None]:
 
 
 def load_buffers(model: nn.Module, buffers: dict[str, Tensor]) -> None:
+    """Copy values into the model's buffers of the same name and shape, where they differ."""
     with torch.inference_mode():  # A buffer made during validation can be written in no other mode.
         for name, buffer in model.named_buffers():
             wanted = buffers.get(name, buffer).to(buffer.device)
-            if wanted.shape == buffer.shape and (buffer.is_sparse or not torch.equal(wanted, buffer)):
+            if wanted.shape != buffer.shape:
+                continue
+            if buffer.is_sparse or not torch.equal(wanted, buffer):
                 buffer.copy_(wanted)
 
 
 @contextmanager
 def evaluating(model: nn.Module, modes: Sequence[bool] | None = None) -> Iterator[None]:
-    """Put a model in eval mode for a while. With ``modes``, only set those flags: a user's ``train`` may do more."""
-    before = [(module, module.training) for module in model.modules()]
+    """Put a model in eval mode for a while, without gradients.
+
+    Args:
+        model: The model.
+        modes: The ``training`` flag of each of its modules, to set in place of a call of ``eval``, since a user's
+            ``train`` may do more than set them.
+    """
+    modes_before = [(module, module.training) for module in model.modules()]
     try:
         with torch.no_grad(), keep_buffers(model):
             if modes is None:
                 model.eval()
-            for module, training in zip(model.modules(), modes or (), strict=False):
-                module.training = training
+            else:
+                _set_modes(zip(model.modules(), modes, strict=False))
             yield
     finally:
-        for module, training in before:
-            module.training = training
+        _set_modes(modes_before)
 
 
-def _contents(container: Any, found: dict[int, tuple[Any, Any]]) -> None:
-    """Take a shallow copy of each list, dict and set within ``container``."""
-    if isinstance(container, list | dict | set) and id(container) not in found:
-        found[id(container)] = container, dict(container) if isinstance(container, dict) else list(container)
-        for item in container.values() if isinstance(container, dict) else container:
-            _contents(item, found)
+def _set_modes(modes: Iterable[tuple[nn.Module, bool]]) -> None:
+    for module, training in modes:
+        module.training = training
+
+
+class _SavedContainers:
+    """Shallow copies of lists, dicts and sets, which can be put back into the very same objects."""
+
+    def __init__(self) -> None:
+        # Each is a container and its copy, by the container's `id`.
+        self._dicts: dict[int, tuple[dict, dict]] = {}
+        self._lists_and_sets: dict[int, tuple[list | set, list]] = {}
+
+    def save(self, value: object) -> None:
+        """Copy ``value`` if it is a container, and likewise the containers within it."""
+        if isinstance(value, dict) and id(value) not in self._dicts:
+            self._dicts[id(value)] = (value, dict(value))
+            for item in value.values():
+                self.save(item)
+        elif isinstance(value, list | set) and id(value) not in self._lists_and_sets:
+            self._lists_and_sets[id(value)] = (value, list(value))
+            for item in value:
+                self.save(item)
+
+    def forget_dict(self, value: object) -> None:
+        """Leave one dict out of ``restore``."""
+        self._dicts.pop(id(value), None)
+
+    def restore(self) -> None:
+        for mapping, entries in self._dicts.values():
+            if not _has_entries(mapping, entries):
+                mapping.clear()
+                mapping.update(entries)
+        for container, items in self._lists_and_sets.values():
+            if isinstance(container, list):
+                container[:] = items
+            else:
+                container.intersection_update(items)
+                container.update(items)
+
+
+def _has_entries(mapping: dict, entries: dict) -> bool:
+    """Tell whether a dict holds the very same objects, under the same keys in the same order."""
+    return list(mapping) == list(entries) and all(mapping[key] is entries[key] for key in entries)
+
+
+def _with_submodules(owners: Iterable[object]) -> Iterator[object]:
+    for owner in owners:
+        if isinstance(owner, nn.Module):
+            yield from owner.modules()
+        else:
+            yield owner
 
 
 @contextmanager
-def keep_attributes(*owners: Any) -> Iterator[None]:
+def keep_attributes(*owners: object) -> Iterator[None]:
     """Undo what is done to the attributes, plain containers and metrics of some objects and their submodules."""
-    everything = [one for owner in owners for one in (owner.modules() if isinstance(owner, nn.Module) else [owner])]
-    saved: dict[int, tuple[Any, Any]] = {}
-    for one in everything:
-        _contents(vars(one), saved)
+    objects = list(_with_submodules(owners))
+    saved = _SavedContainers()
+    for instance in objects:
+        saved.save(vars(instance))
     if any(sharded_modules(owner) for owner in owners if isinstance(owner, nn.Module)):
-        for container in (vars(one).get(name) for one in everything for name in _KEPT_BY_FSDP):
-            saved.pop(id(container), None)
-    for one in everything:
-        if isinstance(one, Metric):  # Its tensors change in place. Copies made in inference mode must not stay.
-            vars(one).update(copied(one.metric_state))
+        for instance in objects:
+            for name in _KEPT_BY_FSDP:
+                saved.forget_dict(vars(instance).get(name))
+    for instance in objects:
+        # A metric's tensors change in place. It works on copies, and those made in inference mode must not stay.
+        if isinstance(instance, Metric):
+            vars(instance).update(copied(instance.metric_state))
     try:
         yield
     finally:
-        for container, content in saved.values():
-            if isinstance(container, dict):
-                if list(container) != list(content) or any(container[key] is not content[key] for key in content):
-                    container.clear()
-                    container.update(content)
-            elif isinstance(container, list):
-                container[:] = content
-            else:
-                container.intersection_update(content)
-                container.update(content)
+        saved.restore()
 
 
-def _do_not_log(*args: Any, **kwargs: Any) -> None:
+def _do_not_log(*args: object, **kwargs: object) -> None:
     """Stand in for ``self.log``, which Lightning allows only inside its own loops."""
 
 
 @contextmanager
-def as_in_validation(trainer: Trainer, model: nn.Module, *others: Any) -> Iterator[None]:
-    """Look like validation with logging muted, and afterwards undo what the steps and hooks did."""
+def as_in_validation(trainer: Trainer, model: nn.Module, *others: object) -> Iterator[None]:
+    """Look like validation with logging muted, and afterwards undo what the steps and hooks did.
+
+    Args:
+        trainer: The Trainer that the model and its hooks see.
+        model: The model.
+        others: The callbacks whose hooks will run.
+    """
     stage = trainer.state.stage
     with keep_attributes(model, *others):
         for module in model.modules():
             if hasattr(module, "log_dict"):
                 vars(module)["log"] = _do_not_log
-        for other in others:
-            vars(other).update(log=_do_not_log, log_dict=_do_not_log)
+        for callback in others:
+            vars(callback).update(log=_do_not_log, log_dict=_do_not_log)
         trainer.validating = True  # Batch hooks ask the Trainer whether to augment.
         try:
             yield
@@ -130,7 +190,7 @@ def as_in_validation(trainer: Trainer, model: nn.Module, *others: Any) -> Iterat
 
 
 @contextmanager
-def on_device(model: Any, device: torch.device | None) -> Iterator[None]:
+def on_device(model: nn.Module, device: torch.device | None) -> Iterator[None]:
     """Move a LightningModule for a while, as after training it is on the CPU."""
     original = getattr(model, "device", device)
     if device is None or original == device:

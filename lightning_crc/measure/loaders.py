@@ -1,9 +1,14 @@
-"""What a data loader's structure says about the rows that come out of it."""
+"""What a data loader's structure says about the rows that come out of it.
+
+A guarantee needs one row for each of n distinct examples. A pass asks here whether a loader's sampler repeats examples,
+and which row a ``DistributedSampler`` added. Lightning takes any iterable as a loader, so nothing is assumed of one.
+"""
 
 import copy
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor
@@ -11,59 +16,68 @@ from torch.utils.data import BatchSampler, DataLoader, Dataset, DistributedSampl
 
 from lightning_crc.measure.isolation import keep_random_state
 
+T = TypeVar("T")
 
-def length(sized: Any) -> int | None:
+
+def length(sized: object) -> int | None:
+    """Give ``len``, or None where there is none, as for a loader of a stream."""
+    if not isinstance(sized, Sized):
+        return None
     try:
         return len(sized)
     except (TypeError, NotImplementedError):
         return None
 
 
-def check_loader(loader: Any) -> None:
+def check_loader(loader: object) -> None:
     """Refuse a data set, whose items would be taken for batches, and anything that is not iterable."""
-    if (
-        isinstance(loader, str | Tensor)
-        or not hasattr(loader, "__iter__")
-        or (isinstance(loader, Dataset) and not isinstance(loader, IterableDataset))
-    ):
+    is_indexed_dataset = isinstance(loader, Dataset) and not isinstance(loader, IterableDataset)
+    if is_indexed_dataset or isinstance(loader, str | Tensor) or not hasattr(loader, "__iter__"):
         raise ValueError(
             f"`dataloader` must give batches, but it is a {type(loader).__name__}. Wrap it in a DataLoader."
         )
 
 
-def flatten(loaders: Any) -> list[Any]:
+def flatten(loaders: object) -> list[Any]:
     """List the loaders of a collection in the order of their ``dataloader_idx``."""
     if loaders is None:
         return []
-    return list(loaders.flattened if hasattr(loaders, "flattened") else CombinedLoader(loaders, "sequential").flattened)
+    if hasattr(loaders, "flattened"):  # A `CombinedLoader` of either of Lightning's packages.
+        return list(loaders.flattened)
+    return list(CombinedLoader(loaders, "sequential").flattened)
 
 
-def is_indexed(loader: Any) -> bool:
+def is_indexed(loader: object) -> bool:
+    """Tell whether a loader reads its examples by index."""
     return isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
 
 
-def sampler_of(loader: Any) -> Any:
+def sampler_of(loader: object) -> object:
     """Give the sampler of single examples, which a custom batch sampler hides from ``loader.sampler``."""
-    inner = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
-    return getattr(loader, "sampler", None) if inner is None else inner
+    batch_sampler = getattr(loader, "batch_sampler", None)
+    inner_sampler = getattr(batch_sampler, "sampler", None)
+    if inner_sampler is not None:
+        return inner_sampler
+    return getattr(loader, "sampler", None)
 
 
-def users_sampler(loader: Any) -> Any:
+def users_sampler(loader: object) -> object:
     """Give that sampler from inside Lightning's distributed wrapper, which has no public way in."""
     sampler = sampler_of(loader)
     return getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
 
 
-def without_lasting_workers(loader: Any) -> Any:
+def without_lasting_workers(loader: T) -> T:
     """Give a loader whose pass leaves no workers behind, since those would spare Lightning's a random draw."""
     if not getattr(loader, "persistent_workers", False):
         return loader
-    own = copy.copy(loader)  # A copy keeps a subclass's behaviour, whose constructor we could not call.
-    vars(own).update(persistent_workers=False, _iterator=None)
-    return own
+    duplicate = copy.copy(loader)  # A copy keeps a subclass's behaviour, whose constructor we could not call.
+    vars(duplicate).update(persistent_workers=False, _iterator=None)
+    return duplicate
 
 
-def distributed_sampler(loader: Any) -> DistributedSampler | None:
+def distributed_sampler(loader: object) -> DistributedSampler | None:
+    """Give the sampler that splits a loader's examples among the ranks, if it has one."""
     sampler = sampler_of(loader)
     return sampler if isinstance(sampler, DistributedSampler) else None
 
@@ -72,17 +86,22 @@ def examples_in(loader: Any) -> int | None:
     """Give the most examples that one pass yields, or None where the loader does not batch a sized data set."""
     if getattr(loader, "batch_sampler", None) is None:
         return None
-    size = length(sampler_of(loader))
-    return length(loader.dataset) if size is None else size
+    sampled = length(sampler_of(loader))
+    if sampled is not None:
+        return sampled
+    return length(loader.dataset)
 
 
-def dependence(loader: Any, rows: int, batches: int) -> str | None:
+def dependence(loader: object, rows: int, batches: int) -> str | None:
     """Say why the rows of a pass are not one for each of a sample of distinct examples, if that can be seen."""
     sampler = users_sampler(loader)
     if getattr(sampler, "replacement", False) or hasattr(sampler, "weights"):
         return "the loader's sampler repeats or reweights examples"
-    most = examples_in(loader)
-    if most is not None and rows > min(most, batches * (getattr(loader, "batch_size", None) or most)):
+    examples = examples_in(loader)
+    if examples is None:
+        return None
+    largest_batch = getattr(loader, "batch_size", None) or examples
+    if rows > min(examples, batches * largest_batch):
         return (
             "there are more rows of outputs than examples in the loader (they are flattened, gathered or repeated), "
             "so n overstates the data"
@@ -90,25 +109,42 @@ def dependence(loader: Any, rows: int, batches: int) -> str | None:
     return None
 
 
-def padding(loader: Any) -> tuple[int, int, int] | None:
-    """Find the example that repeats another rank's: its batch's number, its place there, and that batch's size.
+class Padding(NamedTuple):
+    """Where in a pass an example comes that another rank has too."""
+
+    batch_number: int
+    position: int
+    batch_size: int
+
+
+def padding(loader: Any) -> Padding | None:
+    """Find the example that repeats another rank's, if there is one.
 
     A ``DistributedSampler`` evens out the ranks with at most one repeat for each, which comes last.
     """
     sampler = distributed_sampler(loader)
     if sampler is None:
         return None
-    real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-    if len(sampler) <= real:
+    total = len(sampler.dataset)  # type: ignore[arg-type]
+    unpadded = len(range(sampler.rank, total, sampler.num_replicas))
+    if len(sampler) <= unpadded:
         return None
-    batches = loader.batch_sampler
-    if batches is None or type(batches) is BatchSampler:
-        number, place = divmod(real, getattr(batches, "batch_size", 1))
-        return number, place, place + 1
+    batch_sampler = loader.batch_sampler
+    if batch_sampler is None or type(batch_sampler) is BatchSampler:
+        batch_number, position = divmod(unpadded, getattr(batch_sampler, "batch_size", 1))
+        return Padding(batch_number, position, batch_size=position + 1)
+    return _padding_in_custom_batches(sampler, batch_sampler)
+
+
+def _padding_in_custom_batches(sampler: DistributedSampler, batch_sampler: Iterable[Iterable[int]]) -> Padding | None:
+    """Look for the repeat in the batches themselves, since a user's batch sampler may order the examples anew."""
     with keep_random_state():
-        repeat, plan = list(sampler)[-1], [list(indices) for indices in batches]
-    holding = [(number, batch.index(repeat), len(batch)) for number, batch in enumerate(plan) if repeat in batch]
-    return max(holding, default=None)
+        repeat = list(sampler)[-1]
+        batches = [list(indices) for indices in batch_sampler]
+    for batch_number, batch in reversed(list(enumerate(batches))):
+        if repeat in batch:
+            return Padding(batch_number, batch.index(repeat), len(batch))
+    return None
 
 
 @dataclass(frozen=True)
@@ -123,14 +159,16 @@ class LoaderPart:
         combined: All the loaders, where each batch has a part from every one.
     """
 
-    batches: Iterable[Any]
+    batches: Iterable[object]
     limit: int | None = None
     counted: int | None = None
     disjoint: bool = False
-    combined: tuple[Any, ...] = ()
+    combined: tuple[object, ...] = ()
 
 
-def as_given(loader: Any, limit: float | None = None) -> LoaderPart:
+def as_given(loader: Iterable[object], limit: float | None = None) -> LoaderPart:
     """Describe a loader that Lightning or the user has already split, if anyone has."""
-    finite = None if limit is None or limit == float("inf") else int(limit)
-    return LoaderPart(loader, finite, disjoint=distributed_sampler(loader) is not None)
+    disjoint = distributed_sampler(loader) is not None
+    if limit is None or limit == math.inf:
+        return LoaderPart(loader, disjoint=disjoint)
+    return LoaderPart(loader, int(limit), disjoint=disjoint)

@@ -1,11 +1,16 @@
-"""Which examples of which data set a loader reads, as far as its structure shows."""
+"""Which examples of which data set a loader reads, as far as its structure shows.
+
+``Subset``, ``ConcatDataset`` and samplers that list their indices can be followed down to the data sets that hold the
+examples. The callbacks use that to tell whether calibration data was also trained on, without reading any of it.
+"""
 
 from collections import defaultdict
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from torch.utils.data import ConcatDataset, Dataset, Subset
+from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset
 
 from lightning_crc.measure.loaders import flatten, is_indexed, length, users_sampler
 
@@ -13,64 +18,101 @@ Examples = dict[int, NDArray]
 """The indices that are read, with their repeats, by the ``id`` of the data set that holds them."""
 
 
-def examples_of(loaders: Any, datasets: list[Any] | None = None) -> Examples:
-    """Give the indices, and add the data sets that hold them to ``datasets``."""
-    found: dict[int, list[NDArray]] = defaultdict(list)
+class IndicesRead(NamedTuple):
+    """The indices that are read from one data set, by one loader and by some others."""
 
-    def descend(dataset: Any, indices: NDArray) -> None:
-        if isinstance(dataset, Subset) and length(dataset) == len(dataset.indices):
-            descend(dataset.dataset, np.asarray(dataset.indices)[indices])
-        elif isinstance(dataset, ConcatDataset):
-            for part, start, end in zip(
-                dataset.datasets, [0, *dataset.cumulative_sizes], dataset.cumulative_sizes, strict=False
-            ):
-                descend(part, indices[(indices >= start) & (indices < end)] - start)
-        else:
-            found[id(dataset)].append(indices)
-            if datasets is not None:
-                datasets.append(dataset)
+    by_loader: NDArray
+    by_others: NDArray
 
+
+def examples_of(loaders: Iterable[Any], datasets: list[Dataset] | None = None) -> Examples:
+    """Give the indices that some loaders read, and add the indexed data sets that hold them to ``datasets``."""
+    parts: dict[int, list[NDArray]] = defaultdict(list)
     for loader in loaders:
-        if not is_indexed(loader) or length(loader.dataset) is None:
-            found[id(getattr(loader, "dataset", loader))].append(np.zeros(1, dtype=int))
-            continue
-        sampler = users_sampler(loader)
-        listed = np.asarray(getattr(sampler, "indices", sampler if isinstance(sampler, list | range) else ()))
-        plain = listed.ndim == 1 and listed.dtype.kind in "iu"
-        descend(loader.dataset, listed if plain else np.arange(len(loader.dataset)))
-    return {key: np.concatenate(parts) for key, parts in found.items()}
+        if is_indexed(loader) and length(loader.dataset) is not None:
+            for dataset, indices in _innermost(loader.dataset, _sampled_indices(loader)):
+                parts[id(dataset)].append(indices)
+                if datasets is not None:
+                    datasets.append(dataset)
+        else:
+            # A stream counts as one example, so two loaders of the same stream overlap.
+            stream = getattr(loader, "dataset", loader)
+            parts[id(stream)].append(np.zeros(1, dtype=int))
+    return {dataset_id: np.concatenate(indices) for dataset_id, indices in parts.items()}
 
 
-def has_repeats(loader: Any) -> bool:
+def _sampled_indices(loader: DataLoader) -> NDArray:
+    """Give the indices that a loader's sampler lists, or else all of them. Iterating it could draw random numbers."""
+    sampler = users_sampler(loader)
+    listed = sampler if isinstance(sampler, list | range) else ()
+    indices = np.asarray(getattr(sampler, "indices", listed))
+    if indices.ndim == 1 and indices.dtype.kind in "iu":
+        return indices
+    return np.arange(length(loader.dataset) or 0)
+
+
+def _innermost(dataset: Dataset, indices: NDArray) -> Iterator[tuple[Dataset, NDArray]]:
+    """Follow indices through subsets and concatenations, and give each data set beneath with its own indices."""
+    if isinstance(dataset, Subset) and length(dataset) == len(dataset.indices):
+        yield from _innermost(dataset.dataset, np.asarray(dataset.indices)[indices])
+    elif isinstance(dataset, ConcatDataset):
+        start = 0
+        for part, end in zip(dataset.datasets, dataset.cumulative_sizes, strict=False):
+            in_part = (indices >= start) & (indices < end)
+            yield from _innermost(part, indices[in_part] - start)
+            start = end
+    else:
+        yield dataset, indices
+
+
+def has_repeats(loader: object) -> bool:
+    """Tell whether a loader reads any index of any data set twice."""
     return any(len(np.unique(indices)) < len(indices) for indices in examples_of([loader]).values())
 
 
-def multiplies(loader: Any) -> bool:
+def multiplies(loader: object) -> bool:
     """Tell whether a data set makes several examples of each one in another, as for augmented copies or patches."""
-    examples_of([loader], datasets := list[Any]())
-    inner = ((outer, getattr(outer, name, None)) for outer in datasets for name in ("dataset", "data"))
-    return any(isinstance(one, Dataset) and 0 < 2 * (length(one) or 0) <= (length(outer) or 0) for outer, one in inner)
+    datasets: list[Dataset] = []
+    examples_of([loader], datasets)
+    return any(_wraps_one_half_its_size(dataset) for dataset in datasets)
 
 
-def beside(loader: Any, others: Any) -> list[tuple[NDArray, NDArray]]:
+def _wraps_one_half_its_size(dataset: Dataset) -> bool:
+    for name in ("dataset", "data"):
+        inner = getattr(dataset, name, None)
+        if not isinstance(inner, Dataset):
+            continue
+        inner_size = length(inner)
+        if inner_size and 2 * inner_size <= (length(dataset) or 0):
+            return True
+    return False
+
+
+def beside(loader: object, others: object) -> list[IndicesRead]:
     """Give, for each data set under ``loader``, the indices that it reads and those that other loaders read."""
-    theirs = examples_of(flatten(others))
-    return [(indices, theirs.get(key, indices[:0])) for key, indices in examples_of([loader]).items()]
+    read_by_others = examples_of(flatten(others))
+    return [
+        IndicesRead(indices, read_by_others.get(dataset_id, indices[:0]))
+        for dataset_id, indices in examples_of([loader]).items()
+    ]
 
 
-def overlaps(ranks: list[list[tuple[NDArray, NDArray]]]) -> bool:
+def overlaps(ranks: Iterable[Iterable[tuple[NDArray, NDArray]]]) -> bool:
     """Tell, from each rank's ``beside``, whether any rank's others read an example of any rank's loader."""
-    return any(
-        np.isin(np.concatenate([ours for ours, _ in pairs]), np.concatenate([theirs for _, theirs in pairs])).any()
-        for pairs in zip(*ranks, strict=False)
-    )
+    for dataset_on_each_rank in zip(*ranks, strict=False):
+        by_loader, by_others = zip(*dataset_on_each_rank, strict=True)
+        if np.isin(np.concatenate(by_loader), np.concatenate(by_others)).any():
+            return True
+    return False
 
 
-def differs_by_rank(ranks: list[list[tuple[NDArray, NDArray]]]) -> bool:
+def differs_by_rank(ranks: Iterable[Iterable[tuple[NDArray, NDArray]]]) -> bool:
     """Tell whether the ranks hold neither one split nor separate parts of one, as after an unseeded split."""
-    for pairs in zip(*ranks, strict=False):
-        first, *others = (ours for ours, _ in pairs)
-        whole = all(np.array_equal(ours, np.arange(len(ours))) for ours, _ in pairs)
-        if not whole and any(np.isin(first, other).any() and not np.array_equal(first, other) for other in others):
+    for dataset_on_each_rank in zip(*ranks, strict=False):
+        splits = [by_loader for by_loader, _ in dataset_on_each_rank]
+        if all(np.array_equal(split, np.arange(len(split))) for split in splits):
+            continue  # Each rank reads the whole of a data set, which may be one of its own.
+        first, *others = splits
+        if any(np.isin(first, other).any() and not np.array_equal(first, other) for other in others):
             return True
     return False

@@ -1,4 +1,8 @@
-"""Seeing the calls that a step makes of its model, as they happen."""
+"""Seeing the calls that a step makes of its model, as they happen.
+
+A validation step seldom returns its scores, so the rest of ``measure/`` looks for them in what ``CallRecorder`` saw.
+The callbacks also use ``MethodPatch`` to stand in front of a strategy's methods.
+"""
 
 import copy
 from collections import Counter
@@ -6,91 +10,133 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from types import MethodType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils._pytree import tree_map, tree_map_only
 from torchmetrics import Metric
 
+T = TypeVar("T")
 
-def copied(value: Any) -> Any:
+WHOLE_MODEL = ""
+"""The name of the model itself among its modules, as in ``named_modules``."""
+
+_COMPILE_MARKS = ("_orig_mod", "_compiler_ctx", "_compiled_call_impl")
+
+
+def copied(value: T) -> T:
     """Copy the tensors in tuples, lists and dicts, which a step may go on to change in place."""
     return tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), value)
 
 
-def snapshot(batch: Any) -> Any:
+def snapshot(batch: T) -> T:
     """Copy a batch whole, with any objects in it that allow it."""
+    return tree_map(_copy_if_possible, batch)
 
-    def duplicate(leaf: Any) -> Any:
-        try:
-            return leaf.detach().clone() if isinstance(leaf, Tensor) else copy.deepcopy(leaf)
-        except Exception:
-            return leaf
 
-    return tree_map(duplicate, batch)
+def _copy_if_possible(leaf: object) -> object:
+    try:
+        if isinstance(leaf, Tensor):
+            return leaf.detach().clone()
+        return copy.deepcopy(leaf)
+    except Exception:  # A user's object, such as an open file, may refuse in any way.
+        return leaf
 
 
 class MethodPatch:
-    """Stand in front of one object's method until ``remove``. Unlike a hook, it also sees ``self.forward(x)``."""
+    """Stand in front of one object's method until ``remove``. Unlike a hook, it also sees ``self.forward(x)``.
 
-    def __init__(self, owner: Any, name: str, around: Callable[..., Any]) -> None:
-        self._attributes, self._name = vars(owner), name
-        inner, self._hidden, self._active = getattr(owner, name), vars(owner).get(name), True
+    Args:
+        owner: The object. Its class is left alone.
+        name: The method's.
+        around: Called in the method's place, as ``around(method, args, kwargs)``.
+    """
+
+    def __init__(self, owner: object, name: str, around: Callable[..., object]) -> None:
+        self._attributes = vars(owner)
+        self._name = name
+        self._covered = self._attributes.get(name)  # Another patch, or a method that the user set on the instance.
+        self._active = True
+        method = getattr(owner, name)
 
         # A compiled step would be compiled again for each new callable object or partial, but not for a closure.
-        def stand_in(this: Any, /, *args: Any, **kwargs: Any) -> Any:
-            if this is not owner:  # A deep copy that the step made.
-                return getattr(type(this), name)(this, *args, **kwargs)
-            return around(inner, args, kwargs) if self._active else inner(*args, **kwargs)
+        def stand_in(instance: object, /, *args: object, **kwargs: object) -> object:
+            if instance is not owner:  # A deep copy that the step made.
+                return getattr(type(instance), name)(instance, *args, **kwargs)
+            if self._active:
+                return around(method, args, kwargs)
+            return method(*args, **kwargs)
 
         # Lightning reads a step's signature through one level of `__wrapped__`, and pickle goes by the name.
-        wrapped = getattr(inner, "__wrapped__", inner)
-        vars(stand_in).update(__wrapped__=getattr(wrapped, "__func__", wrapped), shadow=self)
+        wrapped = getattr(method, "__wrapped__", method)
+        vars(stand_in).update(__wrapped__=getattr(wrapped, "__func__", wrapped), method_patch=self)
         stand_in.__name__ = name
         self._attributes[name] = MethodType(stand_in, owner)
 
     def remove(self) -> None:
-        # Several callbacks may each have one, and need not remove them in the reverse order.
+        """Stop intercepting calls.
+
+        Several callbacks may patch one method, and need not remove their patches in the reverse order. One that lies
+        under an active patch passes calls through until that is removed too.
+        """
         self._active = False
-        while (
-            isinstance(top := getattr(self._attributes.get(self._name), "shadow", None), MethodPatch)
-            and not top._active
-        ):
+        outermost = self._outermost_patch()
+        while isinstance(outermost, MethodPatch) and not outermost._active:
             del self._attributes[self._name]
-            if top._hidden is not None:
-                self._attributes[self._name] = top._hidden
+            if outermost._covered is not None:
+                self._attributes[self._name] = outermost._covered
+            outermost = self._outermost_patch()
+
+    def _outermost_patch(self) -> "MethodPatch | None":
+        return getattr(self._attributes.get(self._name), "method_patch", None)
 
 
 class Call(NamedTuple):
-    module: str  # Its name in the model, which itself is "".
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    """One call of a module's ``forward``."""
+
+    module: str  # Its name in the model, or `WHOLE_MODEL`.
+    args: tuple[object, ...]
+    kwargs: dict[str, object]
     output: Any
 
 
 def is_compiled(module: nn.Module) -> bool:
-    marks = (getattr(module, name, None) for name in ("_orig_mod", "_compiler_ctx", "_compiled_call_impl"))
-    return any(mark is not None for mark in marks)
+    """Recognise a module that went through ``torch.compile``, ``Module.compile`` or Lightning's form of either."""
+    return any(getattr(module, mark, None) is not None for mark in _COMPILE_MARKS)
 
 
 def has_weights(module: nn.Module) -> bool:
-    return not isinstance(module, Metric) and next(module.parameters(), None) is not None
+    """Tell whether a module could be a network. A metric is none, even with a network inside it."""
+    if isinstance(module, Metric):
+        return False
+    return any(True for _ in module.parameters())
 
 
 def networks(model: nn.Module) -> list[str]:
     """Name the submodules with weights that a step could call. The inside of a compiled one is left alone."""
-    modules = dict(model.named_modules())
-    closed = tuple(f"{name}." for name, module in modules.items() if name and is_compiled(module))
-    names = [name for name, module in modules.items() if name and has_weights(module) and not name.startswith(closed)]
-    return [name for name in names if "." not in name or not is_compiled(model)]
+    submodules = {name: module for name, module in model.named_modules() if name != WHOLE_MODEL}
+    inside_compiled = tuple(f"{name}." for name, module in submodules.items() if is_compiled(module))
+    names = [
+        name for name, module in submodules.items() if has_weights(module) and not name.startswith(inside_compiled)
+    ]
+    if is_compiled(model):
+        return [name for name in names if "." not in name]
+    return names
 
 
 class CallRecorder:
     """Record the calls of some modules. Within a compiled step, all that it does can be traced.
 
+    Args:
+        model: The model that holds them.
+        names: Their names in it.
+        most: How many calls of each to keep.
+        thorough: Whether also to copy the calls' inputs, and to notice networks outside the model.
+        nested: Whether to record a call that is made inside another recorded one.
+
     Attributes:
-        calls: The first few of each module. Those made inside another are left out, unless ``nested``.
+        calls: The first ``most`` of each module, in the order in which they ended.
         counts: How many each had in all.
         outside_networks: The class names of networks that were called and are no part of the model.
     """
@@ -98,43 +144,56 @@ class CallRecorder:
     def __init__(
         self, model: nn.Module, names: Iterable[str], *, most: int = 2, thorough: bool = False, nested: bool = False
     ) -> None:
-        self._model, self._names, self._most, self._thorough, self._nested = model, names, most, thorough, nested
+        self._model = model
+        self._names = names
+        self._most = most
+        self._thorough = thorough
+        self._nested = nested
+        self._paused = False
         self.calls: list[Call] = []
         self.counts: dict[str, int] = dict.fromkeys(names, 0)
         self.outside_networks: Counter[str] = Counter()
-        self._inside = False
 
     def of(self, name: str | None) -> list[Call]:
+        """Give the kept calls of one module."""
         return [call for call in self.calls if call.module == name]
 
     @contextmanager
     def active(self) -> Iterator[None]:
+        """Record for the length of the block, and leave the model as it was."""
         with ExitStack() as stack:
             for name in self._names:
-                stack.callback(MethodPatch(self._model.get_submodule(name), "forward", self._recorder(name)).remove)
-            if self._thorough and not any(map(is_compiled, self._model.modules())):
-                own = set(map(id, self._model.modules()))
-                stack.enter_context(register_module_forward_pre_hook(partial(self._notice, own)))
+                patch = MethodPatch(self._model.get_submodule(name), "forward", self._recorder_for(name))
+                stack.callback(patch.remove)
+            if self._thorough and not any(is_compiled(module) for module in self._model.modules()):
+                model_ids = {id(module) for module in self._model.modules()}
+                stack.enter_context(register_module_forward_pre_hook(partial(self._count_if_outside, model_ids)))
             yield
 
-    def _notice(self, own: set[int], module: nn.Module, args: Any) -> None:
-        if id(module) not in own and has_weights(module):
+    def _count_if_outside(self, model_ids: set[int], module: nn.Module, args: object) -> None:
+        if id(module) not in model_ids and has_weights(module):
             self.outside_networks[type(module).__name__] += 1
 
-    def _recorder(self, name: str) -> Callable[..., Any]:
+    def _recorder_for(self, name: str) -> Callable[..., object]:
+        # A closure, since a compiled step would be compiled again for each new partial.
         return lambda forward, args, kwargs: self._record(name, forward, args, kwargs)
 
-    def _record(self, name: str, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if self._inside:
+    def _record(
+        self, name: str, forward: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> object:
+        if self._paused:
             return forward(*args, **kwargs)
         self.counts[name] += 1
-        kept = self.counts[name] <= self._most
-        inputs = copied((args, kwargs)) if kept and self._thorough else (args, kwargs)
-        self._inside = not self._nested
+        is_kept = self.counts[name] <= self._most
+        inputs = (args, kwargs)
+        if is_kept and self._thorough:
+            inputs = copied(inputs)
+        self._paused = not self._nested
         try:
             output = forward(*args, **kwargs)
         finally:
-            self._inside = False
-        if kept:
-            self.calls.append(Call(name, inputs[0], inputs[1], copied(output)))
+            self._paused = False
+        if is_kept:
+            kept_args, kept_kwargs = inputs
+            self.calls.append(Call(name, kept_args, kept_kwargs, copied(output)))
         return output
