@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import TypeVar
 
+from lightning_crc.calibration.evaluation import Evaluation
 from lightning_crc.calibration.result import Calibration, Profile
+from lightning_crc.losses.cost import Cost, figures_of
 
 T = TypeVar("T")
 
@@ -30,6 +32,16 @@ class ClassView:
     profile: Profile
 
 
+@dataclass(frozen=True, kw_only=True)
+class ClassEvaluation:
+    """One class's part of an ``Evaluation``. ``costs`` has the fields of its ``Cost`` that were measured."""
+
+    risk: float
+    stderr: float
+    counted: float
+    costs: dict[str, float]
+
+
 def is_per_class(calibration: Calibration) -> bool:
     """Tell whether each class has a threshold of its own."""
     return isinstance(calibration.cut, tuple)
@@ -45,6 +57,21 @@ def of_class(figure: T | tuple[T, ...], index: int) -> T:
 def class_views(calibration: Calibration) -> list[ClassView]:
     """Give a view for each threshold: one in all, or one for each class."""
     return [_view(calibration, index) for index in range(len(calibration.profiles))]
+
+
+def evaluation_of_class(evaluation: Evaluation, index: int) -> ClassEvaluation:
+    """Give the held-out numbers that belong to the threshold at ``index``."""
+    return ClassEvaluation(
+        risk=of_class(evaluation.risk, index),
+        stderr=of_class(evaluation.stderr, index),
+        counted=of_class(evaluation.counted, index),
+        costs=costs_of_class(evaluation.cost, index),
+    )
+
+
+def costs_of_class(cost: Cost | None, index: int) -> dict[str, float]:
+    """Give the costs that were measured for the threshold at ``index``, by name."""
+    return {name: of_class(value, index) for name, value in figures_of(cost).items()}
 
 
 def _view(calibration: Calibration, index: int) -> ClassView:

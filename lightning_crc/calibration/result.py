@@ -16,15 +16,16 @@ from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, autoca
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale, cuts_match
 from lightning_crc.losses.base import Loss
+from lightning_crc.losses.class_values import PerClass
 from lightning_crc.losses.cost import Cost
 from lightning_crc.losses.description import Decide, Description, Rule
 from lightning_crc.losses.outcomes import BUILT_IN, Outcome
+from lightning_crc.losses.result import FixedRule
 
 METHOD_NAMES: set[str] = set()
 """The methods whose records can be read. Each method's class adds its name."""
 
 BetaSource = Literal["bootstrap", "discretisation", "lipschitz", "selective", "user"]
-PerClass = float | tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,7 +142,8 @@ class Calibration(Record):
 
     def evaluate(self, source: Loss | Outcome) -> Evaluation:
         """Give the risk that this rule meets on other examples: an updated loss, or what one computes."""
-        return evaluate(self.cut, self.threshold, self.scale, self.acceptance is not None, source)
+        rule = FixedRule(cut=self.cut, threshold=self.threshold, scale=self.scale, abstains=self.acceptance is not None)
+        return evaluate(rule, source)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the calibration risk with α and the threshold, and return the figure and axes. Needs matplotlib."""

@@ -1,4 +1,4 @@
-"""What a rule gives up for its low risk."""
+"""What a rule gives up for its low risk. Calibration and evaluation both report it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,17 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from lightning_crc.losses.class_values import PerClass, join_classes
 from lightning_crc.losses.table import Table
 
 COUNTS = ("true_positives", "false_positives", "flagged")
 """Columns of shape (n, C, m) from which costs follow: the first two, or the last alone."""
 
-_Figure = float | tuple[float, ...] | None
+_WORDING = {
+    "flagged": "{} is flagged",
+    "missed": "{} of what there is to find is missed",
+    "false_discoveries": "{} of what is flagged is false",
+    "false_alarms": "{} of the negatives are flagged",
+    "set_size": "a set holds {} labels",
+    "acceptance": "{} is accepted",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cost:
-    """Means over the examples that have such items, one for each class where the thresholds are. None: not measured.
+    """What a rule gives up for its low risk: flagging everything misses nothing, but helps no one.
+
+    Each value is a mean over the examples that have such items. It is a tuple where each class has its own threshold,
+    and None where the loss does not measure it.
 
     Attributes:
         flagged: The share of items that are flagged.
@@ -25,40 +36,50 @@ class Cost:
         false_alarms: The share of false items that are flagged.
         set_size: The number of labels in a set.
         acceptance: The share of predictions that are accepted.
+
+    Example:
+        >>> print(Cost(flagged=0.25, missed=(0.1, 0.2)))
+        25.0% is flagged; 10.0% to 20.0% of what there is to find is missed
     """
 
-    flagged: _Figure = None
-    missed: _Figure = None
-    false_discoveries: _Figure = None
-    false_alarms: _Figure = None
-    set_size: _Figure = None
-    acceptance: _Figure = None
+    flagged: PerClass | None = None
+    missed: PerClass | None = None
+    false_discoveries: PerClass | None = None
+    false_alarms: PerClass | None = None
+    set_size: PerClass | None = None
+    acceptance: PerClass | None = None
 
     def __str__(self) -> str:
-        words = {
-            "flagged": "{} is flagged",
-            "missed": "{} of what there is to find is missed",
-            "false_discoveries": "{} of what is flagged is false",
-            "false_alarms": "{} of the negatives are flagged",
-            "set_size": "a set holds {} labels",
-            "acceptance": "{} is accepted",
-        }
-        parts = []
-        for name, value in figures_of(self).items():
-            form = "{:.3g}" if name == "set_size" else "{:.1%}"
-            ends = dict.fromkeys(form.format(end(np.atleast_1d(value))) for end in (min, max))
-            parts.append(words[name].format(" to ".join(ends)))
-        return "; ".join(parts)
+        clauses = [_WORDING[name].format(_range_in_words(name, value)) for name, value in figures_of(self).items()]
+        return "; ".join(clauses)
 
 
-def figures_of(cost: Cost | None) -> dict[str, float | tuple[float, ...]]:
-    return {} if cost is None else {name: value for name, value in vars(cost).items() if value is not None}
+def _range_in_words(name: str, value: PerClass) -> str:
+    """Give the range of a cost over the classes, or one number where its ends read the same."""
+    number_format = ".3g" if name == "set_size" else ".1%"
+    values = np.atleast_1d(value)
+    lowest = format(min(values), number_format)
+    highest = format(max(values), number_format)
+    if lowest == highest:
+        return lowest
+    return f"{lowest} to {highest}"
+
+
+def figures_of(cost: Cost | None) -> dict[str, PerClass]:
+    """Give the fields that were measured, by name."""
+    if cost is None:
+        return {}
+    return {name: value for name, value in vars(cost).items() if value is not None}
 
 
 def _mean_share(part: Tensor, whole: Tensor) -> float:
-    parts, wholes = (one.cpu().numpy().astype(float) for one in (part, whole))
+    """Give the mean of part / whole over the examples whose whole is not 0, or 0 if there are none."""
+    parts = part.cpu().numpy().astype(float)
+    wholes = whole.cpu().numpy().astype(float)
     shares = np.sort(parts[wholes > 0] / wholes[wholes > 0])  # Sorted, the sum ignores the order of arrival.
-    return float(shares.mean()) if len(shares) else 0.0
+    if not len(shares):
+        return 0.0
+    return float(shares.mean())
 
 
 def figures_at(counts: Table | None, index: int, names: Sequence[str]) -> dict[str, float]:
@@ -68,21 +89,22 @@ def figures_at(counts: Table | None, index: int, names: Sequence[str]) -> dict[s
     items = counts["items"]
     if "flagged" in counts:
         return {names[0]: _mean_share(counts["flagged"][:, index], items)}
-    hits, alarms, positives = (
-        counts["true_positives"][:, index],
-        counts["false_positives"][:, index],
-        counts["positives"],
-    )
-    flagged = hits.long() + alarms
-    shares = {
-        "missed": (positives - hits, positives),
-        "false_discoveries": (alarms, flagged),
-        "false_alarms": (alarms, items - positives),
+    true_positives = counts["true_positives"][:, index]
+    false_positives = counts["false_positives"][:, index]
+    positives = counts["positives"]
+    flagged = true_positives.long() + false_positives
+    fractions = {
+        "missed": (positives - true_positives, positives),
+        "false_discoveries": (false_positives, flagged),
+        "false_alarms": (false_positives, items - positives),
     }
-    return {name: _mean_share(*shares.get(name, (flagged, items))) for name in names}
+    share_flagged = (flagged, items)
+    return {name: _mean_share(*fractions.get(name, share_flagged)) for name in names}
 
 
 def join_figures(classes: Sequence[dict[str, float]], by_class: bool) -> Cost | None:
+    """Put each class's costs into one ``Cost``, or give None where none was measured."""
     if not classes[0]:
         return None
-    return Cost(**({name: tuple(one[name] for one in classes) for name in classes[0]} if by_class else classes[0]))
+    joined = {name: join_classes([costs[name] for costs in classes], by_class) for name in classes[0]}
+    return Cost(**joined)

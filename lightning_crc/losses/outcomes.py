@@ -1,11 +1,14 @@
-"""What a loss computes, and what calibration reads."""
+"""What a loss computes, and what calibration reads.
 
-import dataclasses
+The functions at the end are how the rest of the package asks an outcome about itself, whatever its kind. Users' pickles
+name the two classes in this module, so they stay here.
+"""
+
+import math
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, InitVar, dataclass, replace
-from numbers import Integral
+from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -13,17 +16,33 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_crc.arguments import check_choice
+from lightning_crc.functional.bootstrap import mean_and_stderr
 from lightning_crc.functional.grid import SafeEnd, Scale, cuts_match, to_cuts, to_thresholds
 from lightning_crc.functional.limits import ROUNDING, check_table_size, in_float64, widest_float
+from lightning_crc.functional.scores import flag
 from lightning_crc.functional.selective import Ranking, rank
 from lightning_crc.losses import legacy
-from lightning_crc.losses.cost import COUNTS
+from lightning_crc.losses.cost import COUNTS, figures_at
 from lightning_crc.losses.description import SELECTIVE, Description, Rule
 from lightning_crc.losses.inputs import as_tensor
-from lightning_crc.losses.result import Result
+from lightning_crc.losses.result import (
+    Answers,
+    ClassRisk,
+    FixedRule,
+    Result,
+    RiskCurves,
+    RowCounts,
+    RowLosses,
+    Rows,
+    as_rows,
+    count_units,
+    one_for_each_class,
+    rows_of,
+    units_on_host,
+)
 from lightning_crc.losses.scored import ScoredLabels
 from lightning_crc.losses.table import Table
-from lightning_crc.losses.units import mean_by, pool, read_units, sum_by
+from lightning_crc.losses.units import mean_by, pool, rate, read_units, sum_by
 
 LANDMARKS = ("all_flagged_below", "any_flagged_below", "defined_below", "order")
 """Columns of shape (n, C). The places on the grid below which an example has every item flagged, any flagged, and a
@@ -36,24 +55,33 @@ Origin = SimpleNamespace
 BUILT_IN: dict[str, Description] = {}
 
 
-class _Outcome(Result):
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(legacy.outcome_fields(state, BUILT_IN) if "_origin" in state else state)
+class _Format1Result(Result):
+    """An outcome that also opens from a pickle of format 1."""
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        if "_origin" in state:
+            state = legacy.outcome_fields(state, BUILT_IN)
+        vars(self).update(state)
 
 
 def _check_unit_interval(name: str, values: Tensor, fix: str) -> None:
     """Refuse NaN and values outside [0, 1], saying how many there are."""
-    if values.numel() and not bool((values.amin() >= 0) & (values.amax() <= 1)):
-        missing, outside = int(values.isnan().sum()), int(((values < 0) | (values > 1)).sum())
-        raise ValueError(
-            f"{name} must lie in [0, 1], but of {values.numel():,} values {outside:,} are outside it and "
-            f"{missing:,} are NaN. {fix}"
-        )
+    if not values.numel() or bool((values.amin() >= 0) & (values.amax() <= 1)):
+        return
+    missing = int(values.isnan().sum())
+    outside = int(((values < 0) | (values > 1)).sum())
+    raise ValueError(
+        f"{name} must lie in [0, 1], but of {values.numel():,} values {outside:,} are outside it and "
+        f"{missing:,} are NaN. {fix}"
+    )
 
 
 @dataclass(eq=False)
-class LossCurves(_Outcome):
+class LossCurves(_Format1Result):
     """Each example's loss at each threshold.
+
+    Most losses compute one. Build your own to calibrate a loss that you have measured yourself: ``losses[i, j]`` is
+    the loss of example i when the scores above ``thresholds[j]`` are flagged. The risk is its mean over the examples.
 
     Args:
         thresholds: Shape ``(m,)``, ascending probabilities, chosen before the data was seen. −inf flags everything.
@@ -67,8 +95,10 @@ class LossCurves(_Outcome):
         labelled: Shape ``(n, C)``; False leaves an example out of that class's calibration.
         unit: An id for each example, such as its patient's. The result then has a row for each unit, with its mean.
 
-    >>> LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]]).losses.mean(0).tolist()
-    [0.75, 0.125, 0.0]
+    Example:
+        >>> curves = LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]])
+        >>> curves.losses.mean(0).tolist()
+        [0.75, 0.125, 0.0]
     """
 
     thresholds: Tensor
@@ -79,29 +109,22 @@ class LossCurves(_Outcome):
     rule: Rule | None = None
     cuts: Tensor | None = None
     labelled: Tensor | None = None
-    unit: InitVar[Any] = None
-    _sizes: Tensor | None = dataclasses.field(default=None, repr=False)  # The examples in each row, if it is a unit.
-    _ids: Tensor | None = dataclasses.field(default=None, repr=False)  # And which unit.
-    _landmarks: Table | None = dataclasses.field(default=None, repr=False)
-    _description: Description | None = dataclasses.field(default=None, repr=False)
+    unit: InitVar[object] = None
+    _sizes: Tensor | None = field(default=None, repr=False)  # The examples in each row, if it is a unit.
+    _ids: Tensor | None = field(default=None, repr=False)  # And which unit.
+    _landmarks: Table | None = field(default=None, repr=False)
+    _description: Description | None = field(default=None, repr=False)
 
-    def __post_init__(self, unit: Any) -> None:
+    def __post_init__(self, unit: object) -> None:
         losses = as_tensor(self.losses, "losses")
         self.losses = losses.to(widest_float(losses.device))
         thresholds = as_tensor(self.thresholds, "thresholds").cpu().double()
-        if thresholds.ndim != 1 or losses.ndim not in (2, 3) or not 0 < losses.shape[-1] == len(thresholds):
-            raise ValueError(
-                "`thresholds` must have shape (m,) and `losses` (n, m) or (n, C, m), but they have "
-                f"{tuple(thresholds.shape)} and {tuple(losses.shape)}."
-            )
-        if thresholds.isnan().any() or (thresholds[1:] < thresholds[:-1]).any():
-            raise ValueError("`thresholds` must be ascending and free of NaN. Sort them, and `losses` with them.")
-        check_table_size(len(losses), losses.shape[1] if losses.ndim == 3 else 1, len(thresholds))
-        _check_unit_interval("Losses", self.losses, "Rescale the loss, and define it where it would divide by zero.")
+        self._check_table(thresholds)
         check_choice("safe_end", self.safe_end, ("last", "first", None))
         if self._description is None:
             check_choice("rule", self.rule, (None, "threshold", "multilabel", "multiclass", "custom"))
-        self.cuts = torch.from_numpy(self._checked_cuts(thresholds.numpy())).to(losses.device)
+        self.scale = self._checked_scale(thresholds.numpy())
+        self.cuts = torch.from_numpy(self._checked_cuts(thresholds.numpy(), self.scale)).to(losses.device)
         self.thresholds = thresholds.to(self.losses)
         if self.labelled is not None:
             self.labelled = as_tensor(self.labelled, "labelled", losses.device).bool()
@@ -110,50 +133,193 @@ class LossCurves(_Outcome):
         if unit is not None:
             self._pool(read_units(unit, len(losses), losses.device))
 
-    def _pool(self, unit: Tensor) -> None:
-        ids, places = unit.unique(return_inverse=True)
-        counted = (
-            self.losses.new_ones(self.losses.shape[:-1], dtype=torch.bool) if self.labelled is None else self.labelled
-        )
-        self.losses, sizes = mean_by(self.losses, counted, places, len(ids))
-        self.labelled = None if self.labelled is None else sizes > 0
-        self._sizes, self._ids = sum_by(torch.ones_like(places), places, len(ids)), ids
-        if self._landmarks is not None:
-            extremes = {"all_flagged_below": "amin", "any_flagged_below": "amax", "defined_below": "amax"}
-            marks = pool(self._landmarks, places, len(ids), extremes)
-            self._landmarks = marks.plus(order=marks["order"].sign()) if "order" in marks else marks
+    def select(self, index: int | Rows) -> "LossCurves":
+        """Take some of the rows, as for a split into calibration and test data.
 
-    def _checked_cuts(self, thresholds: NDArray) -> NDArray:
-        probabilities = (np.isinf(thresholds) | ((thresholds >= 0) & (thresholds <= 1))).all()
-        self.scale = self.scale or ("probability" if probabilities else "raw")
+        Args:
+            index: A position, a slice, a mask or positions, which may repeat.
+
+        Returns:
+            A new ``LossCurves`` of those rows, on the same thresholds.
+
+        Example:
+            >>> LossCurves([0.5, 1.0], [[0.25, 0.0], [1.0, 0.0]]).select([1]).losses.tolist()
+            [[1.0, 0.0]]
+        """
+        rows = as_rows(index)
+        return replace(
+            self,
+            losses=self.losses[rows],
+            labelled=rows_of(self.labelled, rows),
+            _sizes=rows_of(self._sizes, rows),
+            _ids=rows_of(self._ids, rows),
+            _landmarks=self._landmarks_of(rows),
+        )
+
+    def _check_table(self, thresholds: Tensor) -> None:
+        losses = self.losses
+        if thresholds.ndim != 1 or losses.ndim not in (2, 3) or not 0 < losses.shape[-1] == len(thresholds):
+            raise ValueError(
+                "`thresholds` must have shape (m,) and `losses` (n, m) or (n, C, m), but they have "
+                f"{tuple(thresholds.shape)} and {tuple(losses.shape)}."
+            )
+        if thresholds.isnan().any() or (thresholds[1:] < thresholds[:-1]).any():
+            raise ValueError("`thresholds` must be ascending and free of NaN. Sort them, and `losses` with them.")
+        check_table_size(*self._with_class_axis().shape)
+        _check_unit_interval("Losses", losses, "Rescale the loss, and define it where it would divide by zero.")
+
+    def _checked_scale(self, thresholds: NDArray) -> Scale:
+        are_probabilities = (np.isinf(thresholds) | ((thresholds >= 0) & (thresholds <= 1))).all()
+        if not self.scale:
+            return "probability" if are_probabilities else "raw"
         check_choice("scale", self.scale, ("probability", "log-odds", "raw"))
-        if not probabilities and self.scale != "raw":
+        if not are_probabilities and self.scale != "raw":
             raise ValueError(
                 "`thresholds` must be probabilities, also for logits. For other values, set `scale='raw'`."
             )
+        return self.scale
+
+    def _checked_cuts(self, thresholds: NDArray, scale: Scale) -> NDArray:
         if self.cuts is None:
-            cuts = to_cuts(thresholds, self.scale)
+            cuts = to_cuts(thresholds, scale)
             # A float32 score on a threshold may have counted as above it in float64. Flag it where that is safer.
-            lower = (to_thresholds(cuts, self.scale) > thresholds) & (self.safe_end == "first")
+            lower = (to_thresholds(cuts, scale) > thresholds) & (self.safe_end == "first")
             return np.nextafter(cuts, np.where(lower, np.float32(-np.inf), cuts))
         cuts = as_tensor(self.cuts, "cuts").cpu().float().numpy()
-        if cuts.shape != thresholds.shape or not cuts_match(cuts, thresholds, self.scale):
-            raise ValueError(
-                f"`cuts` must be `thresholds` on the {self.scale} scale. Pass the `scale` that they are on."
-            )
+        if cuts.shape != thresholds.shape or not cuts_match(cuts, thresholds, scale):
+            raise ValueError(f"`cuts` must be `thresholds` on the {scale} scale. Pass the `scale` that they are on.")
         return cuts
 
-    def select(self, index: Any) -> "LossCurves":
-        """Give the curves of the rows at ``index``: a slice, a mask or positions, which may repeat."""
-        index = [index] if isinstance(index, Integral) else index
-        parts = {name: getattr(self, name) for name in ("losses", "labelled", "_sizes", "_ids")}
-        selected = {name: part[index] for name, part in parts.items() if part is not None}
-        return replace(self, _landmarks=None if self._landmarks is None else self._landmarks.select(index), **selected)
+    def _pool(self, unit: Tensor) -> None:
+        """Replace the rows of each unit's examples by one row with their mean."""
+        ids, places = unit.unique(return_inverse=True)
+        if self.labelled is None:
+            everyone = self.losses.new_ones(self.losses.shape[:-1], dtype=torch.bool)
+            self.losses, _ = mean_by(self.losses, everyone, places, len(ids))
+        else:
+            self.losses, labelled_examples = mean_by(self.losses, self.labelled, places, len(ids))
+            self.labelled = labelled_examples > 0
+        self._sizes = sum_by(torch.ones_like(places), places, len(ids))
+        self._ids = ids
+        if self._landmarks is not None:
+            extremes = {"all_flagged_below": "amin", "any_flagged_below": "amax", "defined_below": "amax"}
+            self._landmarks = pool(self._landmarks, places, len(ids), extremes)
+            if "order" in self._landmarks:
+                self._landmarks = self._landmarks.plus(order=self._landmarks["order"].sign())
+
+    def _with_class_axis(self) -> Tensor:
+        """Give the losses with the shape ``(n, C, m)``, where C is 1 for a single threshold."""
+        if self._is_by_class():
+            return self.losses
+        return self.losses[:, None]
+
+    def _landmarks_of(self, index: object) -> Table | None:
+        if self._landmarks is None:
+            return None
+        return self._landmarks.select(index)
+
+    def _describe(self) -> Description:
+        assert self.scale is not None
+        description = self._description
+        if description is None:
+            classes = self.losses.shape[1] if self._is_by_class() else None
+            description = Description(rule=self.rule or "threshold", num_classes=classes)
+        description = replace(description, scale=self.scale, safe_end=self.safe_end)
+        if self._sizes is None:
+            return description
+        return description.by_unit()
+
+    def _count_rows(self) -> RowCounts:
+        rows = len(self.losses)
+        if self._sizes is None:
+            return RowCounts(units=rows, examples=rows)
+        return RowCounts(units=rows, examples=int(self._sizes.sum()))
+
+    def _is_by_class(self) -> bool:
+        return self.losses.ndim == 3
+
+    def _risks_at(self, rule: FixedRule) -> list[ClassRisk]:
+        assert self.cuts is not None
+        classes = self._with_class_axis().shape[1]
+        if rule.scale == self.scale:
+            grid = self.cuts
+            chosen = one_for_each_class(rule.cut, classes)
+        else:
+            grid = self.thresholds
+            chosen = one_for_each_class(rule.threshold, classes)
+        cost_names = self._describe().costs
+        pairs = zip(chosen, classes_of(self), strict=True)
+        return [curves.risk_at(_column_of(value, grid), cost_names) for value, curves in pairs]
+
+    def _row_losses_at(self, class_index: int, cut: float) -> RowLosses:
+        assert self.cuts is not None
+        losses = self._with_class_axis()[:, class_index, _column_of(cut, self.cuts)].cpu().numpy()
+        return RowLosses(losses=losses, severity=losses)
+
+    def _risk_curves(self) -> RiskCurves:
+        return RiskCurves(self.thresholds.numpy(force=True), mean_losses(self))
+
+
+class ClassCurves(NamedTuple):
+    """The float64 losses ``(n, m)`` of one class's labelled examples, and the ``MARKS`` that were kept for them."""
+
+    losses: Tensor
+    marks: Table | None
+
+    def risk_at(self, column: int, cost_names: tuple[str, ...]) -> ClassRisk:
+        costs = figures_at(self.marks, column, cost_names)
+        if not len(self.losses):
+            return ClassRisk(math.nan, math.nan, 0.0, costs)
+        risk, stderr = mean_and_stderr(self.losses[:, column])
+        return ClassRisk(float(risk), float(stderr), float(len(self.losses)), costs)
+
+
+def classes_of(curves: LossCurves) -> Iterator[ClassCurves]:
+    """Yield each class's curves, and refuse a class that needs examples and has none."""
+    table = curves._with_class_axis()
+    loss = curves._describe()
+    for index in range(table.shape[1]):
+        rows: slice | Tensor = slice(None)
+        if curves.labelled is not None:
+            rows = curves.labelled.reshape(table.shape[:2])[:, index]
+        losses = table[rows, index]
+        if not len(losses) and not loss.skips_empty and loss.controls(index):
+            raise ValueError(f"Class {index} is ignored in every example. Label it in some, or leave its channel out.")
+        yield ClassCurves(in_float64(losses), curves._landmarks_of((rows, index)))
+
+
+def mean_losses(curves: LossCurves, keep: NDArray | None = None) -> NDArray:
+    """Give each class's mean loss over the examples in ``keep``, shape ``(C, m)``. It is NaN where there are none."""
+    losses = curves._with_class_axis().numpy(force=True)
+    weights = np.ones(losses.shape[:2])
+    if keep is not None:
+        weights = weights * keep.reshape(weights.shape)
+    if curves.labelled is not None:
+        weights = weights * curves.labelled.numpy(force=True).reshape(weights.shape)
+    with np.errstate(invalid="ignore"):
+        return np.einsum("nc,ncm->cm", weights, losses) / weights.sum(0)[:, None]
+
+
+def ids_of(curves: LossCurves) -> list[int]:
+    """Give the unit of each row, where whole numbers were given as ids."""
+    if curves._ids is None:
+        return []
+    return curves._ids.tolist()
+
+
+def _column_of(value: float, grid: Tensor) -> int:
+    matches = torch.nonzero(grid == value)
+    if not len(matches):
+        raise ValueError("The losses were not measured at this rule's threshold. Use the `thresholds` of calibration.")
+    return int(matches[0])
 
 
 @dataclass(eq=False)
-class SelectiveOutcomes(_Outcome):
+class SelectiveOutcomes(_Format1Result):
     """Each example's confidence, and whether its predicted label is right.
+
+    ``SelectiveLoss`` computes one. Build your own to calibrate when a model should abstain: a prediction is accepted
+    where its confidence is above the threshold, and the risk is (accepted and wrong) / accepted.
 
     Args:
         confidence: Shape ``(n,)``, the probability of the predicted label.
@@ -162,16 +328,19 @@ class SelectiveOutcomes(_Outcome):
             the rule is found on this scale and ``predict`` takes logits.
         unit: An id for each example, such as its patient's. Calibration then draws one example of each unit.
 
-    >>> SelectiveOutcomes([0.9, 0.6], [1, 0]).correct.tolist()
-    [True, False]
+    Example:
+        >>> SelectiveOutcomes([0.9, 0.6], [1, 0]).correct.tolist()
+        [True, False]
     """
+
+    _abstains: ClassVar[bool] = True
 
     confidence: Tensor
     correct: Tensor
     _: KW_ONLY
     log_odds: Tensor | None = None
-    unit: Any = None
-    _description: Description | None = dataclasses.field(default=None, repr=False)
+    unit: Any = None  # Any ids on the way in, and from then on a tensor or None.
+    _description: Description | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         confidence = as_tensor(self.confidence, "confidence")
@@ -181,16 +350,10 @@ class SelectiveOutcomes(_Outcome):
                 "`confidence` and `correct` must both have shape (n,), but they have "
                 f"{tuple(confidence.shape)} and {tuple(correct.shape)}."
             )
-        confidence = confidence.to(widest_float(confidence.device))
-        rounded = (confidence >= -ROUNDING) & (confidence <= 1 + ROUNDING)
-        self.confidence = torch.where(rounded, confidence.clamp(0, 1), confidence)
-        _check_unit_interval("`confidence`", self.confidence, "Pass the probability of the predicted label.")
-        if correct.dtype != torch.bool and (bad := int(((correct != 0) & (correct != 1)).sum())):
-            raise ValueError(
-                f"`correct` must hold only 0 and 1, but {bad:,} values differ. Pass `predicted == labels`."
-            )
-        self.correct = correct.bool()
-        self.unit = None if self.unit is None else read_units(self.unit, len(correct), correct.device)
+        self.confidence = _checked_confidence(confidence)
+        self.correct = _checked_correct(correct)
+        if self.unit is not None:
+            self.unit = read_units(self.unit, len(correct), correct.device)
         if self.log_odds is not None:
             self.log_odds = as_tensor(self.log_odds, "log_odds", confidence.device).float()
             if self.log_odds.shape != confidence.shape or self.log_odds.isnan().any():
@@ -201,65 +364,151 @@ class SelectiveOutcomes(_Outcome):
         """The scale on which confidences are compared."""
         return "probability" if self.log_odds is None else "log-odds"
 
-    def select(self, index: Any) -> "SelectiveOutcomes":
-        """Give the outcomes of the examples at ``index``: a slice, a mask or positions, which may repeat."""
-        index = [index] if isinstance(index, Integral) else index
-        parts = {name: getattr(self, name) for name in ("confidence", "correct", "log_odds", "unit")}
-        return replace(self, **{name: part[index] for name, part in parts.items() if part is not None})
+    def select(self, index: int | Rows) -> "SelectiveOutcomes":
+        """Take some of the examples, as for a split into calibration and test data.
+
+        Args:
+            index: A position, a slice, a mask or positions, which may repeat.
+
+        Returns:
+            A new ``SelectiveOutcomes`` of those examples.
+
+        Example:
+            >>> SelectiveOutcomes([0.9, 0.6, 0.8], [1, 0, 1]).select(slice(1, None)).correct.tolist()
+            [False, True]
+        """
+        rows = as_rows(index)
+        return replace(
+            self,
+            confidence=self.confidence[rows],
+            correct=self.correct[rows],
+            log_odds=rows_of(self.log_odds, rows),
+            unit=rows_of(self.unit, rows),
+        )
+
+    def _scores_on(self, scale: Scale) -> Tensor:
+        """Give the float32 confidences that a rule on this scale compares with its cut."""
+        if scale != "log-odds":
+            return self.confidence.float()
+        if self.log_odds is None:
+            raise ValueError("This rule was calibrated on logits, so evaluate it on `SelectiveLoss(from_logits=True)`.")
+        return self.log_odds
+
+    def _describe(self) -> Description:
+        description = replace(self._description or SELECTIVE, scale=self.scale)
+        if self.unit is None:
+            return description
+        return description.by_unit()
+
+    def _count_rows(self) -> RowCounts:
+        return count_units(self.unit, len(self.correct))
+
+    def _is_by_class(self) -> bool:
+        return False
+
+    def _risks_at(self, rule: FixedRule) -> list[ClassRisk]:
+        scores = self._scores_on(rule.scale)
+        accepted = flag(scores, scores.new_tensor(rule.cut)).cpu().numpy()
+        correct = self.correct.cpu().numpy()
+        unit = units_on_host(self.unit)
+        everyone = np.ones_like(correct)
+        risk, stderr, counted = rate(accepted & ~correct, accepted, everyone, unit)
+        acceptance = rate(accepted, everyone, everyone, unit)[0]
+        return [ClassRisk(risk, stderr, counted, {"acceptance": acceptance})]
+
+    def _answers_at(self, cut: float) -> Answers:
+        scores = self._scores_on(self.scale)
+        return Answers(
+            accepted=flag(scores, scores.new_tensor(cut)).cpu().numpy(),
+            correct=self.correct.cpu().numpy(),
+            confidence=self.confidence.cpu().numpy(),
+        )
+
+    def _row_losses_at(self, class_index: int, cut: float) -> RowLosses:
+        answers = self._answers_at(cut)
+        scores = self._scores_on(self.scale).cpu().numpy()
+        return RowLosses(losses=answers.accepted & ~answers.correct, severity=scores)
+
+    def _risk_curves(self) -> RiskCurves:
+        curve = acceptance_curve(self)
+        return RiskCurves(curve.thresholds, curve.errors[None])
+
+
+def _checked_confidence(confidence: Tensor) -> Tensor:
+    """Give probabilities in the widest type, forgiving what rounding has put just outside [0, 1]."""
+    confidence = confidence.to(widest_float(confidence.device))
+    nearly_inside = (confidence >= -ROUNDING) & (confidence <= 1 + ROUNDING)
+    confidence = torch.where(nearly_inside, confidence.clamp(0, 1), confidence)
+    _check_unit_interval("`confidence`", confidence, "Pass the probability of the predicted label.")
+    return confidence
+
+
+def _checked_correct(correct: Tensor) -> Tensor:
+    if correct.dtype == torch.bool:
+        return correct
+    others = int(((correct != 0) & (correct != 1)).sum())
+    if others:
+        raise ValueError(f"`correct` must hold only 0 and 1, but {others:,} values differ. Pass `predicted == labels`.")
+    return correct.bool()
+
+
+def ranking_of(outcomes: SelectiveOutcomes) -> Ranking:
+    """Sort the examples by confidence, on a device that has float64."""
+    device = in_float64(outcomes.confidence[:0]).device
+    return rank(outcomes._scores_on(outcomes.scale).to(device), outcomes.correct.to(device))
+
+
+class AcceptanceCurve(NamedTuple):
+    """Descending thresholds, with the share that each accepts and the error among the accepted."""
+
+    thresholds: NDArray
+    acceptance: NDArray
+    errors: NDArray
+
+
+def acceptance_curve(outcomes: SelectiveOutcomes) -> AcceptanceCurve:
+    """Give a point for each rule that accepts something. No rule splits equal confidences."""
+    ranking = ranking_of(outcomes)
+    accepted = ranking.accepted[1:].numpy(force=True)
+    errors = ranking.errors[1:].numpy(force=True)
+    descending = outcomes.confidence.numpy(force=True)[ranking.order.numpy(force=True)]
+    thresholds = np.append(descending, -np.inf)[accepted]
+    return AcceptanceCurve(thresholds, accepted / len(ranking.order), errors / accepted)
 
 
 Outcome = LossCurves | SelectiveOutcomes | ScoredLabels
 
 
-def describe_outcome(outcome: Outcome) -> Description:
+def describe_outcome(outcome: Result) -> Description:
     """Give the description of the loss behind an outcome, or what one that was built by hand shows of itself."""
-    if isinstance(outcome, LossCurves):
-        assert outcome.scale is not None
-        classes = outcome.losses.shape[1] if outcome.losses.ndim == 3 else None
-        known = outcome._description or Description(rule=outcome.rule or "threshold", num_classes=classes)
-        known = replace(known, scale=outcome.scale, safe_end=outcome.safe_end)
-        return known if outcome._sizes is None else known.by_unit()
-    known = replace(outcome._description or SELECTIVE, scale=outcome.scale)
-    return known if outcome.unit is None else known.by_unit()
+    return outcome._describe()
 
 
-def count_rows(outcome: Outcome) -> tuple[int, int]:
+def count_rows(outcome: Result) -> RowCounts:
     """Give the numbers of units and of examples, and refuse an outcome in which none is left."""
-    if isinstance(outcome, LossCurves):
-        units = len(outcome.losses)
-        examples = units if outcome._sizes is None else int(outcome._sizes.sum())
-    else:
-        examples = len(outcome.correct if isinstance(outcome, SelectiveOutcomes) else outcome.labels)
-        units = examples if outcome.unit is None else len(outcome.unit.unique())
-    if not units:
-        raise ValueError(" ".join(["There are no examples to work with.", *describe_outcome(outcome).warnings]))
-    return units, examples
+    counts = outcome._count_rows()
+    if not counts.units:
+        raise ValueError(" ".join(["There are no examples to work with.", *outcome._describe().warnings]))
+    return counts
 
 
-def is_by_class(outcome: Outcome) -> bool:
-    if isinstance(outcome, ScoredLabels):
-        return outcome._description.rule != "binary"
-    return isinstance(outcome, LossCurves) and outcome.losses.ndim == 3
+def is_by_class(outcome: Result) -> bool:
+    """Tell whether each class gets a threshold of its own."""
+    return outcome._is_by_class()
 
 
-def ranking_of(outcomes: SelectiveOutcomes) -> Ranking:
-    device = in_float64(outcomes.confidence[:0]).device
-    scores = outcomes.confidence.float() if outcomes.log_odds is None else outcomes.log_odds
-    return rank(scores.to(device), outcomes.correct.to(device))
+def risks_at(outcome: Result, rule: FixedRule) -> list[ClassRisk]:
+    """Give the risk and the costs of a rule, for each class."""
+    if rule.abstains != outcome._abstains:
+        raise ValueError("A selective rule is evaluated on `SelectiveLoss`, and any other on a loss with thresholds.")
+    return outcome._risks_at(rule)
 
 
-def classes_of(curves: LossCurves) -> Iterator[tuple[Tensor, Table | None]]:
-    """Yield, for each class, the float64 losses ``(n, m)`` and the landmarks of its labelled examples."""
-    table = curves.losses if curves.losses.ndim == 3 else curves.losses[:, None]
-    loss = describe_outcome(curves)
-    for index in range(table.shape[1]):
-        keep: Any = slice(None) if curves.labelled is None else curves.labelled.reshape(table.shape[:2])[:, index]
-        losses = table[keep, index]
-        if not len(losses) and not loss.skips_empty and loss.controls(index):
-            raise ValueError(f"Class {index} is ignored in every example. Label it in some, or leave its channel out.")
-        yield in_float64(losses), None if curves._landmarks is None else curves._landmarks.select((keep, index))
+def row_losses_at(outcome: Result, class_index: int, cut: float) -> RowLosses:
+    """Give each row's loss for one class, and how bad it is, at a cut on the outcome's own scale."""
+    return outcome._row_losses_at(class_index, cut)
 
 
-def ids_of(curves: LossCurves) -> list[int]:
-    """Give the unit of each row, where whole numbers were given as ids."""
-    return [] if curves._ids is None else curves._ids.tolist()
+def answers_at(outcome: Result, cut: float) -> Answers | None:
+    """Give the answers at a cut on the outcome's own scale, or None if its rules never abstain."""
+    return outcome._answers_at(cut)

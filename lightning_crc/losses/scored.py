@@ -1,31 +1,55 @@
-"""A classifier's scores with their labels, and the rates that a cut gives on them."""
+"""A classifier's scores with their labels, and the rates that a cut gives on them.
+
+The losses of ``operating_point.py`` build them, and ``methods/point_samples.py`` chooses a cut for each class.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from lightning_crc.functional.grid import Scale
+from lightning_crc.functional.grid import Scale, to_cuts, to_thresholds
 from lightning_crc.losses.description import Description
-from lightning_crc.losses.result import Result
+from lightning_crc.losses.result import (
+    ClassRisk,
+    FixedRule,
+    Result,
+    RiskCurves,
+    RowCounts,
+    RowLosses,
+    Rows,
+    as_rows,
+    count_units,
+    one_for_each_class,
+    rows_of,
+    units_on_host,
+)
 from lightning_crc.losses.units import rate
 
 _CLASSES_AT_ONCE = 32
+_PLOTTED_CUTS = 200
+_SCORES_FOR_QUANTILES = 10**6
 
 
 @dataclass(eq=False)
 class ScoredLabels(Result):
-    """What the losses of an operating point compute.
+    """What the losses of an operating point compute: a score and a label for each example and class.
 
     Attributes:
         scores: Float32 of shape ``(n, C)``, on the loss's scale. The binary task has one column.
         labels: 1, 0, or −1 where it is ignored, of the same shape.
         unit: A number for each example's unit, or None.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import SensitivityLoss
+        >>> outcome = SensitivityLoss()(torch.tensor([2.0, -1.0]), torch.tensor([1, 0]))
+        >>> outcome.scores.tolist(), outcome.labels.tolist()
+        ([[2.0], [-1.0]], [[1], [0]])
     """
 
     scores: Tensor
@@ -35,13 +59,63 @@ class ScoredLabels(Result):
 
     @property
     def scale(self) -> Scale:
+        """The scale of ``scores``."""
         return self._description.scale
 
-    def select(self, index: Any) -> "ScoredLabels":
-        """Give the examples at ``index``: a slice, a mask or positions, which may repeat."""
-        index = [index] if isinstance(index, Integral) else index
-        unit = None if self.unit is None else self.unit[index]
-        return replace(self, scores=self.scores[index], labels=self.labels[index], unit=unit)
+    def select(self, index: int | Rows) -> "ScoredLabels":
+        """Take some of the examples, as for a split into calibration and test data.
+
+        Args:
+            index: A position, a slice, a mask or positions, which may repeat.
+
+        Returns:
+            A new ``ScoredLabels`` of those examples.
+        """
+        rows = as_rows(index)
+        return replace(self, scores=self.scores[rows], labels=self.labels[rows], unit=rows_of(self.unit, rows))
+
+    def _describe(self) -> Description:
+        if self.unit is None:
+            return replace(self._description)
+        return self._description.by_unit()
+
+    def _count_rows(self) -> RowCounts:
+        return count_units(self.unit, len(self.labels))
+
+    def _is_by_class(self) -> bool:
+        return self._description.rule != "binary"
+
+    def _risks_at(self, rule: FixedRule) -> list[ClassRisk]:
+        cuts = one_for_each_class(self._cuts_of(rule), self.scores.shape[1])
+        classes = scores_by_class(self, self._describe())
+        return [ClassRisk(*scored.risk(cut), scored.costs(cut)) for cut, scored in zip(cuts, classes, strict=True)]
+
+    def _cuts_of(self, rule: FixedRule) -> ArrayLike:
+        """Give a rule's cuts on the scale of these scores."""
+        if rule.scale == self.scale:
+            return rule.cut
+        if "raw" in (rule.scale, self.scale):
+            raise ValueError(
+                f"This rule is on the {rule.scale} scale, and the loss on the {self.scale} scale. Give both one "
+                "`scale`."
+            )
+        return to_cuts(rule.threshold, self.scale)
+
+    def _row_losses_at(self, class_index: int, cut: float) -> RowLosses:
+        scores = self.scores[:, class_index].cpu().numpy()
+        labels = self.labels[:, class_index].cpu().numpy()
+        flagged = _flagged(scores, cut)
+        if self._description.safe_end == "first":
+            return RowLosses(losses=(labels == 1) & ~flagged, severity=-scores)
+        return RowLosses(losses=(labels == 0) & flagged, severity=scores)
+
+    def _risk_curves(self) -> RiskCurves:
+        """Give the risks at quantiles of the scores, since there is no grid."""
+        scores = self.scores.numpy(force=True).ravel()
+        thinned = scores[:: 1 + len(scores) // _SCORES_FOR_QUANTILES]
+        cuts = np.unique(np.quantile(thinned, np.linspace(0, 1, _PLOTTED_CUTS), method="lower"))
+        risks = [[scored.risk(cut)[0] for cut in cuts] for scored in scores_by_class(self, self._describe())]
+        return RiskCurves(to_thresholds(cuts, self.scale), np.array(risks))
 
 
 class ClassScores(NamedTuple):
@@ -65,34 +139,53 @@ class ClassScores(NamedTuple):
         return self.positive == self.mirrored
 
     def flagged(self, cut: float) -> NDArray:
-        return (self.scores > np.float32(cut)) | (cut == -math.inf)
+        return _flagged(self.scores, cut)
 
     def count(self, among: NDArray) -> int:
         """Count the units that have such an example."""
-        return int(np.count_nonzero(among)) if self.unit is None else len(np.unique(self.unit[among]))
+        if self.unit is None:
+            return int(np.count_nonzero(among))
+        return len(np.unique(self.unit[among]))
 
     def risk(self, cut: float) -> tuple[float, float, float]:
         """Give the loss's rate, its standard error, and the weight of the examples that it is over."""
-        taken, wrong = self.flagged(cut) != self.mirrored, self.wrong
+        taken = self.flagged(cut) != self.mirrored
+        wrong = self.wrong
         if self.loss.ranked:
             return rate(taken & wrong, taken, np.ones_like(taken), self.unit)
         return rate(taken & wrong, wrong, wrong, self.unit)
 
     def costs(self, cut: float) -> dict[str, float]:
-        flagged, positive, every = self.flagged(cut), self.positive, np.ones_like(self.positive)
+        """Give the fields of ``Cost`` that the loss names. A share of no examples is 0."""
+        flagged = self.flagged(cut)
+        positive = self.positive
+        everyone = np.ones_like(positive)
+        # The part, the whole, and the examples over which a unit's weight is spread.
         shares = {
-            "flagged": (flagged, every, every),
+            "flagged": (flagged, everyone, everyone),
             "missed": (positive & ~flagged, positive, positive),
             "false_alarms": (flagged & ~positive, ~positive, ~positive),
-            "false_discoveries": (flagged & ~positive, flagged, every),
+            "false_discoveries": (flagged & ~positive, flagged, everyone),
         }
         return {name: float(np.nan_to_num(rate(*shares[name], self.unit)[0])) for name in self.loss.costs}
 
 
+def _flagged(scores: NDArray, cut: float) -> NDArray:
+    """Compare in float32, as ``predict`` does. The cut −inf flags even a score of −inf."""
+    return (scores > np.float32(cut)) | (cut == -math.inf)
+
+
 def scores_by_class(outcome: ScoredLabels, loss: Description) -> Iterator[ClassScores]:
-    unit = None if outcome.unit is None else outcome.unit.cpu().numpy()
-    for blocks in zip(*(part.split(_CLASSES_AT_ONCE, 1) for part in (outcome.scores, outcome.labels)), strict=True):
-        for scores, labels in zip(*(block.T.contiguous().cpu().numpy() for block in blocks), strict=True):
-            keep = labels >= 0 if labels.min(initial=0) < 0 else slice(None)
-            scores = np.fmax(scores, np.float32(-np.inf))  # An unchecked NaN is flagged only where everything is.
-            yield ClassScores(scores[keep], labels[keep] == 1, None if unit is None else unit[keep], loss)
+    """Yield each class's examples, without those whose label is ignored."""
+    unit = units_on_host(outcome.unit)
+    for scores, labels in zip(_columns_on_host(outcome.scores), _columns_on_host(outcome.labels), strict=True):
+        # A slice makes no copy.
+        labelled = labels >= 0 if labels.min(initial=0) < 0 else slice(None)
+        scores = np.fmax(scores, np.float32(-np.inf))  # An unchecked NaN is flagged only where everything is.
+        yield ClassScores(scores[labelled], labels[labelled] == 1, None if unit is None else unit[labelled], loss)
+
+
+def _columns_on_host(table: Tensor) -> Iterator[NDArray]:
+    """Yield each column as a contiguous array. Copying a few at a time is fast, and does not double the memory."""
+    for block in table.split(_CLASSES_AT_ONCE, 1):
+        yield from block.T.contiguous().cpu().numpy()
