@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.stats import betabinom, norm
 
 from lightning_crc.losses.base import Loss, outcome_of
@@ -69,12 +69,12 @@ def evaluate(rule: FixedRule, source: Loss | Outcome) -> Evaluation:
 
 
 def clearly_above(
-    met: Evaluation, bound: ArrayLike | None, n: int, class_n: tuple[int, ...] | None, loss: Description
+    met: Evaluation, bound: PerClass, n: int, class_n: tuple[int, ...] | None, loss: Description
 ) -> NDArray:
     """Tell for each class whether a risk is further above the bound of a rule from n units than chance explains.
 
     The bound holds on average over calibration sets, so the noise of this one counts beside the test's. The chance of
-    a false alarm is shared among the classes. The rule must have a bound.
+    a false alarm is shared among the classes.
     """
     bounds = np.asarray(bound)
     tested = np.maximum(1, met.counted)

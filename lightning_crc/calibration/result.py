@@ -1,9 +1,12 @@
-"""The result of calibrating a threshold."""
+"""The result of calibrating a threshold: what a checkpoint stores, and what the user deploys.
+
+``methods/calibrate.py`` makes it. Its fields are the stored format, and ``per_class.py`` reads them class by class.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 from torch import nn
@@ -13,14 +16,19 @@ from lightning_crc.calibration.evaluation import Evaluation, evaluate
 from lightning_crc.calibration.fingerprint import has_fingerprint
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, autocast_precision, decide
+from lightning_crc.drawing.curves import MarkedCurve, RuleCurves, draw_rules
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale, cuts_match
 from lightning_crc.losses.base import Loss
-from lightning_crc.losses.class_values import PerClass
+from lightning_crc.losses.class_values import PerClass, split_classes
 from lightning_crc.losses.cost import Cost
 from lightning_crc.losses.description import Decide, Description, Rule
 from lightning_crc.losses.outcomes import BUILT_IN, Outcome
 from lightning_crc.losses.result import FixedRule
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 METHOD_NAMES: set[str] = set()
 """The methods whose records can be read. Each method's class adds its name."""
@@ -41,11 +49,18 @@ class Profile:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Calibration(Record):
-    """A threshold with its guarantee. Numbers are tuples where each class has its own.
+    """A threshold with its guarantee.
+
+    ``calibrate``, ``calibrate_model`` and ``ConformalRiskControl`` give one, and ``load_calibration`` reads one from a
+    checkpoint. Print it to read what is promised, and under which conditions. Apply it with ``predict`` or ``wrap``.
+    Numbers are tuples where each class has its own threshold.
 
     Attributes:
         threshold: The cut as a probability, or −inf for flag-all. An item is flagged when its score is above it.
         cut: The same cut on ``scale``, where it is compared in float32. Use this one outside ``predict``.
+        scale: What ``predict`` takes: ``"probability"``, ``"log-odds"`` (logits) or ``"raw"`` scores.
+        alpha: The risk that was allowed.
+        method: The name of the method that chose the threshold.
         beta: The stability bound, on the scale of the loss; for ``certified``, α minus its level; for
             ``proved``, (1 − α)/n where examples are ranked, and otherwise 0, as for ``ltt``.
         beta_stderr: Its Monte Carlo standard error, 0 where it is not drawn at random.
@@ -65,6 +80,20 @@ class Calibration(Record):
         scores_from: ``"step"`` where the step or ``extract`` gave other scores than ``forward`` does.
         scores_at: The keys and positions that lead to the scores in what the model returns, where they are known.
         precision: The Trainer's precision while the scores were measured, where it is known.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import LossCurves, calibrate
+        >>> curves = LossCurves([0.25, 0.5, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
+        >>> calibration = calibrate(curves, 0.1, method="proved")
+        >>> calibration.threshold, calibration.guarantee
+        (0.5, 'proved')
+        >>> calibration.predict(torch.tensor([0.3, 0.7])).tolist()
+        [False, True]
+        >>> round(calibration.evaluate(curves).risk, 3)
+        0.05
+        >>> Calibration.from_json(calibration.to_json()) == calibration
+        True
     """
 
     _kind: ClassVar[str] = "threshold"
@@ -108,12 +137,14 @@ class Calibration(Record):
 
     @staticmethod
     def _added_in_format_2(fields: dict[str, Any]) -> dict[str, Any]:
-        users = "(function=" in str(fields.get("loss_settings"))  # It may have the name of one of ours.
-        label = BUILT_IN.get("" if users else str(fields.get("loss")), Description()).label
+        label = Description.label
+        is_users_loss = "(function=" in str(fields.get("loss_settings"))  # It may have the name of one of ours.
+        if not is_users_loss:
+            label = BUILT_IN.get(str(fields.get("loss")), Description()).label
         unset = dict.fromkeys(("cost", "classes", "scores_from", "scores_at", "precision"))
         return {"n_examples": fields.get("n"), "label": label, "class_dim": 1, **unset}
 
-    def predict(self, outputs: Any, *, loss: Loss | None = None) -> Any:
+    def predict(self, outputs: object, *, loss: Loss | None = None) -> Any:
         """Decide on model outputs exactly as the loss did while calibrating.
 
         Args:
@@ -127,71 +158,130 @@ class Calibration(Record):
         return decide(rule_of(self, loss), outputs, self.scores_at)
 
     def wrap(
-        self, model: nn.Module, *, loss: Loss | None = None, scores: Callable[..., Any] | None = None
+        self, model: nn.Module, *, loss: Loss | None = None, scores: Callable[..., object] | None = None
     ) -> nn.Module:
-        """Give a module in eval mode that runs ``model`` on all its arguments and then the rule. It can be exported.
+        """Join a model and this rule into one module, for deployment or export.
+
+        It warns where it can see that the model would not give the scores that were calibrated.
 
         Args:
             model: The model that was calibrated.
             loss: As for ``predict``.
             scores: A function of ``(model, *args, **kwargs)`` that gives the scores which were calibrated, where
                 ``forward`` does not, as with sliding windows or upsampling.
+
+        Returns:
+            A module in eval mode that runs ``model`` on all its arguments, and gives what ``predict`` would.
         """
         check_deployment(self, model, scores)
         return CalibratedModel(model, rule_of(self, loss), scores, self.scores_at).eval()
 
     def evaluate(self, source: Loss | Outcome) -> Evaluation:
-        """Give the risk that this rule meets on other examples: an updated loss, or what one computes."""
+        """Measure this rule on other examples, such as a test set.
+
+        Args:
+            source: An updated loss, or what one computes. It may be another loss than the one that was calibrated,
+                if it was measured at this rule's threshold.
+
+        Returns:
+            The ``risk`` with its ``stderr``, the ``n`` behind it, the ``acceptance`` and the ``cost``.
+        """
         rule = FixedRule(cut=self.cut, threshold=self.threshold, scale=self.scale, abstains=self.acceptance is not None)
         return evaluate(rule, source)
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """Draw the calibration risk with α and the threshold, and return the figure and axes. Needs matplotlib."""
-        from lightning_crc import plots
+    def plot(self, *, ax: "Axes | None" = None) -> tuple["Figure", "Axes"]:
+        """Draw the calibration risk with α and the threshold, as ``plots.risk_curve`` does. Needs matplotlib.
 
-        return plots.risk_curve(self, ax=ax)
+        Args:
+            ax: The axes to draw on. By default those of a new figure.
+
+        Returns:
+            The figure and the axes.
+        """
+        return draw_rules([curves_of(self)], class_names=None, ax=ax)
 
     def __repr__(self) -> str:
         parts = [f"threshold={show(self.threshold)}", f"beta={show(self.beta)}", f"alpha={show(self.alpha)}"]
         if self.acceptance is not None:
             parts += [f"acceptance={show(self.acceptance)}", f"beta_accepted={show(self.beta_accepted)}"]
         parts += [f"n={self.n}", f"method={self.method!r}", f"guarantee={self.guarantee!r}", f"status={self.status!r}"]
-        costs = [] if self.cost is None else [f"Cost, on the calibration data: {self.cost}."]
-        return self._describe(f"Calibration({self.name!r}, {', '.join(parts)})", *costs)
+        heading = f"Calibration({self.name!r}, {', '.join(parts)})"
+        if self.cost is None:
+            return self._describe(heading)
+        return self._describe(heading, f"Cost, on the calibration data: {self.cost}.")
 
     def _inconsistency(self) -> str | None:
         if self.method not in METHOD_NAMES:
             raise too_new(f"in this one, `method` cannot be {self.method!r:.60}")
-        per_class = [self.threshold, self.cut, self.beta, self.beta_stderr, self.empirical_risk]
-        per_class += [value for value in (self.risk_bound, self.class_n) if value is not None]
-        shape = np.shape(self.cut)
-        if any(np.shape(value) != shape for value in per_class) or shape not in ((), (self.num_classes,)):
+        if not self._has_values_for_each_class():
             return "its values are not one for each class"
         if len(self.profiles) != np.size(self.cut):
             return "its profiles are not one for each class"
-        if (self.alpha is not None and not 0 < self.alpha < 1) or not 0 < self.delta < 1 or np.min(self.beta) < 0:
+        alpha_fits = self.alpha is None or 0 < self.alpha < 1
+        if not alpha_fits or not 0 < self.delta < 1 or np.min(self.beta) < 0:
             return "`alpha`, `delta` or `beta` is out of range"
-        if self.classes is not None and not (self.classes and set(self.classes) <= set(range(self.num_classes or 0))):
-            return "`classes` is out of range"
-        return None if cuts_match(self.cut, self.threshold, self.scale) else "`threshold` and `cut` disagree"
+        if self.classes is not None:
+            possible = range(self.num_classes or 0)
+            if not self.classes or any(index not in possible for index in self.classes):
+                return "`classes` is out of range"
+        if not cuts_match(self.cut, self.threshold, self.scale):
+            return "`threshold` and `cut` disagree"
+        return None
+
+    def _has_values_for_each_class(self) -> bool:
+        """Tell whether the values are all single numbers, or all tuples with an entry for each class."""
+        values = (self.threshold, self.cut, self.beta, self.beta_stderr, self.empirical_risk)
+        optional = (self.risk_bound, self.class_n)
+        shapes = {np.shape(value) for value in (*values, *optional) if value is not None}
+        return shapes in ({()}, {(self.num_classes,)})
+
+
+def curves_of(record: Calibration) -> RuleCurves:
+    """Give what a plot shows of a calibration."""
+    classes = zip(record.profiles, split_classes(record.threshold), split_classes(record.empirical_risk), strict=True)
+    curves = [
+        MarkedCurve(thresholds=profile.thresholds, risks=profile.risk, chosen_threshold=threshold, chosen_risk=risk)
+        for profile, threshold, risk in classes
+    ]
+    return RuleCurves(
+        curves=curves,
+        by_class=isinstance(record.threshold, tuple),
+        method=record.method,
+        alpha=record.alpha,
+        risk_label=record.label,
+        is_raw=record.scale == "raw",
+    )
 
 
 def rule_of(record: Calibration, loss: Loss | None = None) -> DecisionRule:
-    own = (getattr(loss, "decide", None) or record._decide) if record.rule == "custom" else None
-    if record.rule == "custom" and own is None:
-        raise ValueError(
-            f"This rule decides with the `decide` method of {record.loss_settings}, and code is never stored. "
-            "Pass an instance of that loss as `loss=`."
-        )
-    cuts = record.cut if isinstance(record.cut, tuple) else (record.cut,)
-    if record.classes is not None and len(cuts) == 1:
-        cuts = tuple(cuts[0] if index in record.classes else math.inf for index in range(record.num_classes or 1))
-    rule = DecisionRule(record.rule, record.scale, cuts, record.num_classes, own, record.class_dim)
+    """Give the module that applies a calibration. ``loss`` supplies a user's ``decide``, which is never stored."""
+    users_decide = _users_decide(record, loss)
+    rule = DecisionRule(record.rule, record.scale, _cuts_of(record), record.num_classes, users_decide, record.class_dim)
     rule.by_item = record.acceptance is None
     return rule
 
 
-def check_deployment(record: Calibration, model: nn.Module, scores: Callable[..., Any] | None) -> None:
+def _users_decide(record: Calibration, loss: Loss | None) -> Decide | None:
+    if record.rule != "custom":
+        return None
+    users_decide = getattr(loss, "decide", None) or record._decide
+    if users_decide is None:
+        raise ValueError(
+            f"This rule decides with the `decide` method of {record.loss_settings}, and code is never stored. "
+            "Pass an instance of that loss as `loss=`."
+        )
+    return users_decide
+
+
+def _cuts_of(record: Calibration) -> tuple[float, ...]:
+    """Give the cuts to apply. Where only some classes share one cut, the others get +inf, which flags nothing."""
+    cuts = split_classes(record.cut)
+    if record.classes is None or len(cuts) > 1:
+        return cuts
+    return tuple(cuts[0] if index in record.classes else math.inf for index in range(record.num_classes or 1))
+
+
+def check_deployment(record: Calibration, model: nn.Module, scores: Callable[..., object] | None) -> None:
     """Warn where a wrapped model would not compute the scores that were calibrated."""
     if scores is not None and not callable(scores):
         raise ValueError(f"`scores` must be a function of (model, *args, **kwargs), but it is {scores!r}.")
@@ -213,8 +303,10 @@ def _check_precision(record: Calibration, model: nn.Module) -> None:
     """Half precision ties many probabilities that float32 tells apart, and a cut lies at the edge of such a tie."""
     if record.precision is None or record.scale != "probability":
         return
-    now = autocast_precision(next((one.device for one in model.parameters()), None))
-    if now != (record.precision if record.precision.endswith("-mixed") else None):
+    first_weight = next(model.parameters(), None)
+    deployed = autocast_precision(None if first_weight is None else first_weight.device)
+    calibrated = record.precision if record.precision.endswith("-mixed") else None
+    if deployed != calibrated:
         warn(
             f"These probabilities were calibrated in the precision {record.precision!r}, and in another the risk can "
             "be clearly higher. Wrap and run the model under the same `torch.autocast`, or calibrate it in the "

@@ -430,8 +430,16 @@ class SelectiveOutcomes(_Format1Result):
         return RowLosses(losses=answers.accepted & ~answers.correct, severity=scores)
 
     def _risk_curves(self) -> RiskCurves:
-        curve = acceptance_curve(self)
-        return RiskCurves(curve.thresholds, curve.errors[None])
+        """Give a point for each rule that accepts something, by descending threshold. None splits equal scores."""
+        ranking = ranking_of(self)
+        accepted = ranking.accepted[1:].numpy(force=True)
+        errors = ranking.errors[1:].numpy(force=True)
+        descending = self.confidence.numpy(force=True)[ranking.order.numpy(force=True)]
+        return RiskCurves(
+            thresholds=np.append(descending, -np.inf)[accepted],
+            risks=(errors / accepted)[None],
+            acceptance=(accepted / len(descending))[None],
+        )
 
 
 def _checked_confidence(confidence: Tensor) -> Tensor:
@@ -456,24 +464,6 @@ def ranking_of(outcomes: SelectiveOutcomes) -> Ranking:
     """Sort the examples by confidence, on a device that has float64."""
     device = in_float64(outcomes.confidence[:0]).device
     return rank(outcomes._scores_on(outcomes.scale).to(device), outcomes.correct.to(device))
-
-
-class AcceptanceCurve(NamedTuple):
-    """Descending thresholds, with the share that each accepts and the error among the accepted."""
-
-    thresholds: NDArray
-    acceptance: NDArray
-    errors: NDArray
-
-
-def acceptance_curve(outcomes: SelectiveOutcomes) -> AcceptanceCurve:
-    """Give a point for each rule that accepts something. No rule splits equal confidences."""
-    ranking = ranking_of(outcomes)
-    accepted = ranking.accepted[1:].numpy(force=True)
-    errors = ranking.errors[1:].numpy(force=True)
-    descending = outcomes.confidence.numpy(force=True)[ranking.order.numpy(force=True)]
-    thresholds = np.append(descending, -np.inf)[accepted]
-    return AcceptanceCurve(thresholds, accepted / len(ranking.order), errors / accepted)
 
 
 Outcome = LossCurves | SelectiveOutcomes | ScoredLabels
@@ -502,6 +492,11 @@ def risks_at(outcome: Result, rule: FixedRule) -> list[ClassRisk]:
     if rule.abstains != outcome._abstains:
         raise ValueError("A selective rule is evaluated on `SelectiveLoss`, and any other on a loss with thresholds.")
     return outcome._risks_at(rule)
+
+
+def risk_curves(outcome: Result) -> RiskCurves:
+    """Give the risk against the threshold, for a plot."""
+    return outcome._risk_curves()
 
 
 def row_losses_at(outcome: Result, class_index: int, cut: float) -> RowLosses:

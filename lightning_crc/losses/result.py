@@ -8,15 +8,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from lightning_crc.drawing.curves import draw_losses
 from lightning_crc.functional.grid import Scale
 from lightning_crc.losses.class_values import PerClass
 from lightning_crc.losses.description import Description
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Rows = slice | Sequence[int] | Tensor | NDArray
 """Some rows of an outcome: a slice, a mask, or positions."""
@@ -51,10 +56,14 @@ class ClassRisk:
 
 @dataclass(frozen=True)
 class RiskCurves:
-    """Each class's risk, of shape ``(C, m)``, at thresholds of shape ``(m,)``."""
+    """Each class's risk, of shape ``(C, m)``, at thresholds of shape ``(m,)``.
+
+    Where rules abstain, ``acceptance`` has the share that each accepts, shaped like ``risks``.
+    """
 
     thresholds: NDArray
     risks: NDArray
+    acceptance: NDArray | None = None
 
 
 @dataclass(frozen=True)
@@ -92,11 +101,16 @@ class Result(ABC):
             value = value.reshape(old.shape)
         super().__setattr__(name, value)
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """Draw the risk against the threshold, and return the figure and axes. Needs matplotlib."""
-        from lightning_crc import plots
+    def plot(self, *, ax: "Axes | None" = None) -> tuple["Figure", "Axes"]:
+        """Draw the risk against the threshold, as ``plots.loss_curves`` does. Needs matplotlib.
 
-        return plots.loss_curves(self, ax=ax)  # type: ignore[arg-type]
+        Args:
+            ax: The axes to draw on. By default those of a new figure.
+
+        Returns:
+            The figure and the axes.
+        """
+        return draw_outcome(self, ax)
 
     @abstractmethod
     def _describe(self) -> Description:
@@ -125,6 +139,12 @@ class Result(ABC):
     def _answers_at(self, cut: float) -> Answers | None:
         """Give the answers at a cut on the outcome's own scale, or None if its rules never abstain."""
         return None
+
+
+def draw_outcome(outcome: Result, ax: "Axes | None") -> tuple["Figure", "Axes"]:
+    curves = outcome._risk_curves()
+    loss = outcome._describe()
+    return draw_losses(curves.thresholds, curves.risks, risk_label=loss.label, is_raw=loss.scale == "raw", ax=ax)
 
 
 def as_rows(index: int | Rows) -> Any:

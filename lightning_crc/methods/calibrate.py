@@ -1,25 +1,21 @@
-"""From per-example outcomes to a ``Calibration``."""
+"""From per-example outcomes to a ``Calibration``, for ``calibrate``, ``calibrate_model`` and the callback."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
-from typing import Any
 
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.exceptions import warn
-from lightning_crc.functional.bootstrap import Bootstrap
-from lightning_crc.losses.base import Loss, describe, outcome_of
+from lightning_crc.losses.base import Loss, outcome_of
+from lightning_crc.losses.class_values import PerClass, join_classes
 from lightning_crc.losses.cost import join_figures
 from lightning_crc.losses.description import Description
-from lightning_crc.losses.outcomes import Outcome, SelectiveOutcomes, classes_of, count_rows, is_by_class
-from lightning_crc.losses.scored import ScoredLabels, scores_by_class
+from lightning_crc.losses.outcomes import Outcome, count_rows, describe_outcome, is_by_class
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice
-from lightning_crc.methods.grid_sample import GridSample, UnfitLossError
+from lightning_crc.methods.choosing import choose
+from lightning_crc.methods.grid_sample import UnfitLossError
 from lightning_crc.methods.options import Algorithm, Options, bootstrap_with_bar
-from lightning_crc.methods.point_samples import PointRanking, TailSample, never_flagged
-from lightning_crc.methods.ranked_sample import ConfidenceSample
 from lightning_crc.methods.registry import method_for, proofs_for
 
 
@@ -40,6 +36,11 @@ def calibrate(
 ) -> Calibration:
     """Choose the most useful threshold whose risk is controlled.
 
+    The risk is the mean loss, such as the share of a lesion that is missed. A threshold that only meets α on the
+    examples at hand tends to miss it on new ones, so the methods leave a margin. With ``"proved"``, for example,
+    E[loss on a new example] ≤ α, on average over calibration sets, if new examples are drawn like these. Print the
+    result to read what its method promises.
+
     Args:
         source: An updated loss, or per-example outcomes, from data that played no part in fitting the model.
         alpha: The risk to allow. For ``erm`` it only sets when to warn.
@@ -58,11 +59,15 @@ def calibrate(
         reference: The rule that ``algorithm`` is compared with, by default itself. It must meet the level in-sample.
         progress: Whether to show a progress bar once the bootstrap has run for a second.
 
-    >>> from lightning_crc import LossCurves
-    >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
-    >>> calibration = calibrate(curves, 0.1, method="certified")
-    >>> calibration.threshold, calibration.guarantee
-    (0.6, 'proved')
+    Returns:
+        A ``Calibration``, with the threshold, its guarantee, and ``predict`` to apply it.
+
+    Example:
+        >>> from lightning_crc import LossCurves
+        >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
+        >>> calibration = calibrate(curves, 0.1, method="certified")
+        >>> calibration.threshold, calibration.guarantee
+        (0.6, 'proved')
     """
     options = Options(
         alpha=alpha,
@@ -84,26 +89,22 @@ def calibrate(
 
 def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Calibration:
     """Calibrate, recording the warnings in the result without raising them."""
-    (n, examples), loss, by_class = count_rows(outcome), describe(outcome), is_by_class(outcome)
+    rows = count_rows(outcome)
+    loss = describe_outcome(outcome)
+    by_class = is_by_class(outcome)
     method = method_for(loss, options)
     rounds = (loss.num_classes or 1) if by_class else 1
     with bootstrap_with_bar(options.n_bootstrap, options.seed, progress, rounds=rounds) as bootstrap:
-        choices = list(_choose(outcome, method, bootstrap))
-    promised = [not by_class or loss.controls(index) for index in range(len(choices))]
-    controlled = list(compress(choices, promised))
-    for choice in controlled:
-        support = choice.n if choice.support is None else choice.support
-        if choice.vacuous and support < method.fewest():
-            choice.warnings = [_too_few(method, None if by_class else support)]
-        choice.warnings += method.doubts(choice, proofs_for(loss))
-
-    def collect(values: Iterable[Any]) -> Any:
-        return tuple(values) if by_class else next(iter(values))
-
-    bounds = (method.risk_bound(one) if kept else 1.0 for one, kept in zip(choices, promised, strict=True))
-    n, acceptance = n if by_class else choices[0].n, choices[0].acceptance
-    examples = n if loss.unit == Description.unit else examples
-    statement = method.statement(controlled, _sample_in_words(loss, controlled, examples), by_class)
+        choices = list(choose(outcome, method, bootstrap))
+    controlled = _controlled(choices, loss, by_class)
+    for choice in controlled.values():
+        _add_warnings(choice, method, by_class)
+    n = rows.units if by_class else choices[0].n
+    examples = rows.examples if _has_units(loss) else n
+    promised = list(controlled.values())
+    statement = method.statement(promised, _sample_in_words(loss, promised, examples), by_class)
+    acceptance = choices[0].acceptance
+    is_vacuous = any(choice.vacuous for choice in promised)
     return Calibration(
         name=loss.name,
         n=n,
@@ -115,20 +116,20 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         seed=options.seed,
         n_bootstrap=options.n_bootstrap,
         warnings=(*loss.warnings, *_warnings(choices, by_class)),
-        threshold=collect(choice.threshold for choice in choices),
-        cut=collect(choice.cut for choice in choices),
+        threshold=join_classes([choice.threshold for choice in choices], by_class),
+        cut=join_classes([choice.cut for choice in choices], by_class),
         scale=loss.scale,
         rule=loss.rule,
         num_classes=loss.num_classes,
         class_dim=loss.class_dim,
-        beta=collect(choice.beta.value for choice in choices),
-        beta_stderr=collect(choice.beta.stderr for choice in choices),
+        beta=join_classes([choice.beta.value for choice in choices], by_class),
+        beta_stderr=join_classes([choice.beta.stderr for choice in choices], by_class),
         beta_source=method.beta_source,
         alpha=options.alpha,
         method=method.name,
-        risk_bound=collect(bounds) if method.has_target else None,
-        empirical_risk=collect(choice.risk for choice in choices),
-        status="vacuous" if any(choice.vacuous for choice in controlled) else "ok",
+        risk_bound=_risk_bound(method, controlled, len(choices), by_class),
+        empirical_risk=join_classes([choice.risk for choice in choices], by_class),
+        status="vacuous" if is_vacuous else "ok",
         loss=loss.name,
         label=loss.label,
         loss_settings=loss.settings,
@@ -140,38 +141,9 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         cost=join_figures([choice.cost for choice in choices], by_class),
         acceptance=acceptance,
         beta_accepted=choices[0].beta.value / acceptance if acceptance else None,
-        class_n=tuple(choice.n for choice in choices) if any(choice.n != n for choice in choices) else None,
+        class_n=_class_sizes(choices, n),
         _decide=loss.decide,
     )
-
-
-def _choose(outcome: Outcome, method: Method, bootstrap: Bootstrap) -> Iterator[Choice]:
-    """Yield each class's choice. One that is not controlled is never flagged, and one without examples is safe."""
-    loss, seed = method.loss, method.options.seed
-    if isinstance(outcome, SelectiveOutcomes):
-        yield method.on_ranking(ConfidenceSample(outcome, method.alpha, seed), bootstrap)
-    elif isinstance(outcome, ScoredLabels):
-        for index, data in enumerate(scores_by_class(outcome, loss)):
-            points = PointRanking(data, seed) if loss.ranked else TailSample(data)
-            if not loss.controls(index):
-                yield replace(never_flagged(data, points), warnings=[])
-            elif not points.n:
-                yield points.choice(-1)
-            else:
-                yield method.on_tail(points) if isinstance(points, TailSample) else method.on_ranking(points, bootstrap)
-    else:
-        for index, (losses, marks) in enumerate(classes_of(outcome)):
-            sample = GridSample(outcome, losses, marks, method.alpha if method.has_target else None)
-            if is_by_class(outcome) and not loss.controls(index):
-                yield replace(sample.never_flagged(), warnings=[])
-            else:
-                yield method.on_grid(sample, bootstrap) if sample.n else sample.choice(sample.m - 1)
-
-
-def _sample_in_words(loss: Description, choices: list[Choice], examples: int) -> str:
-    sizes = " to ".join(dict.fromkeys(f"{end(choice.n for choice in choices):,}" for end in (min, max)))
-    within = "" if loss.unit == Description.unit else f", in data of {examples:,} examples"
-    return f"{sizes} {'' if loss.ranked else loss.counted}{loss.unit}s{' a class' * (' to ' in sizes)}{within}"
 
 
 def rehearse(outcome: Outcome, options: Options) -> None:
@@ -184,22 +156,74 @@ def rehearse(outcome: Outcome, options: Options) -> None:
         pass  # More examples may cure it.
 
 
-def _too_few(method: Method, n: int | None) -> str:
+def _controlled(choices: Sequence[Choice], loss: Description, by_class: bool) -> dict[int, Choice]:
+    """Give the choices that the promise is about, by their position."""
+    if not by_class:
+        return {0: choices[0]}
+    return {index: choice for index, choice in enumerate(choices) if loss.controls(index)}
+
+
+def _risk_bound(method: Method, controlled: dict[int, Choice], classes: int, by_class: bool) -> PerClass | None:
+    """Give the promised risk. A class that is not controlled gets 1, which promises nothing."""
+    if not method.has_target:
+        return None
+    bounds = [1.0] * classes
+    for index, choice in controlled.items():
+        bounds[index] = method.risk_bound(choice)
+    return join_classes(bounds, by_class)
+
+
+def _class_sizes(choices: Sequence[Choice], n: int) -> tuple[int, ...] | None:
+    """Give the examples behind each threshold, unless each has all n."""
+    sizes = tuple(choice.n for choice in choices)
+    if set(sizes) == {n}:
+        return None
+    return sizes
+
+
+def _has_units(loss: Description) -> bool:
+    return loss.unit != Description.unit
+
+
+def _sample_in_words(loss: Description, choices: Sequence[Choice], examples: int) -> str:
+    """Say what the promise rests on, such as "80 to 120 positive examples a class"."""
+    fewest = min(choice.n for choice in choices)
+    most = max(choice.n for choice in choices)
+    kind = loss.unit if loss.ranked else f"{loss.counted}{loss.unit}"
+    words = f"{most:,} {kind}s"
+    if fewest < most:
+        words = f"{fewest:,} to {words} a class"
+    if _has_units(loss):
+        words += f", in data of {examples:,} examples"
+    return words
+
+
+def _add_warnings(choice: Choice, method: Method, by_class: bool) -> None:
+    """Add the method's doubts. Where too few examples explain a vacuous rule, say that in place of other guesses."""
+    support = choice.n if choice.support is None else choice.support
+    if choice.vacuous and support < method.fewest():
+        # Without a count, the classes can share one message.
+        count = "" if by_class else f" ({support:,})"
+        choice.warnings = [_too_few(method, count)]
+    choice.warnings += method.doubts(choice, proofs_for(method.loss))
+
+
+def _too_few(method: Method, count: str) -> str:
     loss = method.loss
-    does = "flags everything" if loss.safe_end == "first" else f"{loss.verb}s nothing"
+    effect = "flags everything" if loss.safe_end == "first" else f"{loss.verb}s nothing"
     return (
-        f"There are too few {loss.counted}{loss.unit}s{'' if n is None else f' ({n:,})'}, so the rule is the safe end "
-        f"and {does}. At α = {method.alpha:g}, `method={method.name!r}` needs at least {method.fewest():,}. Add some, "
+        f"There are too few {loss.counted}{loss.unit}s{count}, so the rule is the safe end and {effect}. "
+        f"At α = {method.alpha:g}, `method={method.name!r}` needs at least {method.fewest():,}. Add some, "
         "or raise `alpha`."
     )
 
 
-def _warnings(choices: list[Choice], by_class: bool) -> list[str]:
+def _warnings(choices: Sequence[Choice], by_class: bool) -> list[str]:
     """Give each warning once, with the classes that it is about."""
-    classes: dict[str, list[int]] = {}
+    classes_by_message: dict[str, list[str]] = {}
     for index, choice in enumerate(choices):
         for message in choice.warnings:
-            classes.setdefault(message, []).append(index)
-    return [
-        f"Class {', '.join(map(str, which))}: {message}" if by_class else message for message, which in classes.items()
-    ]
+            classes_by_message.setdefault(message, []).append(str(index))
+    if not by_class:
+        return list(classes_by_message)
+    return [f"Class {', '.join(classes)}: {message}" for message, classes in classes_by_message.items()]

@@ -1,95 +1,118 @@
 """Risk against the threshold, and the bootstrap behind β."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
+from lightning_crc.calibration.per_class import class_views, is_per_class
+from lightning_crc.calibration.result import Calibration, curves_of
+from lightning_crc.drawing.canvas import RED, SKY, add_legend, canvas, class_styles
+from lightning_crc.drawing.curves import draw_rules
+from lightning_crc.losses.outcomes import Outcome
+from lightning_crc.losses.result import draw_outcome
 
-from lightning_crc.calibration.result import Calibration
-from lightning_crc.losses.outcomes import Outcome, SelectiveOutcomes, describe_outcome
-from lightning_crc.losses.scored import ScoredLabels
-from lightning_crc.plots import canvas as style
-from lightning_crc.plots.series import mean_losses, point_series, selective_series
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def loss_curves(outcome: Outcome, *, ax: Any = None) -> tuple[Any, Any]:
-    """Draw the mean loss against the threshold, with a line for each class."""
-    fig, ax = style.canvas(ax)
-    if isinstance(outcome, SelectiveOutcomes):
-        thresholds, _, errors = selective_series(outcome)
-        risks = errors[None]
-    elif isinstance(outcome, ScoredLabels):
-        thresholds, risks = point_series(outcome)
-    else:
-        thresholds, risks = style.to_numpy(outcome.thresholds), mean_losses(outcome)
-    limits = style.threshold_axis(ax, thresholds, np.zeros(0), outcome.scale == "raw")
-    looks = style.class_styles(len(risks), None) if len(risks) > 1 else [{"color": style.BLUE}]
-    for risk, look in zip(risks, looks, strict=True):
-        ax.plot(thresholds.clip(*limits), risk, **look)
-    ax.set(ylabel=describe_outcome(outcome).label, ylim=(0, None))
-    style.add_legend(ax)
-    return fig, ax
+def loss_curves(outcome: Outcome, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
+    """Draw the mean loss against the threshold, with a line for each class.
+
+    Use it before calibrating, to see which risks are within reach.
+
+    Args:
+        outcome: What a loss computes, such as a ``LossCurves``.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The figure and the axes.
+
+    Example:
+        >>> from lightning_crc import LossCurves
+        >>> figure, ax = loss_curves(LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]]))
+        >>> ax.lines[0].get_ydata().tolist()
+        [0.75, 0.125, 0.0]
+    """
+    return draw_outcome(outcome, ax)
 
 
 def risk_curve(
-    calibration: Calibration | Sequence[Calibration], *, class_names: Sequence[str] | None = None, ax: Any = None
-) -> tuple[Any, Any]:
-    """Draw the risk on the calibration examples, with α and the chosen threshold of one or several calibrations."""
-    calibrations = several(calibration)
-    fig, ax = style.canvas(ax)
-    chosen = np.concatenate([np.atleast_1d(each.threshold) for each in calibrations])
-    shown = np.concatenate([profile.thresholds for each in calibrations for profile in each.profiles])
-    limits = style.threshold_axis(ax, shown, chosen, any(each.scale == "raw" for each in calibrations))
-    for each in calibrations:
-        by_class = isinstance(each.threshold, tuple)
-        looks = style.class_styles(len(each.profiles), class_names) if by_class else [{"color": style.GREY}]
-        points = zip(np.atleast_1d(each.threshold), np.atleast_1d(each.empirical_risk), strict=True)
-        for profile, look, (threshold, risk) in zip(each.profiles, looks, points, strict=True):
-            ax.plot(np.clip(profile.thresholds, *limits), profile.risk, linewidth=1.3, **look)
-            mark = {"color": look["color"]} if by_class else method_style(each, f": threshold {threshold:.4g}")
-            ax.plot(np.clip(threshold, *limits), risk, "o", zorder=3, clip_on=False, **mark)
-    draw_alphas(ax, calibrations)
-    labels = {each.label for each in calibrations}
-    ax.set(ylabel=labels.pop() if len(labels) == 1 else "Risk", ylim=(0, None))
-    style.add_legend(ax)
-    return fig, ax
+    calibration: Calibration | Sequence[Calibration],
+    *,
+    class_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> tuple[Figure, Axes]:
+    """Draw the risk on the calibration examples, with the target α and the threshold that was chosen.
+
+    It needs no data, since a calibration keeps a thinned copy of its curve.
+
+    Args:
+        calibration: One calibration, or several to compare.
+        class_names: A name for each class, where each has its own threshold.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The figure and the axes.
+
+    Example:
+        >>> from lightning_crc import LossCurves, calibrate
+        >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
+        >>> figure, ax = risk_curve(calibrate(curves, 0.1, method="proved"))
+        >>> ax.get_legend_handles_labels()[1]
+        ['proved: threshold 0.6', 'α = 0.1']
+    """
+    return draw_rules([curves_of(record) for record in as_list(calibration)], class_names=class_names, ax=ax)
 
 
 def bootstrap_gaps(
-    calibration: Calibration, *, class_names: Sequence[str] | None = None, ax: Any = None
-) -> tuple[Any, Any]:
-    """Draw the histogram of the bootstrap sets' leave-one-out gaps. β is their mean, or 0 if that is negative."""
-    if not any(profile.gap_counts for profile in calibration.profiles):
+    calibration: Calibration, *, class_names: Sequence[str] | None = None, ax: Axes | None = None
+) -> tuple[Figure, Axes]:
+    """Draw the histogram behind β, the allowance for a threshold that suits its own calibration examples too well.
+
+    A bootstrap set's gap is its mean loss when each example is left out of the choice of the threshold, minus its mean
+    loss when none is. β is the mean of the gaps, or 0 if that is negative.
+
+    Args:
+        calibration: One that ran a bootstrap: ``"crc-c"``, ``"crc"`` or ``"erm"`` with the default β.
+        class_names: A name for each class, where each has its own threshold.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The figure and the axes.
+
+    Example:
+        >>> from lightning_crc import LossCurves, calibrate
+        >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
+        >>> figure, ax = bootstrap_gaps(calibrate(curves, 0.1, method="crc-c", n_bootstrap=20))
+        >>> ax.get_legend_handles_labels()[1]
+        ['β = 0']
+    """
+    views = class_views(calibration)
+    if not any(view.profile.gap_counts for view in views):
         raise ValueError(
             "This calibration ran no bootstrap. Use the method 'crc-c', 'crc' or 'erm' with its default β."
         )
-    fig, ax = style.canvas(ax)
-    if isinstance(calibration.beta, tuple):
-        looks = style.class_styles(len(calibration.profiles), class_names)
+    figure, ax = canvas(ax)
+    if is_per_class(calibration):
+        for view, style in zip(views, class_styles(len(views), class_names), strict=True):
+            if view.profile.gap_counts:
+                ax.stairs(view.profile.gap_counts, view.profile.gap_edges, **style)
     else:
-        looks = [{"color": style.SKY, "fill": True}]
-        ax.axvline(calibration.beta, color=style.RED, label=f"β = {calibration.beta:.3g}")
-    for profile, look in zip(calibration.profiles, looks, strict=True):
-        if profile.gap_counts:
-            ax.stairs(profile.gap_counts, profile.gap_edges, **look)
+        [view] = views
+        ax.axvline(view.beta, color=RED, label=f"β = {view.beta:.3g}")
+        ax.stairs(view.profile.gap_counts, view.profile.gap_edges, color=SKY, fill=True)
     ax.set(xlabel="Leave-one-out loss minus in-sample loss", ylabel="Bootstrap sets")
     ax.locator_params(axis="x", nbins=6)
-    style.add_legend(ax)
-    return fig, ax
+    add_legend(ax)
+    return figure, ax
 
 
-def several(calibration: Calibration | Sequence[Calibration]) -> list[Calibration]:
-    calibrations = list(calibration) if isinstance(calibration, Sequence) else [calibration]
-    if not calibrations:
+def as_list(calibration: Calibration | Sequence[Calibration]) -> list[Calibration]:
+    """Read an argument that is one calibration or several."""
+    if not isinstance(calibration, Sequence):
+        return [calibration]
+    if not calibration:
         raise ValueError("`calibration` is an empty sequence. Pass at least one calibration.")
-    return calibrations
-
-
-def method_style(calibration: Calibration, detail: str = "") -> dict[str, Any]:
-    colour, mark = style.METHOD_COLOURS.get(calibration.method, "black"), style.METHOD_MARKS.get(calibration.method, {})
-    return {"color": colour, "label": calibration.method + detail, **mark}
-
-
-def draw_alphas(ax: Any, calibrations: Sequence[Calibration]) -> None:
-    for alpha in sorted({each.alpha for each in calibrations if each.alpha is not None}):
-        ax.axhline(alpha, color="black", linestyle="--", linewidth=1, label=f"α = {alpha:g}")
+    return list(calibration)

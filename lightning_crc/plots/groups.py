@@ -1,22 +1,34 @@
 """Bias by group."""
 
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
+from typing import TYPE_CHECKING
 
-from lightning_crc.calibration.debiasing import Debiasing
-from lightning_crc.plots import canvas as style
+from lightning_crc.calibration.debiasing import Debiasing, draw_debiasing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def group_bias(debiasing: Debiasing, *, ax: Any = None) -> tuple[Any, Any]:
-    """Draw each group's bias on the calibration examples before and after, with one standard error."""
-    rows = np.arange(len(debiasing.group_names))
-    fig, ax = style.canvas(ax, height=1.6 + 0.35 * len(rows))
-    stderr = np.nan_to_num(debiasing.bias_stderr, nan=np.nan, posinf=np.nan)
-    ax.axvline(0, color="black", linewidth=1)
-    ax.plot(debiasing.bias_before, rows, "s", color=style.RED, label="before")
-    ax.errorbar(debiasing.bias_after, rows, xerr=stderr, fmt="o", color=style.BLUE, label="after")
-    ax.set_yticks(rows, [style.literal(name) for name in debiasing.group_names])
-    ax.set(xlabel="Bias: mean of prediction minus outcome", ylim=(len(rows) - 0.5, -0.5))
-    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return fig, ax
+def group_bias(debiasing: Debiasing, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
+    """Draw each group's bias on the calibration examples before and after, with one standard error.
+
+    A group's bias is its mean of prediction minus outcome.
+
+    Args:
+        debiasing: What ``debias`` or ``MultigroupDebias`` gave.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The figure and the axes.
+
+    Example:
+        >>> from lightning_crc import debias
+        >>> groups = {"young": [1, 1, 0, 0] * 50, "old": [0, 0, 1, 1] * 50}
+        >>> debiasing = debias([0.75, 0.75, 0.25, 0.25] * 50, [0, 1] * 100, groups, n_bootstrap=20)
+        >>> figure, ax = group_bias(debiasing)
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['young', 'old']
+    """
+    return draw_debiasing(debiasing, ax)
