@@ -1,4 +1,8 @@
-"""Dataclasses to plain values and back, with each value checked against its field's type."""
+"""Dataclasses to plain values and back, with each value checked against its field's type.
+
+Records are stored as numbers, strings, lists and dicts, so that JSON and ``torch.load(weights_only=True)`` can read
+them. ``record.py`` calls this, and a record's annotations are thus its stored format.
+"""
 
 import dataclasses
 import math
@@ -11,13 +15,24 @@ from lightning_crc.exceptions import CheckpointError
 FORMAT_VERSION = 3
 
 _INFINITIES = {"inf": math.inf, "-inf": -math.inf}  # JSON has no such numbers.
+_FLOAT_LIMIT = 1e308
 
 
 class _TooNewError(CheckpointError):
     """A name that only a later release can know."""
 
 
-def check_version(stored: Any, source: str) -> None:
+def damaged(problem: str) -> CheckpointError:
+    """Make the error for a record that no release could have written."""
+    return CheckpointError(f"The stored calibration is damaged: {problem}. Restore the file, or calibrate again.")
+
+
+def too_new(problem: str) -> CheckpointError:
+    """Make the error for a record with a field or a name that this release does not know."""
+    return _TooNewError(f"The stored calibration is from a later release: {problem}. Upgrade lightning-crc.")
+
+
+def check_version(stored: object, source: str) -> None:
     """Refuse anything but a mapping in a format version that this release reads."""
     version = stored.get("version") if isinstance(stored, dict) else None
     if type(version) is not int or version < 1:
@@ -29,56 +44,88 @@ def check_version(stored: Any, source: str) -> None:
         )
 
 
-def _stored_fields(cls: Any) -> list[str]:
+def _stored_fields(cls: type) -> list[str]:
+    """Name a dataclass's fields, but for the private ones, which may hold code."""
     return [field.name for field in dataclasses.fields(cls) if not field.name.startswith("_")]
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> Any:
+    """Give a dataclass as a dict, a tuple as a list and an infinity as text, at any depth."""
     if dataclasses.is_dataclass(value):
-        return {name: encode(getattr(value, name)) for name in _stored_fields(value)}
+        return {name: encode(getattr(value, name)) for name in _stored_fields(type(value))}
     if isinstance(value, tuple):
         return [encode(item) for item in value]
+    # A subclass of float or str, such as NumPy's, would be pickled as an object.
     if isinstance(value, float):
-        return str(float(value)) if math.isinf(value) else float(value)
-    return "".join(value) if isinstance(value, str) else value  # A subclass of str would be pickled as an object.
+        return _encode_float(float(value))
+    if isinstance(value, str):
+        return "".join(value)  # `str()` would give an Enum's name, and not its value.
+    return value
 
 
-def damaged(problem: str) -> CheckpointError:
-    return CheckpointError(f"The stored calibration is damaged: {problem}. Restore the file, or calibrate again.")
+def _encode_float(number: float) -> float | str:
+    return str(number) if math.isinf(number) else number
 
 
-def too_new(problem: str) -> CheckpointError:
-    return _TooNewError(f"The stored calibration is from a later release: {problem}. Upgrade lightning-crc.")
+def decode(value: object, kind: Any, where: str) -> Any:
+    """Undo ``encode``.
 
-
-def decode(value: Any, kind: Any, where: str) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if dataclasses.is_dataclass(kind) and isinstance(value, dict):
-        names, hints = _stored_fields(kind), typing.get_type_hints(kind)
-        if unknown := set(value) - set(names):
-            raise too_new(f"in this one, `{where}` should not have {sorted(map(str, unknown))}")
-        if absent := set(names) - set(value):
-            raise damaged(f"`{where}` lacks {sorted(absent)}")
-        return kind(**{name: decode(value[name], hints[name], name) for name in names})  # type: ignore[operator]
+    Args:
+        value: What was stored, which cannot be trusted.
+        kind: The annotation that the result must satisfy.
+        where: The field's name, for errors.
+    """
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
+        return _decode_dataclass(value, kind, where)
     if origin in (typing.Union, types.UnionType):
-        for option in arguments:
-            try:
-                return decode(value, option, where)
-            except _TooNewError:
-                raise
-            except CheckpointError:
-                continue
-    elif origin is tuple and isinstance(value, list):
+        return _decode_union(value, arguments, where)
+    if origin is tuple and isinstance(value, list):
         return tuple(decode(item, arguments[0], where) for item in value)
-    elif origin is Literal and isinstance(value, str):
+    if origin is Literal and isinstance(value, str):
         if value not in arguments:
             raise too_new(f"in this one, `{where}` cannot be {value!r:.60}")
         return value
-    elif kind is float:
-        if isinstance(value, str) and value in _INFINITIES:
-            return _INFINITIES[value]
-        if type(value) in (int, float) and abs(value) < 1e308:
-            return float(value)
-    elif type(value) is kind:
+    if kind is float:
+        return _decode_float(value, where)
+    if type(value) is kind:
         return value
-    raise damaged(f"`{where}` cannot be {value!r:.60}")
+    raise _wrong_value(value, where)
+
+
+def _decode_dataclass(stored: dict[str, object], cls: type, where: str) -> object:
+    names = _stored_fields(cls)
+    unknown = set(stored) - set(names)
+    if unknown:
+        raise too_new(f"in this one, `{where}` should not have {sorted(map(str, unknown))}")
+    absent = set(names) - set(stored)
+    if absent:
+        raise damaged(f"`{where}` lacks {sorted(absent)}")
+    annotations = typing.get_type_hints(cls)
+    return cls(**{name: decode(stored[name], annotations[name], name) for name in names})
+
+
+def _decode_union(value: object, options: tuple[object, ...], where: str) -> object:
+    """Read a value as the first type that it fits."""
+    for option in options:
+        try:
+            return decode(value, option, where)
+        except _TooNewError:
+            raise
+        except CheckpointError:
+            continue
+    raise _wrong_value(value, where)
+
+
+def _decode_float(value: object, where: str) -> float:
+    """Read a number. A bool, NaN and an integer that no float can hold are none."""
+    if isinstance(value, str) and value in _INFINITIES:
+        return _INFINITIES[value]
+    if (type(value) is int or type(value) is float) and abs(value) < _FLOAT_LIMIT:
+        return float(value)
+    raise _wrong_value(value, where)
+
+
+def _wrong_value(value: object, where: str) -> CheckpointError:
+    return damaged(f"`{where}` cannot be {value!r:.60}")

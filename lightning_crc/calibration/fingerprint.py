@@ -1,7 +1,11 @@
-"""A hash that tells one set of weights from another."""
+"""A hash that tells one set of weights from another.
+
+A threshold holds only for the weights that it was measured on, so records and checkpoints store their fingerprint, and
+``wrap`` and ``load_calibration`` compare it. Files in users' hands depend on every byte that is hashed here.
+"""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +18,12 @@ _SHARDED = (
 )
 
 
-def plain_key(key: Any) -> str:
+def plain_key(key: object) -> str:
     """Drop the ``_orig_mod`` that ``torch.compile`` puts into parameter names."""
     return ".".join(part for part in str(key).split(".") if part != "_orig_mod")
 
 
-def is_shard(value: Any) -> bool:
+def is_shard(value: object) -> bool:
     """Recognise a ``DTensor`` without importing it."""
     return isinstance(value, Tensor) and hasattr(value, "full_tensor")
 
@@ -28,31 +32,35 @@ def sharded_modules(model: nn.Module) -> list[Any]:
     """List the modules that FSDP2's ``fully_shard`` was applied to."""
     if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
         return []  # This is asked for every batch.
-    return [module for module in model.modules() if any(cls.__name__ == "FSDPModule" for cls in type(module).__mro__)]
+    return [module for module in model.modules() if _is_fsdp_module(module)]
+
+
+def _is_fsdp_module(module: nn.Module) -> bool:
+    return any(cls.__name__ == "FSDPModule" for cls in type(module).__mro__)
 
 
 def refuse_sharded(model: nn.Module) -> None:
+    """Raise for a model of which this rank holds only a part."""
     if sharded_modules(model):
         raise ValueError(_SHARDED)
 
 
-def fingerprint(state_dict: Mapping[str, Any]) -> str:
+def fingerprint(state_dict: Mapping[str, object]) -> str:
     """Give the SHA-256 of the names, types, shapes and bytes in a state dict, whatever their device or layout."""
-    digest = hashlib.sha256()
-    _feed(digest, state_dict)
-    return digest.hexdigest()
+    return _Hasher(on_shard=_refuse_shard).hash(state_dict)
 
 
-def weights_of(model: nn.Module) -> dict[str, Any]:
+def weights_of(model: nn.Module) -> dict[str, object]:
     """Give the ``state_dict``, and any parameters that the model leaves out of it, as round an adapter."""
     state = {plain_key(key): value for key, value in model.state_dict().items()}
     parameters = {plain_key(name): parameter for name, parameter in model.named_parameters()}
     if sharded_modules(model):  # Activation checkpointing comes with the sharding, and the plain model has neither.
-        parameters = {name.replace("_checkpoint_wrapped_module.", ""): one for name, one in parameters.items()}
-    return parameters | state
+        parameters = {name.replace("_checkpoint_wrapped_module.", ""): value for name, value in parameters.items()}
+    return {**parameters, **state}
 
 
 def fingerprint_of(model: nn.Module) -> str:
+    """Give the fingerprint of all the weights of a model that is not sharded."""
     refuse_sharded(model)  # Even its `state_dict()` must be called on all ranks or none, since that reshards it.
     return fingerprint(weights_of(model))
 
@@ -61,41 +69,68 @@ def gathered_fingerprint(model: nn.Module) -> str:
     """Give the fingerprint that a model has when it is whole. If it is sharded, all ranks must call this together."""
     if not sharded_modules(model):
         return fingerprint_of(model)
-    digest = hashlib.sha256()
     with torch.inference_mode(False), torch.no_grad():
-        _feed(digest, weights_of(model), gather=True)
-    return digest.hexdigest()
+        return _Hasher(on_shard=_gather_shard).hash(weights_of(model))
 
 
 def has_fingerprint(model: nn.Module, wanted: str | None) -> bool:
-    # Format 1 hashed the `state_dict` alone.
-    return wanted in (None, fingerprint_of(model)) or wanted == fingerprint(model.state_dict())
+    """Tell whether a model may be the one that a record was measured on. Any may be, if the record saw no weights."""
+    actual = fingerprint_of(model)
+    if wanted is None or wanted == actual:
+        return True
+    return wanted == fingerprint(model.state_dict())  # Format 1 hashed the `state_dict` alone.
 
 
-def _feed(digest: Any, value: Any, gather: bool = False) -> None:
-    if is_shard(value):
-        if not gather:
-            raise ValueError(_SHARDED)
-        # One at a time, so the whole model need not fit anywhere. An offloaded shard cannot travel from the CPU.
-        value = value.to(value.device_mesh.device_type).full_tensor()
-    if isinstance(value, Mapping):
-        for key in sorted(value, key=plain_key):
-            digest.update(f"<{plain_key(key)}>".encode())
-            _feed(digest, value[key], gather)
-    elif isinstance(value, list | tuple):
-        digest.update(f"[{len(value)}]".encode())
-        for item in value:
-            _feed(digest, item, gather)
-    elif isinstance(value, Tensor):
-        digest.update(f"{value.dtype}{tuple(value.shape)}".encode())
-        dense = value.detach().dequantize() if value.is_quantized else value.detach().to_dense()
-        if dense.numel():
-            flat = dense.cpu().contiguous().view(-1)
-            digest.update(flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy())
-    elif isinstance(value, np.ndarray | np.generic):
-        _feed(digest, value.tolist())
-    elif value is None or isinstance(value, str | bytes | int | float | torch.dtype):
-        digest.update(f"{value!r};".encode())
-    else:
-        # The repr of any other extra state may hold a memory address, so only its type counts.
-        digest.update(f"{type(value).__name__};".encode())
+def _refuse_shard(shard: object) -> Tensor:
+    raise ValueError(_SHARDED)
+
+
+def _gather_shard(shard: Any) -> Tensor:
+    # An offloaded shard cannot travel from the CPU.
+    return shard.to(shard.device_mesh.device_type).full_tensor()
+
+
+class _Hasher:
+    """Feeds nested values to SHA-256, one tensor at a time, so that a sharded model need not fit anywhere whole."""
+
+    def __init__(self, on_shard: Callable[[object], Tensor]) -> None:
+        self._digest = hashlib.sha256()
+        self._on_shard = on_shard
+
+    def hash(self, weights: Mapping[str, object]) -> str:
+        self._add(weights)
+        return self._digest.hexdigest()
+
+    def _add(self, value: object) -> None:
+        if is_shard(value):
+            value = self._on_shard(value)
+        if isinstance(value, Mapping):
+            for key in sorted(value, key=plain_key):
+                self._add_text(f"<{plain_key(key)}>")
+                self._add(value[key])
+        elif isinstance(value, list | tuple):
+            self._add_text(f"[{len(value)}]")
+            for item in value:
+                self._add(item)
+        elif isinstance(value, Tensor):
+            self._add_tensor(value)
+        elif isinstance(value, np.ndarray | np.generic):
+            self._add(value.tolist())
+        elif value is None or isinstance(value, str | bytes | int | float | torch.dtype):
+            self._add_text(f"{value!r};")
+        else:
+            # The repr of any other extra state may hold a memory address, so only its type counts.
+            self._add_text(f"{type(value).__name__};")
+
+    def _add_tensor(self, tensor: Tensor) -> None:
+        self._add_text(f"{tensor.dtype}{tuple(tensor.shape)}")
+        dense = tensor.detach().dequantize() if tensor.is_quantized else tensor.detach().to_dense()
+        if not dense.numel():
+            return
+        flat = dense.cpu().contiguous().view(-1)
+        # A tensor of one element is contiguous with any stride, but only a stride of 1 can be viewed as bytes.
+        as_bytes = flat.as_strided(flat.shape, (1,)).view(torch.uint8)
+        self._digest.update(as_bytes.numpy().data)
+
+    def _add_text(self, text: str) -> None:
+        self._digest.update(text.encode())

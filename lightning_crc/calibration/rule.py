@@ -1,8 +1,11 @@
-"""Applying stored cuts to model outputs."""
+"""Applying stored cuts to model outputs: the modules behind ``predict`` and ``wrap``.
+
+Users pickle these modules, so their names and attributes are fixed. They also export them with ``torch.export``, ONNX
+and ``torch.compile``, so a rule's ``forward`` never reads a tensor's values. ``check_values`` does, outside a graph.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,22 +18,50 @@ from lightning_crc.functional.scores import class_log_odds, flag, plainly_compar
 from lightning_crc.losses.description import Decide, Rule
 from lightning_crc.losses.inputs import as_scores, as_tensor
 
-_ENOUGH_TO_TELL_SCALE = 100
+_ENOUGH_TO_TELL_SCALE = 100  # Fewer logits than this may all lie in [0, 1] by chance.
+_ABSTAIN = -1
+_UNSURE = -1
 
 
 def autocast_precision(device: torch.device | None) -> str | None:
     """Give Lightning's name for the mixed precision that is in force, if one is."""
-    kind = "cpu" if device is None else device.type
-    if not torch.amp.is_autocast_available(kind) or not torch.is_autocast_enabled(kind):
+    device_type = "cpu" if device is None else device.type
+    if not torch.amp.is_autocast_available(device_type) or not torch.is_autocast_enabled(device_type):
         return None
-    return "bf16-mixed" if torch.get_autocast_dtype(kind) == torch.bfloat16 else "16-mixed"
+    if torch.get_autocast_dtype(device_type) == torch.bfloat16:
+        return "bf16-mixed"
+    return "16-mixed"
+
+
+def _in_graph() -> bool:
+    """Tell whether the code is being compiled, exported or traced."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def _axis_to_split(outputs: Tensor) -> int | None:
+    """Give the first axis with several entries, other than that of the classes, which a softmax needs whole."""
+    for axis, size in enumerate(outputs.shape):
+        if axis != 1 and size > 1:
+            return axis
+    return None
 
 
 class DecisionRule(nn.Module):
-    """Turn outputs into decisions. The cuts are Python floats, so that ``half()`` cannot round them."""
+    """Turn outputs into decisions: an item is flagged where its score, in float32, is above the cut.
 
+    Attributes:
+        rule: How the scores follow from the outputs, such as by a softmax over the classes.
+        scale: That of the outputs and the cuts.
+        cuts: One in all, or one for each class. They are Python floats, so that ``half()`` cannot round them.
+        num_classes: The size of the outputs' class dimension, where they have one.
+        decide: A user's own function of the scores and the cut.
+        class_dim: The dimension of the outputs that holds the classes.
+        by_item: Whether a selective rule was calibrated on pixels or tokens.
+    """
+
+    # The pickles of earlier releases lack these two.
     class_dim = 1
-    by_item = False  # Whether a selective rule was calibrated on pixels or tokens.
+    by_item = False
 
     def __init__(
         self,
@@ -42,61 +73,78 @@ class DecisionRule(nn.Module):
         class_dim: int,
     ) -> None:
         super().__init__()
-        self.rule, self.scale, self.cuts, self.num_classes, self.decide = rule, scale, cuts, num_classes, decide
+        self.rule = rule
+        self.scale = scale
+        self.cuts = cuts
+        self.num_classes = num_classes
+        self.decide = decide
         self.class_dim = class_dim
 
     def forward(self, outputs: Tensor) -> Tensor:
+        """Give bools, or for a selective rule the predicted labels with −1 to abstain."""
         if self.class_dim == 1 or self.num_classes is None or outputs.ndim < 3:
             return self._in_parts(outputs)
         decisions = self._in_parts(outputs.movedim(self.class_dim, 1))
-        return decisions.movedim(1, self.class_dim) if decisions.ndim == outputs.ndim else decisions
+        if decisions.ndim != outputs.ndim:  # Labels have no class dimension to move back.
+            return decisions
+        return decisions.movedim(1, self.class_dim)
 
     def _in_parts(self, outputs: Tensor) -> Tensor:
         """Bound the float64 work of a softmax. A graph is left whole, so that its sizes stay dynamic."""
         self._check_shape(outputs)
-        whole = torch.compiler.is_compiling() or torch.jit.is_tracing() or self.rule not in ("multiclass", "selective")
-        if whole or self.scale != "log-odds" or outputs.numel() <= chunk_size(outputs.device):
+        takes_softmax = self.rule in ("multiclass", "selective") and self.scale == "log-odds"
+        if _in_graph() or not takes_softmax or outputs.numel() <= chunk_size(outputs.device):
             return self._decide(outputs)
-        axis = next((axis for axis, size in enumerate(outputs.shape) if axis != 1 and size > 1), None)
+        axis = _axis_to_split(outputs)
         if axis is None:
             return self._decide(outputs)
         step = max(1, chunk_size(outputs.device) * outputs.shape[axis] // outputs.numel())
         parts = [self._in_parts(part) for part in outputs.split(step, axis)]
-        return torch.cat(parts, axis if parts[0].ndim == outputs.ndim else max(0, axis - 1))
+        if parts[0].ndim != outputs.ndim:  # Without the class dimension, the later axes move up by one.
+            axis = max(0, axis - 1)
+        return torch.cat(parts, axis)
 
     def _decide(self, outputs: Tensor) -> Tensor:
+        """Decide on outputs that have their classes, if any, in dimension 1."""
         scores = outputs.float()
         cuts = torch.tensor(self.cuts, dtype=torch.float32, device=scores.device)
         if self.decide is not None:
             return self.decide(*plainly_comparable(scores, cuts[0], self.scale))
         if self.rule == "selective":
-            labels, confidence = top_prediction(scores, self.scale == "log-odds")
-            broken = scores.isnan() if scores.ndim == 1 else scores.isnan().any(1)
-            return torch.where(flag(confidence, cuts) & ~broken, labels, -1)
+            return self._label_or_abstain(scores, cuts)
         if self.rule == "binary":
             scores = positive_score(scores, self.scale)
         elif self.rule == "multiclass" and self.scale == "log-odds":
             scores = class_log_odds(scores)
-        if self.scale == "probability" and any(math.isfinite(cut) and not 0 <= cut < 1 for cut in self.cuts):
+        if self.scale == "probability" and self._has_cut_past_an_end():
             scores = scores.clamp(0.0, 1.0)  # As the loss did, with those that were rounded past an end.
-        return flag(scores, cuts.reshape(-1, *[1] * (scores.ndim - 2)))
+        item_dims = [1] * (scores.ndim - 2)
+        return flag(scores, cuts.reshape(-1, *item_dims))
+
+    def _label_or_abstain(self, scores: Tensor, cuts: Tensor) -> Tensor:
+        labels, confidence = top_prediction(scores, self.scale == "log-odds")
+        has_nan = scores.isnan()
+        if scores.ndim != 1:
+            has_nan = has_nan.any(1)
+        return torch.where(flag(confidence, cuts) & ~has_nan, labels, _ABSTAIN)
+
+    def _has_cut_past_an_end(self) -> bool:
+        """Tell whether clamping probabilities to [0, 1] could change a decision."""
+        return any(math.isfinite(cut) and not 0 <= cut < 1 for cut in self.cuts)
 
     def is_defined(self, outputs: Tensor) -> Tensor:
         """Tell which decisions rest on no NaN, in a shape that broadcasts to theirs."""
         defined = ~outputs.isnan()
-        if self.rule == "binary":
-            return defined if outputs.ndim == 1 else defined.all(1)
-        return defined.all(self.class_dim, keepdim=True) if self.rule == "multiclass" else defined
+        if self.rule == "binary" and outputs.ndim != 1:
+            return defined.all(1)
+        if self.rule == "multiclass":
+            return defined.all(self.class_dim, keepdim=True)
+        return defined
 
     def _check_shape(self, outputs: Tensor) -> None:
         width = outputs.shape[1] if outputs.ndim > 1 else 1
-        if self.rule == "selective" and (
-            (outputs.ndim > 2 and not self.by_item) or (self.num_classes is None and width == 1)
-        ):
-            raise ValueError(
-                f"This rule takes class scores of shape (N, C), but `outputs` has shape {tuple(outputs.shape)}. "
-                "If those are confidences already, accept where `confidence > calibration.threshold`."
-            )
+        if self.rule == "selective":
+            self._check_class_scores(outputs, width)
         if self.rule == "binary" and outputs.ndim > 2:
             raise ValueError(f"This rule takes a classifier's scores, but `outputs` has shape {tuple(outputs.shape)}.")
         if self.num_classes is not None and width != self.num_classes:
@@ -105,35 +153,44 @@ class DecisionRule(nn.Module):
                 f"but `outputs` has {width} there. Keep the batch dimension, and give the layout that was calibrated."
             )
 
+    def _check_class_scores(self, outputs: Tensor, width: int) -> None:
+        has_unexpected_items = outputs.ndim > 2 and not self.by_item
+        has_no_classes = self.num_classes is None and width == 1
+        if has_unexpected_items or has_no_classes:
+            raise ValueError(
+                f"This rule takes class scores of shape (N, C), but `outputs` has shape {tuple(outputs.shape)}. "
+                "If those are confidences already, accept where `confidence > calibration.threshold`."
+            )
+
     def check_values(self, outputs: Tensor) -> None:
         """Refuse NaN, and outputs on another scale than the one calibrated. This reads from the device."""
         if not outputs.numel():
             return
         lowest, highest = torch.stack([outputs.amin(), outputs.amax()]).tolist()
-        if lowest != lowest:
+        if lowest != lowest:  # Any NaN makes the minimum NaN.
             raise ValueError(
                 f"`outputs` holds {int(outputs.isnan().sum()):,} NaN values. Check the model and its inputs."
             )
-        within = lowest >= -ROUNDING and highest <= 1 + ROUNDING
-        if self.scale == "probability" and not within:
+        in_unit_interval = lowest >= -ROUNDING and highest <= 1 + ROUNDING
+        if self.scale == "probability" and not in_unit_interval:
             raise ValueError(
                 f"This rule was calibrated on probabilities (`from_logits=False`), but `outputs` runs from {lowest:g} "
                 f"to {highest:g}. Apply the same sigmoid or softmax as in calibration, for `wrap` inside the model."
             )
-        if (
-            self.scale == "log-odds"
-            and within
-            and (outputs.numel() >= _ENOUGH_TO_TELL_SCALE or self._sum_to_one(outputs))
-        ):
+        if self.scale == "log-odds" and in_unit_interval and self._unlikely_to_be_logits(outputs):
             warn(
                 "This rule was calibrated on logits (`from_logits=True`), but every value of `outputs` lies in [0, 1]. "
                 "If they are probabilities, pass the logits instead."
             )
 
-    def _sum_to_one(self, outputs: Tensor) -> bool:
+    def _unlikely_to_be_logits(self, outputs: Tensor) -> bool:
+        """Tell whether values in [0, 1] are too many to lie there by chance, or sum to 1 over the classes."""
+        if outputs.numel() >= _ENOUGH_TO_TELL_SCALE:
+            return True
         if outputs.ndim < 2 or outputs.shape[self.class_dim] < 2:
             return False
-        return bool(((outputs.float().sum(self.class_dim) - 1).abs() <= 2 * ROUNDING).all())
+        totals = outputs.float().sum(self.class_dim)
+        return bool(((totals - 1).abs() <= 2 * ROUNDING).all())
 
 
 class TriageRule(nn.Module):
@@ -141,57 +198,79 @@ class TriageRule(nn.Module):
 
     def __init__(self, rule_out: DecisionRule, rule_in: DecisionRule) -> None:
         super().__init__()
-        self.rule_out, self.rule_in, self.scale = rule_out, rule_in, rule_in.scale
+        self.rule_out = rule_out
+        self.rule_in = rule_in
+        self.scale = rule_in.scale
 
     def check_values(self, outputs: Tensor) -> None:
+        """Check the outputs once, since both rules have the same scale."""
         self.rule_in.check_values(outputs)
 
     def forward(self, outputs: Tensor) -> Tensor:
-        answers = torch.where(self.rule_in(outputs), 1, -self.rule_out(outputs).long())
+        ruled_in = self.rule_in(outputs)
+        no_or_unsure = -self.rule_out(outputs).long()
+        answers = torch.where(ruled_in, 1, no_or_unsure)
         # An exported model cannot refuse NaN, so it is unsure of it.
-        return torch.where(self.rule_out.is_defined(outputs), answers, -1)
+        return torch.where(self.rule_out.is_defined(outputs), answers, _UNSURE)
 
 
-def decide(rule: DecisionRule | TriageRule, outputs: Any, place: Place | None) -> Any:
-    """Check the scores in a model's outputs, and apply a rule to them."""
-    found = scores_in(outputs, place)
-    if isinstance(found, list) and len({getattr(one, "shape", None) for one in found}) > 1:
-        return [decide(rule, one[None], None)[0] for one in found]
-    scores = as_scores(found)
+def decide(rule: DecisionRule | TriageRule, outputs: object, place: Place | None) -> Tensor | list[Tensor]:
+    """Check the scores in a model's outputs, and apply a rule to them. Examples that differ in size give a list."""
+    member = scores_in(outputs, place)
+    if isinstance(member, list) and _differ_in_shape(member):
+        return [decide(rule, example[None], None)[0] for example in member]
+    scores = as_scores(member)
     rule.check_values(scores)
     return rule(scores)
 
 
-class CalibratedModel(nn.Module):
-    """A model followed by a decision rule. It checks the model's outputs, except in a graph, which cannot raise."""
+def _differ_in_shape(examples: list[object]) -> bool:
+    return len({getattr(example, "shape", None) for example in examples}) > 1
 
-    _scores: Callable[..., Any] | None = None
+
+class CalibratedModel(nn.Module):
+    """A model followed by a decision rule. It checks the model's outputs, except in a graph, which cannot raise.
+
+    Args:
+        model: The model that was calibrated.
+        rule: What to apply to its scores.
+        scores: A function of ``(model, *args, **kwargs)`` to call in place of the model.
+        scores_at: Where the scores are in the output, if that is known.
+    """
+
+    # The pickles of earlier releases lack these two.
+    _scores: Callable[..., object] | None = None
     _scores_at: Place | None = None
 
     def __init__(
         self,
         model: nn.Module,
         rule: DecisionRule | TriageRule,
-        scores: Callable[..., Any] | None,
+        scores: Callable[..., object] | None,
         scores_at: Place | None,
     ) -> None:
         super().__init__()
-        self.model, self.rule = model, rule
-        vars(self).update(_scores=scores, _scores_at=scores_at, _checked=False)
+        self.model = model
+        self.rule = rule
+        vars(self)["_scores"] = scores  # It may be a module, which must not become a submodule.
+        self._scores_at = scores_at
+        self._checked = False  # Whether `check_values` has passed on a real batch.
 
-    def forward(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, x: object = None, *args: object, **kwargs: object) -> Tensor | list[Tensor]:
+        """Run the model on all the arguments, and decide on its scores. A list of scores gives a list."""
         # The first input has a name of its own, which exported models go by.
-        args = () if x is None and not args else (x, *args)
+        if x is not None or args:
+            args = (x, *args)
         output = self.model(*args, **kwargs) if self._scores is None else self._scores(self.model, *args, **kwargs)
         scores = scores_in(output, self._scores_at)
         if isinstance(scores, list):
-            return [self._decide(one[None])[0] for one in scores]
+            return [self._decide(example[None])[0] for example in scores]
         if not isinstance(scores, Tensor):
             raise ValueError(f"The model returned a {type(output).__name__} without a float tensor. Pass `scores=`.")
         return self._decide(scores)
 
     def _decide(self, scores: Tensor) -> Tensor:
-        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+        if not _in_graph():
             scores = as_tensor(scores, "outputs")
             self.rule.check_values(scores)
             self._checked = True

@@ -1,15 +1,20 @@
-"""Yes, no or unsure, from two calibrations of the same scores."""
+"""Yes, no or unsure, from two calibrations of the same scores.
+
+One threshold cannot keep both the misses and the false alarms low. Two can, if the cases between them are left to a
+person. Users make a ``Triage`` themselves, and the module that applies it is ``TriageRule`` in ``rule.py``.
+"""
 
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import nn
 
 from lightning_crc.calibration.evaluation import Evaluation
-from lightning_crc.calibration.outputs import scores_in
+from lightning_crc.calibration.outputs import Place, scores_in
 from lightning_crc.calibration.result import Calibration, PerClass, check_deployment, rule_of
 from lightning_crc.calibration.rule import CalibratedModel, TriageRule, decide
 from lightning_crc.calibration.statement import Guarantee, percent
@@ -17,15 +22,30 @@ from lightning_crc.exceptions import warn
 from lightning_crc.losses.base import LOSSES, Loss, describe
 from lightning_crc.losses.gridded import measure_only_at
 from lightning_crc.losses.outcomes import Outcome
-from lightning_crc.losses.result import Result
+
+T = TypeVar("T")
 
 _WEAKEST_FIRST: tuple[Guarantee, ...] = ("approximate", "estimated", "proved", "high-probability")
-_SHARED = {"scale": "scales", "rule": "tasks", "num_classes": "classes", "classes": "classes", "class_dim": "layouts"}
+
+# The fields in which the two calibrations must agree, each with the word that an error uses for it.
+_SHARED_FIELDS = {
+    "scale": "scales",
+    "rule": "tasks",
+    "num_classes": "classes",
+    "classes": "classes",
+    "class_dim": "layouts",
+}
 
 
 @dataclass(frozen=True)
 class TriageEvaluation:
-    """The risk of the answers 0 and that of the answers 1, and the share of items that get neither."""
+    """How a ``Triage`` does on other examples, from ``Triage.evaluate``.
+
+    Attributes:
+        rule_out: The risk of the answers 0, such as the share of positives that get one.
+        rule_in: The risk of the answers 1, such as the share of negatives that get one.
+        unsure: The share of items that get neither, or one for each class.
+    """
 
     rule_out: Evaluation
     rule_in: Evaluation
@@ -34,161 +54,251 @@ class TriageEvaluation:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Triage:
-    """Answer 1 where ``rule_in`` flags, 0 where neither flags, and −1, "unsure", elsewhere. Both promises then hold.
+    """Answer yes, no or unsure, with one promise about the noes and one about the yeses.
+
+    The answer is 1 where ``rule_in`` flags, 0 where neither rule flags, and −1, "unsure", elsewhere. Both promises
+    then hold. Nothing is promised about how often the answer is unsure.
 
     Args:
         rule_out: A calibration of sensitivity, FNR or lesions, which bounds what the answer 0 misses.
         rule_in: One of specificity, precision or FDR, which bounds how often the answer 1 is false. It may come from
-            the same calibration data.
+            the same calibration data, and must come from the same scores.
 
-    >>> import torch
-    >>> from lightning_crc import SensitivityLoss, SpecificityLoss, calibrate
-    >>> scores, labels = torch.cat([torch.linspace(-4, 2, 99), torch.linspace(-2, 4, 99)]), torch.arange(198) > 98
-    >>> out, into = (calibrate(kind()(scores, labels), 0.1) for kind in (SensitivityLoss, SpecificityLoss))
-    >>> Triage(rule_out=out, rule_in=into).predict(torch.tensor([-3.0, 0.0, 3.0])).tolist()
-    [0, -1, 1]
+    Example:
+        >>> import torch
+        >>> from lightning_crc import SensitivityLoss, SpecificityLoss, calibrate
+        >>> logits = torch.cat([torch.linspace(-4, 2, 99), torch.linspace(-2, 4, 99)])
+        >>> labels = torch.arange(198) >= 99
+        >>> triage = Triage(
+        ...     rule_out=calibrate(SensitivityLoss()(logits, labels), 0.1),
+        ...     rule_in=calibrate(SpecificityLoss()(logits, labels), 0.1),
+        ... )
+        >>> triage.predict(torch.tensor([-3.0, 0.0, 3.0]))
+        tensor([ 0, -1,  1])
+        >>> triage.wrap(torch.nn.Identity())(torch.tensor([-3.0, 0.0, 3.0]))
+        tensor([ 0, -1,  1])
+        >>> new_logits = torch.tensor([-3.0, -3.0, 0.0, 3.0, -3.0, 0.0, 3.0, 3.0])
+        >>> result = triage.evaluate(new_logits, torch.tensor([0, 0, 0, 0, 1, 1, 1, 1]))
+        >>> result.rule_out.risk, result.rule_in.risk, result.unsure
+        (0.25, 0.25, 0.25)
     """
 
     rule_out: Calibration
     rule_in: Calibration
 
     def __post_init__(self) -> None:
-        for name, role in (("rule_out", "rule-out"), ("rule_in", "rule-in")):
-            record = getattr(self, name)
-            if _loss_class(record) is None or LOSSES[record.loss]._description.triage != role:
-                kinds = " or ".join(kind.__name__ for kind in LOSSES.values() if kind._description.triage == role)
-                given = getattr(record, "loss_settings", None) or repr(record)
-                raise ValueError(f"`{name}` must be a calibration of {kinds}, but it is of {given:.80}.")
-        for field, what in _SHARED.items():
-            if (first := getattr(self.rule_out, field)) != (second := getattr(self.rule_in, field)):
-                raise ValueError(
-                    f"The two rules are for different {what}: `{field}` is {first!r} and {second!r}. Calibrate both on "
-                    "the same outputs, with the same settings."
-                )
-        if np.shape(self.rule_out.cut) != np.shape(self.rule_in.cut):
-            raise ValueError(
-                "One rule has a threshold for each class, and one has not. Give both the same `per_class`."
-            )
+        _check_role("rule_out", self.rule_out, "rule-out")
+        _check_role("rule_in", self.rule_in, "rule-in")
+        self._check_settings()
         self._check_origins()
-
-    def _check_origins(self) -> None:
-        """Both rules are applied to one tensor of scores, so both must have been measured on it."""
-        weights = {self.rule_out.fingerprint, self.rule_in.fingerprint}
-        if len(weights - {None}) > 1:
-            raise ValueError("The two rules were measured on different weights. Load both from one checkpoint.")
-        if len(weights) > 1:
-            warn("Only one of the two rules records its weights, so they may be of different models. Check that.")
-        if len(places := self._known("scores_at")) > 1:
-            raise ValueError(
-                f"The two rules were measured on different outputs of the model, at {places[0]} and {places[1]}. "
-                "Calibrate both on the same one."
-            )
-        if len(self._known("scores_from")) > 1:
-            warn(
-                "One rule was measured on the scores of `forward`, and one on those of a step or `extract`, which may "
-                "not be the same scores. Calibrate both in the same way."
-            )
 
     @property
     def guarantee(self) -> Guarantee:
-        """The weaker of the two."""
+        """The weaker of the two calibrations' kinds of guarantee."""
         return min(self.rule_out.guarantee, self.rule_in.guarantee, key=_WEAKEST_FIRST.index)
 
     @property
     def statement(self) -> str:
         """Both promises, and then their conditions."""
-        (out, _, out_conditions), (into, _, in_conditions) = (
-            record.statement.partition("\n") for record in (self.rule_out, self.rule_in)
-        )
-        lines = [f'Counting only "no" as a miss: {out}', f'Counting only "yes" as flagged: {into}']
+        out_promise, _, out_conditions = self.rule_out.statement.partition("\n")
+        in_promise, _, in_conditions = self.rule_in.statement.partition("\n")
+        lines = [f'Counting only "no" as a miss: {out_promise}', f'Counting only "yes" as flagged: {in_promise}']
         if self.guarantee == "high-probability":
             share = percent(max(0.0, 1 - self.rule_out.delta - self.rule_in.delta))
             lines.append(f"Both hold together, for any one class, for at least {share} of calibration sets.")
         if self.rule_out.classes is not None:
             lines.append('For any other class the answer is always "no", which rules nothing out.')
-        lines += ['Nothing is promised about "unsure".', *dict.fromkeys([out_conditions, in_conditions])]
-        return "\n".join(filter(None, lines))
+        lines.append('Nothing is promised about "unsure".')
+        lines += [conditions for conditions in _distinct(out_conditions, in_conditions) if conditions]
+        return "\n".join(lines)
 
-    def predict(self, outputs: Any) -> Any:
-        """Give 1, 0 or −1 for each decision of the two rules, from what ``Calibration.predict`` takes."""
+    def predict(self, outputs: object) -> Any:
+        """Answer for each item in a model's outputs.
+
+        Args:
+            outputs: The scores as the losses were given them, or the tuple, dict or result object that holds them.
+
+        Returns:
+            A tensor of 1 for yes, 0 for no and −1 for unsure, shaped as ``Calibration.predict`` shapes its decisions.
+            A list of examples that differ in size gives a list.
+        """
         return decide(self._rule(), outputs, self._scores_at())
 
-    def wrap(self, model: nn.Module, *, scores: Callable[..., Any] | None = None) -> nn.Module:
-        """Give a module that runs ``model`` and then answers, as ``Calibration.wrap`` does. It can be exported."""
-        known = {name: next(iter(self._known(name)), None) for name in ("fingerprint", "precision")}
-        known["scores_from"] = "step" if "step" in self._known("scores_from") else None
-        check_deployment(replace(self.rule_out, **known), model, scores)  # type: ignore[arg-type]
+    def wrap(self, model: nn.Module, *, scores: Callable[..., object] | None = None) -> nn.Module:
+        """Join a model and the two thresholds into one module, for deployment.
+
+        Args:
+            model: The model that was calibrated.
+            scores: A function of ``(model, *args, **kwargs)`` that gives the scores which were calibrated, where
+                ``forward`` does not.
+
+        Returns:
+            A module in eval mode that runs ``model`` and then answers as ``predict`` does. It can be exported, and
+            then answers −1 for NaN.
+        """
+        either_from_step = "step" in (self.rule_out.scores_from, self.rule_in.scores_from)
+        known_to_either = replace(
+            self.rule_out,
+            fingerprint=_first_known(self.rule_out.fingerprint, self.rule_in.fingerprint),
+            precision=_first_known(self.rule_out.precision, self.rule_in.precision),
+            scores_from="step" if either_from_step else None,
+        )
+        check_deployment(known_to_either, model, scores)
         return CalibratedModel(model, self._rule(), scores, self._scores_at()).eval()
 
-    def evaluate(self, outputs: Any, target: Any, *, unit: Any = None) -> TriageEvaluation:
-        """Give both risks and the share unsure on other examples.
+    def evaluate(self, outputs: object, target: Any, *, unit: object = None) -> TriageEvaluation:
+        """Measure both risks, and how often the answer is unsure, on other examples.
 
         Args:
             outputs: The model's outputs. For data that comes in batches, the updated loss of ``rule_out`` instead.
             target: The labels, or else the updated loss of ``rule_in``.
-            unit: An id for each example, with outputs and labels.
+            unit: An id for each example, such as its patient, with outputs and labels.
+
+        Returns:
+            An evaluation for each rule, as ``rule_out`` and ``rule_in``, and the share ``unsure``.
         """
-        # Where the cuts cross, the answer 0 is given below the lower one.
-        lower: Any = [
-            np.minimum(*(getattr(one, name) for one in self._both())).tolist() for name in ("cut", "threshold")
-        ]
-        cut, threshold = (tuple(value) if isinstance(value, list) else value for value in lower)
-        records = replace(self.rule_out, cut=cut, threshold=threshold), self.rule_in
-        sources: list[Loss | Outcome] = [outputs, target]
-        if isinstance(outputs, Loss | Result):
-            self._check_losses(sources, unit)
+        rule_out = self._rule_out_as_applied()
+        out_loss: Loss | Outcome
+        in_loss: Loss | Outcome
+        if isinstance(outputs, Loss | Outcome):
+            self._check_losses(outputs, target, unit)
+            out_loss = outputs
+            in_loss = target
         else:
             scores = scores_in(outputs, self._scores_at())
-            sources = [_measured(one, np.append(cut, self.rule_in.cut), scores, target, unit) for one in records]
-        out, into = (record.evaluate(source) for record, source in zip(records, sources, strict=True))
-        # Both shares are taken over the same examples, since a rule-out loss may skip some.
-        wider = records[0].evaluate(sources[1]).cost
-        if wider is None or into.cost is None:
+            cuts = np.append(rule_out.cut, self.rule_in.cut).tolist()
+            out_loss = _measure(rule_out, cuts, scores, target, unit)
+            in_loss = _measure(self.rule_in, cuts, scores, target, unit)
+        out_evaluation = rule_out.evaluate(out_loss)
+        in_evaluation = self.rule_in.evaluate(in_loss)
+        # Both shares are taken over the examples of the rule-in's loss, since a rule-out loss may skip some.
+        yes_or_unsure = rule_out.evaluate(in_loss).cost
+        yes = in_evaluation.cost
+        if yes_or_unsure is None or yes is None:
             raise ValueError("These losses do not show what is flagged. Pass the model's outputs and the labels.")
-        unsure = np.subtract(wider.flagged, into.cost.flagged).clip(0).tolist()  # type: ignore[arg-type]
-        return TriageEvaluation(out, into, tuple(unsure) if isinstance(unsure, list) else unsure)
+        unsure = np.subtract(np.asarray(yes_or_unsure.flagged), np.asarray(yes.flagged)).clip(0)
+        return TriageEvaluation(out_evaluation, in_evaluation, _as_per_class(unsure))
 
     def __repr__(self) -> str:
         return f"Triage(rule_out={self.rule_out.name!r}, rule_in={self.rule_in.name!r})\n{self.statement}"
 
-    def _both(self) -> tuple[Calibration, Calibration]:
-        return self.rule_out, self.rule_in
-
-    def _known(self, field: str) -> list[Any]:
-        """Give the distinct values that the two records have of a field."""
-        return [value for value in dict.fromkeys(getattr(one, field) for one in self._both()) if value is not None]
-
-    def _check_losses(self, sources: list[Loss | Outcome], unit: Any) -> None:
-        given = [describe(one).name if isinstance(one, Loss | Result) else type(one).__name__ for one in sources]
-        if given != [record.loss for record in self._both()]:
-            first, second = (LOSSES[record.loss].__name__ for record in self._both())
+    def _check_settings(self) -> None:
+        for field, plural in _SHARED_FIELDS.items():
+            out_value = getattr(self.rule_out, field)
+            in_value = getattr(self.rule_in, field)
+            if out_value != in_value:
+                raise ValueError(
+                    f"The two rules are for different {plural}: `{field}` is {out_value!r} and {in_value!r}. "
+                    "Calibrate both on the same outputs, with the same settings."
+                )
+        if np.shape(self.rule_out.cut) != np.shape(self.rule_in.cut):
             raise ValueError(
-                f"`evaluate` takes outputs and labels, or a {first} and then a {second}, but it was given "
-                f"{given[0]!r} and {given[1]!r}."
+                "One rule has a threshold for each class, and one has not. Give both the same `per_class`."
+            )
+
+    def _check_origins(self) -> None:
+        """Both rules are applied to one tensor of scores, so both must have been measured on it."""
+        if _known_to_differ(self.rule_out.fingerprint, self.rule_in.fingerprint):
+            raise ValueError("The two rules were measured on different weights. Load both from one checkpoint.")
+        if self.rule_out.fingerprint != self.rule_in.fingerprint:
+            warn("Only one of the two rules records its weights, so they may be of different models. Check that.")
+        if _known_to_differ(self.rule_out.scores_at, self.rule_in.scores_at):
+            raise ValueError(
+                f"The two rules were measured on different outputs of the model, at {self.rule_out.scores_at} and "
+                f"{self.rule_in.scores_at}. Calibrate both on the same one."
+            )
+        if _known_to_differ(self.rule_out.scores_from, self.rule_in.scores_from):
+            warn(
+                "One rule was measured on the scores of `forward`, and one on those of a step or `extract`, which may "
+                "not be the same scores. Calibrate both in the same way."
+            )
+
+    def _check_losses(self, out_loss: object, in_loss: object, unit: object) -> None:
+        out_name = _loss_name(out_loss)
+        in_name = _loss_name(in_loss)
+        if out_name != self.rule_out.loss or in_name != self.rule_in.loss:
+            raise ValueError(
+                f"`evaluate` takes outputs and labels, or a {LOSSES[self.rule_out.loss].__name__} and then a "
+                f"{LOSSES[self.rule_in.loss].__name__}, but it was given {out_name!r} and {in_name!r}."
             )
         if unit is not None:
             raise ValueError("`unit` goes with outputs and labels. For losses, pass it to their `update`.")
 
-    def _scores_at(self) -> Any:
-        return next(iter(self._known("scores_at")), None)
+    def _rule_out_as_applied(self) -> Calibration:
+        """Give ``rule_out`` with the cut below which the answer is 0. Where the cuts cross, that is the rule-in's."""
+        return replace(
+            self.rule_out,
+            cut=_as_per_class(np.minimum(self.rule_out.cut, self.rule_in.cut)),
+            threshold=_as_per_class(np.minimum(self.rule_out.threshold, self.rule_in.threshold)),
+        )
+
+    def _scores_at(self) -> Place | None:
+        return _first_known(self.rule_out.scores_at, self.rule_in.scores_at)
 
     def _rule(self) -> TriageRule:
         return TriageRule(rule_of(self.rule_out), rule_of(self.rule_in))
 
 
-def _loss_class(record: Any) -> type[Loss] | None:
+def _check_role(argument: str, record: object, role: str) -> None:
+    """Refuse anything but a calibration of one of the package's losses that can play ``role``."""
+    suitable = [loss_class for loss_class in LOSSES.values() if loss_class._description.triage == role]
+    if _loss_class(record) not in suitable:
+        names = " or ".join(loss_class.__name__ for loss_class in suitable)
+        given = getattr(record, "loss_settings", None) or repr(record)
+        raise ValueError(f"`{argument}` must be a calibration of {names}, but it is of {given:.80}.")
+
+
+def _loss_class(record: object) -> type[Loss] | None:
     """Give the package's own loss behind a record. A user's loss of the same name is none."""
-    kind = LOSSES.get(record.loss) if isinstance(record, Calibration) else None
-    return kind if kind is not None and record.loss_settings.startswith(f"{kind.__name__}(task=") else None
+    if not isinstance(record, Calibration) or record.loss not in LOSSES:
+        return None
+    loss_class = LOSSES[record.loss]
+    if not record.loss_settings.startswith(f"{loss_class.__name__}(task="):
+        return None
+    return loss_class
 
 
-def _measured(record: Calibration, cuts: Any, scores: Any, target: Any, unit: Any) -> Loss:
-    """Measure a record's own loss, from the literals in its settings, at some cuts alone."""
-    call: Any = ast.parse(record.loss_settings, mode="eval").body
-    settings: Any = {
-        one.arg: [0.5] if one.arg == "thresholds" else ast.literal_eval(one.value) for one in call.keywords
-    }
-    loss = LOSSES[record.loss](**settings)
+def _loss_name(source: object) -> str:
+    if isinstance(source, Loss | Outcome):
+        return describe(source).name
+    return type(source).__name__
+
+
+def _measure(record: Calibration, cuts: list[float], scores: object, target: object, unit: object) -> Loss:
+    """Make a record's own loss again, and measure it at some cuts alone."""
+    loss = LOSSES[record.loss](**_loss_arguments(record))
     measure_only_at(loss, cuts)
     loss.update(scores, target, unit=unit)
     return loss
+
+
+def _loss_arguments(record: Calibration) -> dict[str, Any]:
+    """Read the literals in ``loss_settings``, such as ``FNRLoss(task='binary')``, without running it."""
+    call = ast.parse(record.loss_settings, mode="eval").body
+    assert isinstance(call, ast.Call)
+    arguments = {}
+    for keyword in call.keywords:
+        if keyword.arg == "thresholds":
+            arguments["thresholds"] = [0.5]  # Any grid will do, since `measure_only_at` replaces it.
+        else:
+            arguments[str(keyword.arg)] = ast.literal_eval(keyword.value)
+    return arguments
+
+
+def _as_per_class(values: NDArray) -> PerClass:
+    """Give a NumPy scalar as a float, and a vector as a tuple of them."""
+    if values.ndim == 0:
+        return values.item()
+    return tuple(values.tolist())
+
+
+def _distinct(*values: T) -> list[T]:
+    return list(dict.fromkeys(values))
+
+
+def _first_known(first: T | None, second: T | None) -> T | None:
+    return second if first is None else first
+
+
+def _known_to_differ(first: object, second: object) -> bool:
+    return first is not None and second is not None and first != second

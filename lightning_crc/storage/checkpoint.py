@@ -1,4 +1,8 @@
-"""The calibrations' entry in a checkpoint. docs/checkpoints.md describes the format."""
+"""The calibrations' entry in a checkpoint, which ties each of them to the weights in the same file.
+
+The callbacks build an ``Entry`` whenever a checkpoint is written. Users read and add to it with ``load_calibration``
+and ``save_calibration``. docs/checkpoints.md describes the format.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -19,6 +23,8 @@ from lightning_crc.storage.files import Path, holds_stand_ins, read_inertly, set
 
 KEY = "conformal_risk_control"
 
+_STORED_FIELDS = {"version", "fingerprint", "calibrations", "missing", "whole"}
+
 
 @dataclass
 class Entry:
@@ -28,40 +34,39 @@ class Entry:
 
     Attributes:
         fingerprint: That of the file's ``state_dict``.
-        whole: That of the model which the file gives, where it is another, as for an adapter's weights alone.
+        calibrations: The records in their plain form.
+        missing: For each callback that has no record of these weights, why not.
+        whole: The fingerprint of the model which the file gives, where that differs, as for an adapter's file.
     """
 
     fingerprint: str
-    calibrations: dict[str, Any] = field(default_factory=dict)
+    calibrations: dict[str, object] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
     whole: str | None = None
 
     @property
     def weights(self) -> str:
+        """The fingerprint of the model which the file gives."""
         return self.whole or self.fingerprint
 
     @classmethod
-    def of(cls, state_dict: Mapping[str, Any], model: nn.Module) -> "Entry":
+    def of(cls, state_dict: Mapping[str, object], model: nn.Module) -> "Entry":
         """Start the entry of a file that is being written from ``model``."""
-        saved, own = {plain_key(key): value for key, value in state_dict.items()}, weights_of(model)
-        return cls(fingerprint(saved), whole=None if own.keys() <= saved.keys() else fingerprint(own | saved))
-
-    def belong_to(self, weights: str) -> None:
-        """Note which model the file gives, and drop the records of any other."""
-        if self.whole not in (None, weights):
-            self.calibrations.clear()
-        self.whole = None if weights == self.fingerprint else weights
+        saved = {plain_key(key): value for key, value in state_dict.items()}
+        in_model = weights_of(model)
+        if in_model.keys() <= saved.keys():
+            return cls(fingerprint(saved))
+        return cls(fingerprint(saved), whole=fingerprint(in_model | saved))
 
     @classmethod
     def parse(cls, stored: Any, source: str) -> "Entry":
+        """Read the entry of the file ``source``. Each record in it is checked only when ``get`` asks for it."""
         check_version(stored, f"The calibration entry of {source}")
-        entry = cls(stored.get("fingerprint"), stored.get("calibrations"), stored.get("missing"), stored.get("whole"))
-        if unknown := set(stored) - {"version", *vars(entry)}:
+        unknown = set(stored) - _STORED_FIELDS
+        if unknown:
             raise too_new(f"the entry of {source} has the unknown fields {sorted(map(str, unknown))}")
-        tables = (entry.calibrations, entry.missing)
-        if not isinstance(entry.fingerprint, str) or not all(
-            isinstance(table, dict) and all(isinstance(name, str) for name in table) for table in tables
-        ):
+        entry = cls(stored.get("fingerprint"), stored.get("calibrations"), stored.get("missing"), stored.get("whole"))
+        if not (isinstance(entry.fingerprint, str) and _is_by_name(entry.calibrations) and _is_by_name(entry.missing)):
             raise CheckpointError(
                 f"The calibration entry of {source} is damaged. Restore the file, or calibrate again."
             )
@@ -71,13 +76,21 @@ class Entry:
     def for_update(cls, checkpoint: Mapping[str, Any], source: str) -> "Entry":
         """Give a copy of a checkpoint's entry, or an empty one where it has none that belongs to its weights."""
         weights = fingerprint(checkpoint["state_dict"])
-        old = cls.parse(checkpoint[KEY], source) if KEY in checkpoint else None
-        if old is None or old.fingerprint != weights:
+        if KEY not in checkpoint:
             return cls(weights)
-        return cls(weights, dict(old.calibrations), dict(old.missing), old.whole)
+        stored = cls.parse(checkpoint[KEY], source)
+        if stored.fingerprint != weights:
+            return cls(weights)
+        return cls(weights, dict(stored.calibrations), dict(stored.missing), stored.whole)
+
+    def belong_to(self, weights: str) -> None:
+        """Note which model the file gives, and drop the records of any other."""
+        if self.whole not in (None, weights):
+            self.calibrations.clear()
+        self.whole = None if weights == self.fingerprint else weights
 
     def put(self, name: str, result: Record | str) -> None:
-        """Store a record of these weights, or the reason why there is none."""
+        """Store a record of these weights, or the reason why there is none. A reason never replaces a record."""
         if isinstance(result, Record):
             assert result.fingerprint in (self.fingerprint, self.whole)
             self.calibrations[name] = to_plain(dataclasses.replace(result, name=name))
@@ -86,18 +99,10 @@ class Entry:
             self.missing[name] = result
 
     def get(self, name: str | None, source: str) -> Record:
-        names = [*self.calibrations, *self.missing]
-        if name is None and len(names) > 1 and self.calibrations:
-            raise CheckpointError(f"{source} has several calibrations, {names}. Choose one with `name=`.")
-        if name is not None and name not in names:
-            raise CheckpointError(f"{source} has no calibration named {name!r}. It has {names}.")
-        name = names[0] if name is None and names else name
+        """Give the record called ``name``, or the only one, or else say why the file ``source`` has none."""
+        name = self._choose(name, source)
         if name not in self.calibrations:
-            raise CheckpointError(
-                f"{source} has no calibration of its weights. Reason: "
-                f"{self.missing.get(str(name), 'none is recorded.')} "
-                "To add one, use `calibrate_model` or `trainer.validate`, and then `save_calibration`."
-            )
+            raise _no_calibration(source, self.missing[name])
         record = from_plain(self.calibrations[name], Record)
         if record.fingerprint not in (self.fingerprint, self.weights):
             raise CheckpointError(
@@ -105,20 +110,52 @@ class Entry:
             )
         return record
 
-    def to_plain(self) -> dict[str, Any]:
-        return {"version": FORMAT_VERSION, **{key: value for key, value in vars(self).items() if value is not None}}
+    def _choose(self, name: str | None, source: str) -> str:
+        """Give the name that is meant, which has a record or a reason."""
+        names = [*self.calibrations, *self.missing]
+        if name is not None:
+            if name not in names:
+                raise CheckpointError(f"{source} has no calibration named {name!r}. It has {names}.")
+            return name
+        if not names:
+            raise _no_calibration(source, "none is recorded.")
+        if len(names) > 1 and self.calibrations:
+            raise CheckpointError(f"{source} has several calibrations, {names}. Choose one with `name=`.")
+        return names[0]
+
+    def to_plain(self) -> dict[str, object]:
+        """Give what a checkpoint holds under ``KEY``."""
+        fields = {key: value for key, value in vars(self).items() if value is not None}
+        return {"version": FORMAT_VERSION, **fields}
 
 
-def _or_objects(checkpoint: Mapping[str, Any]) -> str:
-    if not holds_stand_ins(checkpoint["state_dict"]):
-        return ""
-    return " Or its `state_dict` holds objects that must be loaded to tell: if you trust it, pass `weights_only=False`."
+def _is_by_name(table: object) -> bool:
+    return isinstance(table, dict) and all(isinstance(name, str) for name in table)
+
+
+def _no_calibration(source: str, reason: str) -> CheckpointError:
+    return CheckpointError(
+        f"{source} has no calibration of its weights. Reason: {reason} "
+        "To add one, use `calibrate_model` or `trainer.validate`, and then `save_calibration`."
+    )
+
+
+def _other_weights(message: str, state_dict: object) -> CheckpointError:
+    """Make the error for fingerprints that differ, which they also may where the weights were not read whole."""
+    if holds_stand_ins(state_dict):
+        message += (
+            " Or its `state_dict` holds objects that must be loaded to tell: if you trust it, pass "
+            "`weights_only=False`."
+        )
+    return CheckpointError(message)
 
 
 def load_calibration(
     path: Path, *, name: str | None = None, weights_only: bool = True
 ) -> Calibration | Debiasing | ERMFit:
     """Read a calibration from a checkpoint, after checking that it belongs to the weights stored there.
+
+    The model's class is not needed, and by default none of the file's code is run.
 
     Args:
         path: A local or fsspec path.
@@ -127,19 +164,34 @@ def load_calibration(
 
     Returns:
         A ``Calibration``, or the ``Debiasing`` or ``ERMFit`` that was stored.
+
+    Raises:
+        CheckpointError: If the file has no such calibration, is damaged, or had its weights changed afterwards.
+
+    Example:
+        >>> import tempfile, torch
+        >>> from lightning_crc import SensitivityLoss, calibrate
+        >>> model = torch.nn.Identity()
+        >>> calibration = calibrate(SensitivityLoss()(model(torch.linspace(-2, 4, 99)), torch.ones(99)), 0.1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     torch.save({"state_dict": model.state_dict()}, f"{folder}/model.ckpt")
+        ...     save_calibration(calibration, f"{folder}/model.ckpt", model=model)
+        ...     loaded = load_calibration(f"{folder}/model.ckpt")
+        >>> loaded.predict(torch.tensor([-3.0, 0.0]))
+        tensor([False,  True])
     """
     checkpoint = read_inertly(path, weights_only)
     if KEY not in checkpoint:
         raise CheckpointError(
             f"{path} holds no calibration: it was never calibrated, or was saved without one. Train with the "
-            "`ConformalRiskControl` callback, or use `calibrate_model` "
-            "and then `save_calibration`."
+            "`ConformalRiskControl` callback, or use `calibrate_model` and then `save_calibration`."
         )
     entry = Entry.parse(checkpoint[KEY], str(path))
     if entry.calibrations and entry.fingerprint != fingerprint(checkpoint["state_dict"]):
-        raise CheckpointError(
+        raise _other_weights(
             f"The weights in {path} were changed after calibration, so its threshold no longer applies. Calibrate "
-            f"them again with `calibrate_model`, and then `save_calibration`.{_or_objects(checkpoint)}"
+            "them again with `calibrate_model`, and then `save_calibration`.",
+            checkpoint["state_dict"],
         )
     return cast(Calibration | Debiasing | ERMFit, entry.get(name, str(path)))
 
@@ -154,6 +206,8 @@ def save_calibration(
 ) -> None:
     """Add a calibration to an existing checkpoint of the weights it was measured on. The rewrite is atomic.
 
+    The callbacks do this for the checkpoints of a Trainer. Use it for a result of ``calibrate_model`` or ``calibrate``.
+
     Args:
         calibration: A ``Calibration``, ``Debiasing`` or ``ERMFit``.
         path: A local or fsspec path.
@@ -161,24 +215,50 @@ def save_calibration(
         model: The model whose outputs were calibrated, for a result that has seen no weights or a file that holds
             only some of them.
         weights_only: False runs the file's pickled code, which is seldom needed. Pass it only for a trusted file.
+
+    Raises:
+        CheckpointError: If the file holds other weights, or cannot be read. It is then left as it was.
+
+    Example:
+        >>> import tempfile, torch
+        >>> from lightning_crc import SensitivityLoss, calibrate
+        >>> model = torch.nn.Identity()
+        >>> outcome = SensitivityLoss()(model(torch.linspace(-2, 4, 99)), torch.ones(99))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = f"{folder}/model.ckpt"
+        ...     torch.save({"state_dict": model.state_dict()}, path)
+        ...     save_calibration(calibrate(outcome, 0.05), path, name="screening", model=model)
+        ...     save_calibration(calibrate(outcome, 0.2), path, name="referral", model=model)
+        ...     load_calibration(path, name="screening").alpha
+        0.05
     """
     if not isinstance(calibration, Record):
         raise ValueError(f"The first argument must be a calibration, but it is {calibration!r}.")
     name = calibration.name if name is None else check_name(name)
-    weights = calibration.fingerprint if model is None else fingerprint_of(model)
-    if weights is None:
-        raise ValueError("This calibration has seen no weights. Pass the model whose outputs it came from as `model=`.")
-    if model is not None and not has_fingerprint(model, calibration.fingerprint):
-        raise ValueError("`model` has other weights than this calibration was measured on. Calibrate it again.")
+    weights = _measured_weights(calibration, model)
     checkpoint = read_inertly(path, weights_only)
+    state_dict = checkpoint["state_dict"]
     entry = Entry.for_update(checkpoint, str(path))
-    if model is not None and checkpoint["state_dict"] and Entry.of(checkpoint["state_dict"], model).weights == weights:
+    # A file that holds only some weights, such as an adapter's, gives `model` if loading it would change nothing.
+    if model is not None and state_dict and Entry.of(state_dict, model).weights == weights:
         entry.belong_to(weights)
     if weights not in (entry.fingerprint, entry.whole):
-        raise CheckpointError(
+        raise _other_weights(
             f"{path} holds other weights than this calibration was measured on, so it is left as it was. Load the "
             "whole module from this file, in the file's precision, and calibrate that. If the file holds only some "
-            f"of the module's weights, pass the module as `model=`.{_or_objects(checkpoint)}"
+            "of the module's weights, pass the module as `model=`.",
+            state_dict,
         )
     entry.put(name, dataclasses.replace(calibration, fingerprint=weights))
     set_entry(path, KEY, entry.to_plain(), weights_only, checkpoint=checkpoint)
+
+
+def _measured_weights(calibration: Record, model: nn.Module | None) -> str:
+    """Give the fingerprint of the weights that a calibration belongs to, from ``model`` where one is given."""
+    if model is not None:
+        if not has_fingerprint(model, calibration.fingerprint):
+            raise ValueError("`model` has other weights than this calibration was measured on. Calibrate it again.")
+        return fingerprint_of(model)
+    if calibration.fingerprint is None:
+        raise ValueError("This calibration has seen no weights. Pass the model whose outputs it came from as `model=`.")
+    return calibration.fingerprint

@@ -1,22 +1,23 @@
-"""Reading checkpoint files safely, and replacing them whole or not at all."""
+"""Reading a checkpoint file without running its code, and setting one key in it.
+
+``checkpoint.py`` and the callbacks do all their file access through this. Whatever goes wrong, the error names the
+cause: the file system, a damaged file, or pickled objects that only a trusted file may load.
+"""
 
 import contextlib
 import errno
 import functools
-import glob
 import os
 import pickle
-import shutil
-import uuid
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 import fsspec
 import torch
-from fsspec.implementations.local import LocalFileSystem
 
 from lightning_crc.exceptions import CheckpointError
 from lightning_crc.storage import archive
+from lightning_crc.storage.atomic import replace_file
 from lightning_crc.storage.stand_ins import StandIn, holds_stand_ins, load_with_stand_ins
 
 __all__ = ["Path", "StandIn", "holds_stand_ins", "read_checkpoint", "read_inertly", "set_entry"]
@@ -42,7 +43,7 @@ def read_inertly(path: Path, weights_only: bool = True) -> dict[str, Any]:
 
 
 def set_entry(
-    path: Path, key: str, value: Any, weights_only: bool = True, *, checkpoint: dict[str, Any] | None = None
+    path: Path, key: str, value: object, weights_only: bool = True, *, checkpoint: dict[str, object] | None = None
 ) -> None:
     """Set one top-level key of a checkpoint to a plain value, atomically, and keep all else.
 
@@ -53,36 +54,34 @@ def set_entry(
         weights_only: As for ``read_inertly``. Objects in torch's old non-zip format need False.
         checkpoint: What was just read from ``path``, which saves reading it again.
     """
-
-    def records() -> Generator[tuple[str, bytes], None, None]:
-        with _reading(path) as file:
-            yield from archive.records_with_entry(file, key, value)
-
     # Only the file can tell: a subclass of Tensor, for one, is read as a plain tensor and leaves no stand-in.
     with _reading(path) as file:
-        zipped = _start(file) == _ZIP_MAGIC
-        copy_records = zipped and not archive.is_plain(file)
-    if checkpoint is None or not zipped:
+        is_zip = _first_bytes(file) == _ZIP_MAGIC
+        is_zip_with_objects = is_zip and not archive.is_plain(file)
+    if checkpoint is None or not is_zip:
         checkpoint = read_inertly(path, weights_only)
-    if copy_records:
-        with contextlib.closing(records()) as source:
-            _replace(path, functools.partial(archive.write_records, source))
+    if is_zip_with_objects:
+        with contextlib.closing(_records_with_entry(path, key, value)) as records:
+            replace_file(path, functools.partial(archive.write_records, records))
     else:
-        _replace(path, functools.partial(torch.save, {**checkpoint, key: value}))
+        replace_file(path, functools.partial(torch.save, {**checkpoint, key: value}))
 
 
-def _read(path: Path, weights_only: bool, *, stand_ins: bool) -> dict[str, Any]:
-    refusal = CheckpointError(
-        f"{path} holds pickled Python objects, and loading those can run code. If you trust the file, "
-        "pass `weights_only=False`."
-    )
+def _records_with_entry(path: Path, key: str, value: object) -> Generator[tuple[str, bytes], None, None]:
+    """Read inside a generator, so that a failure to write the copy is not taken for damage to the original."""
     with _reading(path) as file:
-        zipped = _start(file) == _ZIP_MAGIC
+        yield from archive.records_with_entry(file, key, value)
+
+
+def _read(path: Path, weights_only: bool, *, stand_ins: bool) -> dict[str, object]:
+    is_trusted = weights_only is False  # None, which Lightning also takes, is no consent to run code.
+    with _reading(path) as file:
+        can_use_stand_ins = _first_bytes(file) == _ZIP_MAGIC and stand_ins and not is_trusted
         try:
-            checkpoint = torch.load(file, map_location="cpu", weights_only=weights_only is not False)
+            checkpoint = torch.load(file, map_location="cpu", weights_only=not is_trusted)
         except pickle.UnpicklingError as error:  # TorchScript is refused with another error, so it never gets here.
-            failure = refusal if "GLOBAL" in str(error) else _damaged(path)
-            if not (stand_ins and zipped and weights_only is not False):
+            failure = _unpickling_failure(path, error)
+            if not can_use_stand_ins:
                 raise failure from error
             file.seek(0)
             with _failing_as(failure):
@@ -95,22 +94,35 @@ def _read(path: Path, weights_only: bool, *, stand_ins: bool) -> dict[str, Any]:
     return checkpoint
 
 
+def _unpickling_failure(path: Path, error: pickle.UnpicklingError) -> CheckpointError:
+    if "GLOBAL" not in str(error):  # The instruction with which a pickle names a class or a function.
+        return _damaged(path)
+    return CheckpointError(
+        f"{path} holds pickled Python objects, and loading those can run code. If you trust the file, "
+        "pass `weights_only=False`."
+    )
+
+
 class _WatchedFile:
     """A file that remembers its first ``OSError``, which torch's zip reader may swallow or turn into another error."""
 
-    def __init__(self, file: Any) -> None:
+    def __init__(self, file: BinaryIO) -> None:
         self.error: OSError | None = None
-        self.read, self.readinto = self._watch(file, "read"), self._watch(file, "readinto")
+        self.read = self._watch(file, "read")
+        self.readinto = self._watch(file, "readinto")
         self.readline = self._watch(file, "readline")
-        self.seek, self.tell = self._watch(file, "seek"), self._watch(file, "tell")
+        self.seek = self._watch(file, "seek")
+        self.tell = self._watch(file, "tell")
 
-    def _watch(self, file: Any, method: str) -> Callable[..., Any]:
-        def watched(*args: Any) -> Any:
+    def _watch(self, file: BinaryIO, method: str) -> Callable[..., object]:
+        def watched(*args: object) -> object:
             try:
                 return getattr(file, method)(*args)
             except OSError as error:
-                if (method, error.errno) != ("seek", errno.EINVAL):  # A truncated archive points outside itself.
-                    self.error = self.error or error
+                # A truncated archive points outside itself, which is no fault of the file system.
+                is_damage = method == "seek" and error.errno == errno.EINVAL
+                if self.error is None and not is_damage:
+                    self.error = error
                 raise
 
         return watched
@@ -125,10 +137,7 @@ def _reading(path: Path) -> Iterator[Any]:
     if filesystem.isdir(location):
         raise CheckpointError(f"{path} is a folder. Pass one checkpoint file; consolidate a sharded checkpoint first.")
     with filesystem.open(location, "rb") as opened:
-        start = _start(opened)
-        if not _ZIP_MAGIC.startswith(start) and not start.startswith(_PICKLE_MAGIC):
-            hint = " Read a JSON record with `Calibration.from_json`." if start.startswith(b"{") else ""
-            raise CheckpointError(f"{path} is not a PyTorch checkpoint.{hint}")
+        _check_format(path, _first_bytes(opened))
         file = _WatchedFile(opened)
         try:
             with _failing_as(_damaged(path)):
@@ -138,8 +147,19 @@ def _reading(path: Path) -> Iterator[Any]:
                 raise file.error from None
 
 
+def _check_format(path: Path, first_bytes: bytes) -> None:
+    """Refuse a file that starts as neither of torch's formats. One cut off within the zip's mark counts as a zip."""
+    if _ZIP_MAGIC.startswith(first_bytes) or first_bytes.startswith(_PICKLE_MAGIC):
+        return
+    message = f"{path} is not a PyTorch checkpoint."
+    if first_bytes.startswith(b"{"):
+        message += " Read a JSON record with `Calibration.from_json`."
+    raise CheckpointError(message)
+
+
 @contextlib.contextmanager
 def _failing_as(failure: CheckpointError) -> Iterator[None]:
+    """Raise ``failure`` in place of any error in the block that does not already name its cause."""
     try:
         yield
     except (MemoryError, ImportError, CheckpointError):
@@ -154,53 +174,7 @@ def _damaged(path: Path) -> CheckpointError:
     )
 
 
-def _start(file: Any) -> bytes:
-    start = file.read(len(_ZIP_MAGIC))
+def _first_bytes(file: BinaryIO) -> bytes:
+    first_bytes = file.read(len(_ZIP_MAGIC))
     file.seek(0)
-    return start
-
-
-def _replace(path: Path, write: Callable[[Any], None]) -> None:
-    """Write beside ``path`` and then rename."""
-    filesystem, location = fsspec.core.url_to_fs(os.fspath(path))
-    local = isinstance(filesystem, LocalFileSystem)
-    if local:
-        location = os.path.realpath(location)  # A link stays a link.
-        if not os.access(location, os.W_OK):
-            raise PermissionError(f"{path} is read-only, so it is left as it was. Copy it, or allow writing.")
-    folder, _ = os.path.split(location)
-    beside = f"{folder}/.{uuid.uuid4().hex}.tmp"
-    try:
-        with filesystem.open(beside, "wb") as file:
-            write(file)
-            if local:
-                file.flush()
-                os.fsync(file.fileno())
-        if local:
-            shutil.copymode(location, beside)
-            os.replace(beside, location)
-        else:
-            _move(filesystem, beside, location)
-    except BaseException as error:
-        with contextlib.suppress(OSError):
-            _remove(filesystem, beside)
-        # Torch's zip writer reports a full disk this way.
-        if isinstance(error, RuntimeError) and not isinstance(error, CheckpointError):
-            raise OSError(f"Could not write beside {path}, which is left as it was. Is the disk full?") from error
-        raise
-
-
-def _move(filesystem: fsspec.AbstractFileSystem, source: str, target: str) -> None:
-    # The `mv` of an object store reads paths as patterns. File systems that cannot copy have a true rename.
-    if glob.has_magic(target):
-        with contextlib.suppress(NotImplementedError):
-            filesystem.cp_file(source, target)
-            return _remove(filesystem, source)
-    filesystem.mv(source, target)
-
-
-def _remove(filesystem: fsspec.AbstractFileSystem, location: str) -> None:
-    try:
-        filesystem.rm_file(location)  # Unlike `rm`, it does not read the path as a pattern.
-    except NotImplementedError:
-        filesystem.rm(location)
+    return first_bytes

@@ -1,4 +1,4 @@
-"""Reading pickled objects without their code.
+"""Reading pickled objects without their code, for ``read_inertly``.
 
 Torch's ``weights_only`` unpickler cannot be taught this: it refuses all of ``os``, and every subclass of ``dict``.
 Here no name in the file is imported or called. Unpickling only notes the calls that the file asks for, and afterwards
@@ -8,14 +8,15 @@ those that make tensors, arrays and plain containers are carried out, on argumen
 import functools
 import pickle
 from collections import Counter, OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
+# The calls that are safe to carry out, by the name under which a pickle asks for them.
+_BUILDERS: dict[str, Callable[..., object]] = {
     "_codecs.encode": lambda text, _: text.encode("latin1"),
     "builtins.bytes": lambda: b"",
     "builtins.set": set,
@@ -30,6 +31,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
         for kind in ("tensor_v2", "tensor_v3", "parameter", "qtensor", "sparse_tensor", "meta_tensor_no_storage")
     },
 }
+_PLAIN_DTYPE_KINDS = "biufcSU"  # NumPy's letters for bools, numbers, bytes and text.
 
 
 class StandIn:
@@ -42,20 +44,30 @@ class StandIn:
         return id(self)
 
 
-def holds_stand_ins(value: Any) -> bool:
+def holds_stand_ins(value: object) -> bool:
     """Tell whether there is a stand-in anywhere in ``value``. If not, its fingerprint is that of the real thing."""
-    pending, seen = [value], set()
+    pending = [value]
+    seen: set[int] = set()
     while pending:
         item = pending.pop()
-        if issubclass(item if isinstance(item, type) else type(item), StandIn):
+        if _is_stand_in(item):
             return True
         if isinstance(item, dict | list | tuple | set) and id(item) not in seen:
             seen.add(id(item))
-            pending += [*item, *item.values()] if isinstance(item, dict) else item
+            pending.extend(item)
+            if isinstance(item, dict):
+                pending.extend(item.values())
     return False
 
 
-def load_with_stand_ins(file: Any) -> Any:
+def _is_stand_in(value: object) -> bool:
+    """Recognise the stand-in for an object, and that for a class or a function, which is a class itself."""
+    if isinstance(value, type):
+        return issubclass(value, StandIn)
+    return isinstance(value, StandIn)
+
+
+def load_with_stand_ins(file: BinaryIO) -> object:
     """Load a zip archive from ``torch.save``. It must not be TorchScript, which torch reads without our unpickler."""
     module = SimpleNamespace(__name__=__name__, Unpickler=_Unpickler)
     with torch.sparse.check_sparse_tensor_invariants():
@@ -63,7 +75,10 @@ def load_with_stand_ins(file: Any) -> Any:
 
 
 class _Unpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
+    """Gives a ``_Call`` class for each name in the file, but for the constants that torch needs to read a storage."""
+
+    def find_class(self, module: str, name: str) -> object:
+        # Protocol 2 has Python 2's name for the built-ins, and NumPy 1 has another for its core.
         origin = f"{module}.{name}".replace("__builtin__", "builtins").replace("numpy.core", "numpy._core")
         if module == "torch" and isinstance(vars(torch).get(name), torch.dtype | torch.qscheme):
             return vars(torch)[name]
@@ -71,25 +86,35 @@ class _Unpickler(pickle.Unpickler):
             return torch.serialization.StorageType("ByteStorage")
         return _Call.to(origin)
 
-    def load(self) -> Any:
-        return _rebuild(super().load(), {})
+    def load(self) -> object:
+        return _Rebuilder().rebuild(super().load())
 
 
 class _Call:
-    """A call that the file asks for, with the state and the items that it would then give to the result."""
+    """A call that the file asks for, with the state and the items that it would then give to the result.
+
+    Attributes:
+        origin: The dotted name of what is called. One that starts with a dot is in no module, and is never built.
+        args: The call's arguments.
+        pairs: What would be set on the result, as on a dict.
+        items: What would be appended to it, as to a list.
+        state: What would go to its ``__setstate__``.
+        initialised: Whether the class would be called, and not only its ``__new__``.
+    """
 
     origin: str
     args: tuple[Any, ...]
-    pairs: list[tuple[Any, Any]]
-    items: list[Any]
+    pairs: list[tuple[object, object]]
+    items: list[object]
     state: Any = None
     initialised = False
 
     @staticmethod
     def to(origin: str) -> type["_Call"]:
+        """Make the class whose instances are calls to ``origin``. Pickle needs a class for some of its instructions."""
         return type(origin.rpartition(".")[2], (_Call,), {"origin": origin})
 
-    def __new__(cls, *args: Any, **_: Any) -> Any:
+    def __new__(cls, *args: Any, **_: object) -> Any:
         match cls.origin:
             case "builtins.getattr":  # This is how a nested class is named.
                 return _Call.to(f".{args[1]}")
@@ -100,75 +125,108 @@ class _Call:
             case "collections.defaultdict":  # Its factory is code.
                 args = ()
         call = super().__new__(cls)
-        call.args, call.pairs, call.items = args, [], []
+        call.args = args
+        call.pairs = []
+        call.items = []
         return call
 
-    def __init__(self, *_: Any) -> None:
+    def __init__(self, *_: object) -> None:
         self.initialised = True
 
-    def __call__(self, *args: Any) -> "_Call":
+    def __call__(self, *args: object) -> "_Call":
         return _Call.to(f".{type(self).__name__}")(*args)
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: object) -> None:
         self.state = state
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: object, value: object) -> None:
         self.pairs.append((key, value))
 
-    def append(self, item: Any) -> None:
+    def append(self, item: object) -> None:
         self.items.append(item)
 
 
 @functools.lru_cache(maxsize=1024)
-def _stand_in(name: str, base: type = object) -> type:
+def _stand_in_class(name: str, base: type = object) -> type:
     return type(name, (StandIn, base), {})
 
 
-def _rebuild(value: Any, done: dict[int, Any]) -> Any:
-    """Copy ``value`` with each call replaced by its result. ``done`` keeps shared values shared, and ends cycles."""
-    if id(value) in done:
-        return done[id(value)]
-    if isinstance(value, _Call):
-        result, pairs, items = _carry_out(value, done), value.pairs, value.items
-    elif isinstance(value, dict):
-        result, pairs, items = {}, list(value.items()), []
-    elif isinstance(value, list):
-        result, pairs, items = [], [], value
-    elif isinstance(value, tuple | set | frozenset):
-        result, pairs, items = type(value)(_rebuild(item, done) for item in value), [], []
-    else:
-        return _stand_in(value.__name__) if isinstance(value, type) else value
-    done[id(value)] = result
-    if isinstance(result, dict):
-        for key, item in pairs:
-            result[_rebuild(key, done)] = _rebuild(item, done)
-    elif isinstance(result, list):
-        result.extend(_rebuild(item, done) for item in items)
-    return result
-
-
-def _carry_out(call: _Call, done: dict[int, Any]) -> Any:
-    """Give the result of a harmless call, and a stand-in for that of any other."""
-    if call.origin == "numpy._core.multiarray._reconstruct":
-        _, shape, dtype, fortran, data = call.state
-        return _array(shape, dtype, fortran, data, done)
-    if call.origin == "numpy._core.multiarray.scalar":
-        array = _array((), call.args[0], False, call.args[1], done)
-        return array if isinstance(array, StandIn) else array[()]
-    if call.origin in _BUILDERS and not holds_stand_ins(args := _rebuild(call.args, done)):
-        result = _BUILDERS[call.origin](*args)
-        if isinstance(result, OrderedDict) and "_metadata" in (call.state or ()):  # `load_state_dict` reads it.
-            vars(result)["_metadata"] = _rebuild(call.state["_metadata"], done)
-        return result
+def _container_base(call: _Call) -> type:
+    """Tell from what a call's result would be given whether it is a dict, a list or neither."""
+    if call.pairs:
+        return dict
     # A subclass of list is made without `__init__`, unlike a deque, which is also given items.
-    base = dict if call.pairs else list if call.items and not call.initialised else object
-    return _stand_in(type(call).__name__, base)()
+    if call.items and not call.initialised:
+        return list
+    return object
 
 
-def _array(shape: tuple[int, ...], dtype: _Call, fortran: bool, data: Any, done: dict[int, Any]) -> Any:
-    """Make an array of numbers or text from its bytes. NumPy's own unpickling can be made to read them as pointers."""
-    code, byte_order = dtype.args[0], dtype.state[1]
-    if code[0] not in "biufcSU" or code[1:] == "0":
-        return _stand_in("ndarray")()
-    flat = np.frombuffer(_rebuild(data, done), np.dtype(byte_order + code))
-    return flat.reshape(shape, order="F" if fortran else "C").copy()
+class _Rebuilder:
+    """Copies what was unpickled, with each ``_Call`` replaced by its result or by a stand-in."""
+
+    def __init__(self) -> None:
+        # By the `id` of the original. This keeps shared values shared, and ends cycles.
+        self._copies: dict[int, object] = {}
+
+    def rebuild(self, value: object) -> Any:
+        if id(value) in self._copies:
+            return self._copies[id(value)]
+        if isinstance(value, _Call):
+            return self._fill(value, self._carry_out(value), pairs=value.pairs, items=value.items)
+        if isinstance(value, dict):
+            return self._fill(value, {}, pairs=value.items())
+        if isinstance(value, list):
+            return self._fill(value, [], items=value)
+        if isinstance(value, tuple | set | frozenset):
+            self._copies[id(value)] = type(value)(self.rebuild(item) for item in value)
+            return self._copies[id(value)]
+        if isinstance(value, type):
+            return _stand_in_class(value.__name__)
+        return value
+
+    def _fill(
+        self,
+        original: object,
+        copy: object,
+        *,
+        pairs: Iterable[tuple[object, object]] = (),
+        items: Iterable[object] = (),
+    ) -> object:
+        """Give a copy its contents. It is noted first, since they may lead back to it."""
+        self._copies[id(original)] = copy
+        if isinstance(copy, dict):
+            for key, item in pairs:
+                copy[self.rebuild(key)] = self.rebuild(item)
+        elif isinstance(copy, list):
+            for item in items:
+                copy.append(self.rebuild(item))
+        return copy
+
+    def _carry_out(self, call: _Call) -> object:
+        """Give the result of a harmless call, and a stand-in for that of any other."""
+        if call.origin == "numpy._core.multiarray._reconstruct":
+            _, shape, dtype, is_fortran, data = call.state
+            return self._array(shape, dtype, data, is_fortran=is_fortran)
+        if call.origin == "numpy._core.multiarray.scalar":
+            array = self._array((), call.args[0], call.args[1], is_fortran=False)
+            return array if isinstance(array, StandIn) else array[()]
+        if call.origin in _BUILDERS:
+            args = self.rebuild(call.args)
+            if not holds_stand_ins(args):
+                return self._build(call, args)
+        return _stand_in_class(type(call).__name__, _container_base(call))()
+
+    def _build(self, call: _Call, args: tuple[object, ...]) -> object:
+        result = _BUILDERS[call.origin](*args)
+        if isinstance(result, OrderedDict) and call.state and "_metadata" in call.state:
+            vars(result)["_metadata"] = self.rebuild(call.state["_metadata"])  # `load_state_dict` reads it.
+        return result
+
+    def _array(self, shape: tuple[int, ...], dtype: _Call, data: object, *, is_fortran: bool) -> np.ndarray | StandIn:
+        """Make an array of numbers or text from its bytes. NumPy's own unpickling may take them for pointers."""
+        code = dtype.args[0]  # A letter for the kind and then the size, such as "f8".
+        byte_order = dtype.state[1]
+        if code[0] not in _PLAIN_DTYPE_KINDS or code[1:] == "0":
+            return _stand_in_class("ndarray")()
+        flat = np.frombuffer(self.rebuild(data), np.dtype(byte_order + code))
+        return flat.reshape(shape, order="F" if is_fortran else "C").copy()
