@@ -26,16 +26,14 @@ _SPAN_TOLERANCE = 1e-6
 
 def to_link_scale(preds: Tensor, link: Link, from_logits: bool) -> Tensor:
     """Check float64 predictions, and put them on the scale where the offsets are added."""
-    # An infinite logit is a probability of 0 or 1.
-    unusable = preds.isnan() if from_logits else ~preds.isfinite()
-    if unusable.any():
-        raise ValueError(
-            f"`preds` holds {int(unusable.sum()):,} values that are NaN or infinite. Check the model and its inputs."
-        )
-    if link == "identity":
-        return preds.sigmoid() if from_logits else preds
     if from_logits:
+        _refuse_unusable(preds.isnan())  # An infinite logit is a probability of 0 or 1.
+        if link == "identity":
+            return preds.sigmoid()
         return preds.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+    _refuse_unusable(~preds.isfinite())
+    if link == "identity":
+        return preds
     outside = int(((preds < -ROUNDING) | (preds > 1 + ROUNDING)).sum())
     if outside:
         raise ValueError(
@@ -43,6 +41,12 @@ def to_link_scale(preds: Tensor, link: Link, from_logits: bool) -> Tensor:
             "If they are logits, set `from_logits=True`."
         )
     return preds.logit(_SMALLEST_PROBABILITY)
+
+
+def _refuse_unusable(is_unusable: Tensor) -> None:
+    count = int(is_unusable.sum())
+    if count:
+        raise ValueError(f"`preds` holds {count:,} values that are NaN or infinite. Check the model and its inputs.")
 
 
 def check_memberships(members: Tensor) -> None:

@@ -58,14 +58,12 @@ def evaluate(rule: FixedRule, source: Loss | Outcome) -> Evaluation:
     loss = describe_outcome(outcome)
     if loss.point and not loss.ranked and not by_class:
         n = round(classes[0].counted)  # Sensitivity is over the positives alone, and specificity over the negatives.
-    return Evaluation(
-        risk=join_classes([result.risk for result in classes], by_class),
-        stderr=join_classes([result.stderr for result in classes], by_class),
-        n=n,
-        acceptance=classes[0].costs["acceptance"] if rule.abstains else None,
-        cost=join_figures([result.costs for result in classes], by_class),
-        counted=join_classes([result.counted for result in classes], by_class),
-    )
+    risk = join_classes([result.risk for result in classes], by_class)
+    stderr = join_classes([result.stderr for result in classes], by_class)
+    counted = join_classes([result.counted for result in classes], by_class)
+    cost = join_figures([result.costs for result in classes], by_class)
+    acceptance = classes[0].costs["acceptance"] if rule.abstains else None
+    return Evaluation(risk=risk, stderr=stderr, n=n, acceptance=acceptance, cost=cost, counted=counted)
 
 
 def clearly_above(
@@ -81,7 +79,10 @@ def clearly_above(
     level = norm.sf(CLEARLY) / np.size(met.risk)
     excess = np.subtract(met.risk, bounds)
     if loss.point:
-        calibrated = tested * n / max(met.n, 1) if loss.ranked else np.array(class_n or n)
+        calibrated = np.array(class_n or n)
+        if loss.ranked:
+            # The rate is over the examples that the rule takes. Assume that it took the same share in calibration.
+            calibrated = tested * n / max(met.n, 1)
         chance = _chance_of_so_many_errors(met.risk, tested, bounds, calibrated)
         return np.atleast_1d((excess > 0) & (chance < level))
     # A loss in [0, 1] whose mean is at the bound has a variance of at most bound (1 − bound).

@@ -278,7 +278,8 @@ def _cuts_of(record: Calibration) -> tuple[float, ...]:
     cuts = split_classes(record.cut)
     if record.classes is None or len(cuts) > 1:
         return cuts
-    return tuple(cuts[0] if index in record.classes else math.inf for index in range(record.num_classes or 1))
+    cut_by_class = dict.fromkeys(record.classes, cuts[0])
+    return tuple(cut_by_class.get(index, math.inf) for index in range(record.num_classes or 1))
 
 
 def check_deployment(record: Calibration, model: nn.Module, scores: Callable[..., object] | None) -> None:
@@ -303,8 +304,8 @@ def _check_precision(record: Calibration, model: nn.Module) -> None:
     """Half precision ties many probabilities that float32 tells apart, and a cut lies at the edge of such a tie."""
     if record.precision is None or record.scale != "probability":
         return
-    first_weight = next(model.parameters(), None)
-    deployed = autocast_precision(None if first_weight is None else first_weight.device)
+    devices = (weight.device for weight in model.parameters())
+    deployed = autocast_precision(next(devices, None))
     calibrated = record.precision if record.precision.endswith("-mixed") else None
     if deployed != calibrated:
         warn(

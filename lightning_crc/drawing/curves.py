@@ -81,10 +81,16 @@ def draw_rules(
             point = method_style(rule.method, f": threshold {curve.chosen_threshold:.4g}")
             _draw_marked(ax, curve, limits, line=Style(color=GREY), point=point)
     draw_alphas(ax, [rule.alpha for rule in rules])
-    labels = {rule.risk_label for rule in rules}
-    ax.set(ylabel=labels.pop() if len(labels) == 1 else "Risk", ylim=(0, None))
+    ax.set(ylabel=_shared_label(rules), ylim=(0, None))
     add_legend(ax)
     return figure, ax
+
+
+def _shared_label(rules: Sequence[RuleCurves]) -> str:
+    labels = {rule.risk_label for rule in rules}
+    if len(labels) > 1:
+        return "Risk"
+    return labels.pop()
 
 
 def _draw_marked(ax: Axes, curve: MarkedCurve, limits: tuple[float, float], *, line: Style, point: Style) -> None:

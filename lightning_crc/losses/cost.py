@@ -20,6 +20,8 @@ _WORDING = {
     "set_size": "a set holds {} labels",
     "acceptance": "{} is accepted",
 }
+_PERCENT = ".1%"
+_NUMBER_FORMATS = {"set_size": ".3g"}  # For the costs that are no shares.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +58,7 @@ class Cost:
 
 def _range_in_words(name: str, value: PerClass) -> str:
     """Give the range of a cost over the classes, or one number where its ends read the same."""
-    number_format = ".3g" if name == "set_size" else ".1%"
+    number_format = _NUMBER_FORMATS.get(name, _PERCENT)
     values = np.atleast_1d(value)
     lowest = format(min(values), number_format)
     highest = format(max(values), number_format)

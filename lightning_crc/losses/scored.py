@@ -141,6 +141,11 @@ class ClassScores(NamedTuple):
     def flagged(self, cut: float) -> NDArray:
         return _flagged(self.scores, cut)
 
+    def only(self, keep: NDArray) -> "ClassScores":
+        """Give the examples where ``keep`` is true."""
+        unit = None if self.unit is None else self.unit[keep]
+        return ClassScores(self.scores[keep], self.positive[keep], unit, self.loss)
+
     def count(self, among: NDArray) -> int:
         """Count the units that have such an example."""
         if self.unit is None:
@@ -179,10 +184,11 @@ def scores_by_class(outcome: ScoredLabels, loss: Description) -> Iterator[ClassS
     """Yield each class's examples, without those whose label is ignored."""
     unit = units_on_host(outcome.unit)
     for scores, labels in zip(_columns_on_host(outcome.scores), _columns_on_host(outcome.labels), strict=True):
-        # A slice makes no copy.
-        labelled = labels >= 0 if labels.min(initial=0) < 0 else slice(None)
         scores = np.fmax(scores, np.float32(-np.inf))  # An unchecked NaN is flagged only where everything is.
-        yield ClassScores(scores[labelled], labels[labelled] == 1, None if unit is None else unit[labelled], loss)
+        scored = ClassScores(scores, labels == 1, unit, loss)
+        if labels.min(initial=0) < 0:
+            scored = scored.only(labels >= 0)
+        yield scored
 
 
 def _columns_on_host(table: Tensor) -> Iterator[NDArray]:

@@ -11,6 +11,7 @@ from lightning_crc.losses.class_values import PerClass, join_classes
 from lightning_crc.losses.cost import join_figures
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.outcomes import Outcome, count_rows, describe_outcome, is_by_class
+from lightning_crc.losses.result import RowCounts
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice
 from lightning_crc.methods.choosing import choose
@@ -99,11 +100,9 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
     controlled = _controlled(choices, loss, by_class)
     for choice in controlled.values():
         _add_warnings(choice, method, by_class)
-    n = rows.units if by_class else choices[0].n
-    examples = rows.examples if _has_units(loss) else n
+    n, examples = _reported_size(rows, choices, loss, by_class)
     promised = list(controlled.values())
     statement = method.statement(promised, _sample_in_words(loss, promised, examples), by_class)
-    acceptance = choices[0].acceptance
     is_vacuous = any(choice.vacuous for choice in promised)
     return Calibration(
         name=loss.name,
@@ -139,8 +138,8 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         p_value=method.p_value,
         profiles=tuple(choice.profile for choice in choices),
         cost=join_figures([choice.cost for choice in choices], by_class),
-        acceptance=acceptance,
-        beta_accepted=choices[0].beta.value / acceptance if acceptance else None,
+        acceptance=choices[0].acceptance,
+        beta_accepted=_beta_among_accepted(choices[0]),
         class_n=_class_sizes(choices, n),
         _decide=loss.decide,
     )
@@ -171,6 +170,22 @@ def _risk_bound(method: Method, controlled: dict[int, Choice], classes: int, by_
     for index, choice in controlled.items():
         bounds[index] = method.risk_bound(choice)
     return join_classes(bounds, by_class)
+
+
+def _reported_size(rows: RowCounts, choices: Sequence[Choice], loss: Description, by_class: bool) -> RowCounts:
+    """Give the record's ``n`` and ``n_examples``. A single threshold reports only the rows that it rests on."""
+    if not by_class:
+        rows = rows._replace(units=choices[0].n)
+    if not _has_units(loss):
+        rows = rows._replace(examples=rows.units)
+    return rows
+
+
+def _beta_among_accepted(choice: Choice) -> float | None:
+    """Put β on the scale of the error among the accepted, for a selective rule that accepts something."""
+    if not choice.acceptance:
+        return None
+    return choice.beta.value / choice.acceptance
 
 
 def _class_sizes(choices: Sequence[Choice], n: int) -> tuple[int, ...] | None:

@@ -55,6 +55,8 @@ def mask_overlays(
         raise ValueError(
             "`masks`, `targets`, `images` and `titles` must have one entry for each of 1 or more examples."
         )
+    if titles is None:
+        titles = [""] * len(masks)
     overlays = [_overlay(mask, target, ignore_index) for mask, target in zip(masks, targets, strict=True)]
     figure, axes = _panels(len(overlays), overlays[0].shape[0] / overlays[0].shape[1])
     for index, (ax, overlay) in enumerate(zip(axes, overlays, strict=True)):
@@ -63,7 +65,7 @@ def mask_overlays(
         else:
             ax.imshow(_background(images[index], overlay.shape[:2]))
         ax.imshow(overlay, interpolation="nearest")
-        ax.set_title("" if titles is None else literal(titles[index]), fontsize="small")
+        ax.set_title(literal(titles[index]), fontsize="small")
     keys = [pyplot().Rectangle((0, 0), 1, 1, color=colour) for colour in _COLOURS.values()]
     figure.legend(keys, list(_COLOURS), loc="outside lower center", ncols=3, frameon=False)
     return figure, axes

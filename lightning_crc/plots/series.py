@@ -17,5 +17,7 @@ def recall_at(misses: LossCurves, thresholds: NDArray) -> NDArray:
     if not np.all((grid[columns] == thresholds) | (thresholds >= flag_none)):
         raise ValueError("`misses` was measured at other thresholds. Give both losses the same `thresholds`.")
     # Only a grid that reaches flag-none tells an empty target from one that is always found.
-    has_class = misses.losses[..., -1].numpy(force=True) > 0 if grid[-1] >= flag_none else None
+    has_class = None
+    if grid[-1] >= flag_none:
+        has_class = misses.losses[..., -1].numpy(force=True) > 0
     return np.where(thresholds >= flag_none, 0.0, 1 - mean_losses(misses, has_class)[:, columns])

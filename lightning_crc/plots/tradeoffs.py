@@ -62,9 +62,12 @@ def tradeoff(
     if loss.point:
         raise ValueError("`tradeoff` is for masks and abstention. For an operating point, use `risk_curve` and `cost`.")
     curves = risk_curves(outcome)
-    gains = curves.acceptance
-    if gains is None:
+    if curves.acceptance is None:
         gains = _recall(misses, curves.thresholds)
+        gain_label = "Recall"
+    else:
+        gains = curves.acceptance
+        gain_label = "Share accepted"
     figure, ax = canvas(ax)
     styles = line_styles(len(curves.risks), class_names, GREY)
     for gain, risk, style in zip(gains, curves.risks, styles, strict=True):
@@ -72,7 +75,7 @@ def tradeoff(
     for record in calibrations:
         _mark_calibration(ax, record, outcome, misses, styles)
     draw_alphas(ax, [record.alpha for record in calibrations])
-    ax.set(xlabel="Share accepted" if loss.ranked else "Recall", ylabel=loss.label)
+    ax.set(xlabel=gain_label, ylabel=loss.label)
     ax.set(xlim=(0, 1.02), ylim=(0, None))
     add_legend(ax)
     return figure, ax
