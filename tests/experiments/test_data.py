@@ -9,11 +9,13 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.imaging.folders import Findings
+from lightning_crc.experiments.imaging.examples import ReadingLog
+from lightning_crc.experiments.imaging.folder_search import FolderPair
+from lightning_crc.experiments.imaging.formats import image_suffixes
+from lightning_crc.experiments.imaging.given_splits import listed_splits
 from lightning_crc.experiments.imaging.image_datasets import class_folders, mask_folders
-from lightning_crc.experiments.imaging.images import SUFFIXES
-from lightning_crc.experiments.imaging.mask_layout import Site, paired_examples
-from lightning_crc.experiments.inputs.splits import listed_splits, random_splits
+from lightning_crc.experiments.imaging.mask_layout import paired_examples
+from lightning_crc.experiments.inputs.splits import random_splits
 from tests.experiments.conftest import make_mask_folder, save
 
 OPTIONS = {"size": 32, "mean": [0.0] * 3, "std": [1.0] * 3, "flip": True, "split_file": None, "seed": 0}
@@ -118,7 +120,8 @@ def test_ignoring_the_only_foreground_is_refused(tmp_path):
 def test_maps_are_paired_across_nested_test_sets(tmp_path):
     for name in ("maps/A/1.png", "maps/B/1.png", "sets/A/images/1.png", "sets/A/masks/1.png", "sets/B/masks/1.png"):
         save(tmp_path / name, PIXELS)
-    examples = paired_examples(tmp_path, [Site(tmp_path / "maps", tmp_path / "sets")], None, SUFFIXES, Findings())
+    folders = FolderPair(tmp_path / "maps", tmp_path / "sets")
+    examples = paired_examples(tmp_path, [folders], None, image_suffixes(), ReadingLog())
     pairs = [(one.path, one.target) for one in examples]
     assert pairs == [(tmp_path / f"maps/{s}/1.png", tmp_path / f"sets/{s}/masks/1.png") for s in "AB"]
 

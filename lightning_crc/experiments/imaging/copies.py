@@ -1,6 +1,10 @@
-"""Find examples that are copies of others, also when they were mirrored, turned or saved again."""
+"""Find examples that are copies of others, also when they were mirrored, turned or saved again.
+
+``splitting.py`` asks, since a copy on each side of a split makes the risk look lower than it is.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import permutations, product
 
 import numpy as np
@@ -10,9 +14,21 @@ from torch.nn import functional as F
 
 from lightning_crc.experiments.inputs.splits import Splits
 
+ReadGrey = Callable[[int], np.ndarray]
+"""Gives again, for an example's index, the values that its signature was made of."""
+
 _NEIGHBOURS = 12
 _NEAR = 0.03  # Between signatures, in standard deviations of the image.
 _ALIKE = 0.5  # Between copies, as a share of the step from one pixel to the next.
+_FORWARDS_AND_BACKWARDS = (slice(None), slice(None, None, -1))
+
+
+@dataclass(frozen=True)
+class CopyPair:
+    """The index of a held-out example, and that of an example which it copies."""
+
+    held_out: int
+    original: int
 
 
 def signature(grey: np.ndarray) -> np.ndarray:
@@ -24,18 +40,30 @@ def signature(grey: np.ndarray) -> np.ndarray:
 
 
 def find_copies(
-    signatures: Sequence[np.ndarray], read: Callable[[int], np.ndarray], splits: Splits, units: Sequence[str]
-) -> list[tuple[int, int]]:
+    signatures: Sequence[np.ndarray], read: ReadGrey, splits: Splits, units: Sequence[str]
+) -> list[CopyPair]:
     """Give held-out examples, each with a copy in another unit. Two copies that both only test do not count."""
     used = [index for part in splits.values() for index in part]
-    tree, tests = KDTree([signatures[index] for index in used]), set(splits["test"])
+    tree = KDTree([signatures[index] for index in used])
+    tests = set(splits["test"])
+
+    def copy_would_matter(index: int, other: int) -> bool:
+        if index == other or {index, other} <= tests:
+            return False
+        return not units or units[index] != units[other]
+
     copies = []
     for index in splits["calibration"] + splits["test"]:
-        near = tree.query(signatures[index], _NEIGHBOURS, p=np.inf, distance_upper_bound=_NEAR)[1]
-        others = [used[place] for place in np.atleast_1d(near) if place < len(used) and used[place] != index]
-        others = [one for one in others if not ({one, index} <= tests or (units and units[one] == units[index]))]
-        if others and _any_alike(own := read(index), _turned(read(others[0]), own.shape)):
-            copies.append((index, others[0]))
+        _, positions = tree.query(signatures[index], _NEIGHBOURS, p=np.inf, distance_upper_bound=_NEAR)
+        # The tree gives its own size in place of a neighbour that is too far.
+        neighbours = [used[position] for position in np.atleast_1d(positions) if position < len(used)]
+        suspects = [other for other in neighbours if copy_would_matter(index, other)]
+        if not suspects:
+            continue
+        nearest = suspects[0]
+        grey = read(index)
+        if _any_alike(grey, _orientations(read(nearest), grey.shape)):
+            copies.append(CopyPair(index, nearest))
     return copies
 
 
@@ -44,14 +72,19 @@ def is_near_copy(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and not np.array_equal(first, second) and _any_alike(first, [second])
 
 
-def _any_alike(first: np.ndarray, others: Iterable[np.ndarray]) -> bool:
-    first = first.astype(np.float32)
-    step = np.abs(np.diff(first.ravel())).mean() if first.size > 1 else 0
+def _any_alike(grey: np.ndarray, others: Iterable[np.ndarray]) -> bool:
+    if grey.size <= 1:
+        return False
+    grey = grey.astype(np.float32)
+    step = np.abs(np.diff(grey.ravel())).mean()
     # Blank score maps are equal without being copies.
-    return bool(step > 0) and any(np.abs(first - one).mean() <= _ALIKE * step for one in others)
+    return bool(step > 0) and any(np.abs(grey - other).mean() <= _ALIKE * step for other in others)
 
 
-def _turned(values: np.ndarray, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+def _orientations(values: np.ndarray, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """Give each way of turning and mirroring ``values`` that has ``shape``."""
     for axes in permutations(range(values.ndim)):
-        if (moved := values.transpose(axes)).shape == shape:
-            yield from (moved[flips] for flips in product((slice(None), slice(None, None, -1)), repeat=values.ndim))
+        turned = values.transpose(axes)
+        if turned.shape == shape:
+            for directions in product(_FORWARDS_AND_BACKWARDS, repeat=values.ndim):
+                yield turned[directions]

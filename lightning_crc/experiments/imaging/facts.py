@@ -1,4 +1,4 @@
-"""What is kept of each file once it has been checked, and how a folder is described from that."""
+"""What the data sets keep of each file once it has been checked, and how they describe a folder from that."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -8,62 +8,87 @@ import numpy as np
 
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.copies import signature
-from lightning_crc.experiments.imaging.folders import Findings
+from lightning_crc.experiments.imaging.examples import ReadingLog
 
 _MOST_CLASSES = 30
 
 
 @dataclass(frozen=True)
-class Summary:
-    """An example's size, its ``signature``, and the pixels of each label in its mask."""
+class ExampleStatistics:
+    """The little that is kept of an example, so that a folder need not fit in memory.
+
+    Attributes:
+        signature: What copies of the example have in common.
+        label_counts: The pixels of each label in its mask. Empty for an example without one.
+    """
 
     shape: tuple[int, ...]
     signature: np.ndarray
-    pixels: dict[int, int]
+    label_counts: dict[int, int]
 
     @classmethod
-    def of(cls, grey: np.ndarray, mask: np.ndarray | None = None, ignore_index: int | None = None) -> "Summary":
-        labels, counts = np.unique(() if mask is None else mask, return_counts=True)
-        pixels = {int(label): int(count) for label, count in zip(labels, counts, strict=True) if label != ignore_index}
-        return cls(grey.shape, signature(grey), pixels)
+    def of(
+        cls, grey: np.ndarray, mask: np.ndarray | None = None, ignore_index: int | None = None
+    ) -> "ExampleStatistics":
+        """Measure one channel of an image or a volume, and its mask."""
+        label_counts = {}
+        if mask is not None:
+            labels, counts = np.unique(mask, return_counts=True)
+            for label, count in zip(labels, counts, strict=True):
+                if label != ignore_index:
+                    label_counts[int(label)] = int(count)
+        return cls(grey.shape, signature(grey), label_counts)
 
 
 def class_counts(labels: Iterable[object], names: Iterable[object]) -> str:
+    """Name each class with the number of its examples.
+
+    >>> class_counts([0, 1, 1], ["cat", "dog"])
+    'cat (1), dog (2)'
+    """
     counts = Counter(labels)
     return some((f"{name} ({counts[index]:,})" for index, name in enumerate(names)), _MOST_CLASSES)
 
 
-def sizes(shapes: Sequence[tuple[int, ...]]) -> str:
+def size_text(shape: Sequence[int]) -> str:
+    """Write a shape with the width first."""
+    return " x ".join(map(str, reversed(shape)))
+
+
+def size_range(shapes: Sequence[tuple[int, ...]]) -> str:
     """Give the range of some shapes, with the width first.
 
-    >>> sizes([(20, 30), (25, 30)])
+    >>> size_range([(20, 30), (25, 30)])
     '30 x 20 to 30 x 25'
     """
-    ends = [" x ".join(map(str, reversed(end))) for end in (np.min(shapes, 0), np.max(shapes, 0))]
-    return " to ".join(dict.fromkeys(ends))
+    smallest = size_text(np.min(shapes, 0))
+    largest = size_text(np.max(shapes, 0))
+    return smallest if smallest == largest else f"{smallest} to {largest}"
 
 
-def describe_masks(summaries: Sequence[Summary], num_classes: int | None, found: Findings) -> None:
+def describe_masks(statistics: Sequence[ExampleStatistics], num_classes: int | None, log: ReadingLog) -> None:
     """Give the share of each class, and point out masks that seem to show something else than a finding."""
-    pixels = np.array([[one.pixels.get(label, 0) for label in range(num_classes or 2)] for one in summaries])
-    shares, present = pixels.sum(0) / max(pixels.sum(), 1), (pixels > 0).sum(0)
-    noun = "voxels" if len(summaries[0].shape) == 3 else "pixels"
+    labels = range(num_classes or 2)
+    pixels = np.array([[example.label_counts.get(label, 0) for label in labels] for example in statistics])
+    shares = pixels.sum(0) / max(pixels.sum(), 1)
+    masks_with_label = (pixels > 0).sum(0)
+    noun = "voxels" if len(statistics[0].shape) == 3 else "pixels"
     texts = [
         f"{100 * share:.3g}% of {noun}, in {count:,} of {len(pixels):,} masks"
-        for share, count in zip(shares, present, strict=True)
+        for share, count in zip(shares, masks_with_label, strict=True)
     ]
     if num_classes is not None:
-        found.facts["Classes"] = some((f"{label} ({text})" for label, text in enumerate(texts)), _MOST_CLASSES)
+        log.facts["Classes"] = some((f"{label} ({text})" for label, text in enumerate(texts)), _MOST_CLASSES)
         return
-    found.facts["Foreground"] = texts[1]
-    each = pixels[:, 1] / pixels.sum(1).clip(1)
-    if len(each) >= 10 and each.min() > 0.5 and np.ptp(each) < 0.03:
-        found.notes.append(
+    log.facts["Foreground"] = texts[1]
+    coverage = pixels[:, 1] / pixels.sum(1).clip(1)
+    if len(coverage) >= 10 and coverage.min() > 0.5 and np.ptp(coverage) < 0.03:
+        log.notes.append(
             f"Every mask covers about {shares[1]:.0%} of its image, as a field of view does. Check that data.masks "
             "names the folder of what is to be found, and that this is white."
         )
 
 
-def require_foreground(summaries: Sequence[Summary]) -> None:
-    if not any(label for one in summaries for label in one.pixels):
+def require_foreground(statistics: Sequence[ExampleStatistics]) -> None:
+    if not any(label != 0 for example in statistics for label in example.label_counts):
         raise InputError("No mask has any foreground. Check the masks, and that data.ignore_index is not their white.")

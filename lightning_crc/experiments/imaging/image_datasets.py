@@ -1,4 +1,4 @@
-"""Images in a folder for each class, and images with their masks."""
+"""Images in a folder for each class, and images with their masks: the ``_target_`` of two settings of ``data``."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -14,19 +14,22 @@ from torchvision.transforms import v2
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging import facts
 from lightning_crc.experiments.imaging.class_layout import class_examples
-from lightning_crc.experiments.imaging.dealing import deal
-from lightning_crc.experiments.imaging.folders import Example, Findings, check_all, check_same_size, main_kind
-from lightning_crc.experiments.imaging.images import SUFFIXES, is_turned, read_image
-from lightning_crc.experiments.imaging.mask_layout import find_sites, paired_examples
+from lightning_crc.experiments.imaging.examples import Example, Examples, ReadingLog
+from lightning_crc.experiments.imaging.facts import ExampleStatistics
+from lightning_crc.experiments.imaging.folder_search import find_folder_pairs
+from lightning_crc.experiments.imaging.folders import check_all, check_same_size, prevailing_suffixes
+from lightning_crc.experiments.imaging.formats import image_suffixes, is_volume
+from lightning_crc.experiments.imaging.images import is_turned, read_image
+from lightning_crc.experiments.imaging.mask_layout import paired_examples
 from lightning_crc.experiments.imaging.masks import advising_classes, read_mask
 from lightning_crc.experiments.imaging.preparing import Preparation, mirrored_at_random, resize_labels
+from lightning_crc.experiments.imaging.splitting import check_for_copies, split_files
 from lightning_crc.experiments.imaging.volume_datasets import volume_slices
-from lightning_crc.experiments.imaging.volumes import is_volume
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData, digest, mask_task
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.inputs.splits import Sizes
 
-MASK_SIZE = 256
+DEFAULT_SIZE = 256
 
 
 @dataclass
@@ -45,32 +48,56 @@ class ImageFiles(Dataset):
         path, target = self.examples[index]
         image = self.preparation.image(path)
         if isinstance(target, int):
-            return (v2.RandomHorizontalFlip()(image) if self.flip else image), torch.tensor(target)
+            if self.flip:
+                image = v2.RandomHorizontalFlip()(image)
+            return image, torch.tensor(target)
         labels = torch.from_numpy(read_mask(target, self.info.num_classes, self.info.ignore_index))
         mask = resize_labels(labels, self.preparation.size)
-        return mirrored_at_random(image, mask) if self.flip else (image, mask)
+        if self.flip:
+            return mirrored_at_random(image, mask)
+        return image, mask
 
-    def grey(self, index: int) -> np.ndarray:
-        return read_image(self.examples[index][0], 1)[0]
+    def read_grey(self, index: int) -> np.ndarray:
+        """Give an image at its own size, shape ``(H, W)``."""
+        path, _ = self.examples[index]
+        return read_image(path, channels=1)[0]
 
-    def check(self, index: int) -> facts.Summary:
-        """Read one example whole."""
-        (path, target), grey = self.examples[index], self.grey(index)
+    def check(self, index: int) -> ExampleStatistics:
+        """Read one example whole, so that a bad file is found before training."""
+        path, target = self.examples[index]
+        grey = self.read_grey(index)
         if isinstance(target, int):
-            return facts.Summary.of(grey)
+            return ExampleStatistics.of(grey)
         mask = read_mask(target, self.info.num_classes, self.info.ignore_index)
         check_same_size(path, grey.shape, target, mask.shape)
-        return facts.Summary.of(grey, mask, self.info.ignore_index)
+        return ExampleStatistics.of(grey, mask, self.info.ignore_index)
 
 
 def class_folders(*, path: str, **options: Any) -> SplitData:
-    """Read ``path/<class>/<image>``. Classes are numbered in the sorted order of their names."""
-    root, found = existing(path), Findings()
-    examples, classes = class_examples(root, found)
-    found.facts["Classes"] = facts.class_counts((example.target for example in examples), classes)
-    count = len(classes)
-    info = DataInfo(f"Images in {root}", "classification", count, class_names=tuple(classes), columns=count)
-    return _images(examples, replace(info, **vars(found)), found, **options)
+    """Read ``path/<class>/<image>``. Classes are numbered in the sorted order of their names.
+
+    Args:
+        path: The folder that holds one folder for each class, or the folders of the splits.
+        options: The other settings of ``configs/data/class_folders.yaml``.
+
+    Returns:
+        The images in their splits, each with its class number.
+    """
+    root = existing(path)
+    log = ReadingLog()
+    examples, classes = class_examples(root, log)
+    log.facts["Classes"] = facts.class_counts((example.target for example in examples), classes)
+    info = DataInfo(
+        f"Images in {root}",
+        "classification",
+        len(classes),
+        class_names=tuple(classes),
+        columns=len(classes),
+        notes=log.notes,
+        facts=log.facts,
+        checks=log.checks,
+    )
+    return _image_data(examples, info, log, **options)
 
 
 def mask_folders(
@@ -83,33 +110,64 @@ def mask_folders(
     mask_pattern: str | None = None,
     **options: Any,
 ) -> SplitData:
-    """Read images or volumes with their masks, matched by name."""
-    root, found, task = existing(path), Findings(), mask_task(num_classes)
+    """Read images or volumes with their masks, matched by name.
+
+    Args:
+        path: The folder that holds them.
+        images: The folder of the images, inside ``path`` unless it is absolute. None finds a usual name.
+        masks: That of the masks, likewise.
+        num_classes: None for binary masks, or to take the classes of volumes from their masks.
+        ignore_index: The value of unlabelled pixels.
+        mask_pattern: How a mask's name follows from its image's, as in ``{name}_1stHO``. None finds the one that fits.
+        options: The other settings of ``configs/data/mask_folders.yaml``.
+
+    Returns:
+        The images, or the slices of the volumes, in their splits, each with its mask.
+    """
+    root = existing(path)
+    task = mask_task(num_classes)
     if not root.is_dir():
         raise InputError(f"{root} is a file, where data.path needs a folder of images and masks.")
-    named = root / Path(str(images or "images")).expanduser()
-    suffixes = main_kind(named if named.is_dir() else root, SUFFIXES)
-    sites = find_sites(root, images, masks, suffixes, found)
-    examples = paired_examples(root, sites, mask_pattern, suffixes, found)
-    mask_paths = [Path(str(example.target)) for example in examples]
-    info = DataInfo(f"Images and masks in {root}", task, num_classes, ignore_index, **vars(found))
-    with advising_classes(mask_paths, num_classes, ignore_index):
+    log = ReadingLog()
+    suffixes = _suffixes_to_read(root, images)
+    folder_pairs = find_folder_pairs(root, images, masks, suffixes, log)
+    examples = paired_examples(root, folder_pairs, mask_pattern, suffixes, log)
+    info = DataInfo(
+        f"Images and masks in {root}",
+        task,
+        num_classes,
+        ignore_index,
+        notes=log.notes,
+        facts=log.facts,
+        checks=log.checks,
+    )
+    with advising_classes([example.target for example in examples], num_classes, ignore_index):
         if is_volume(examples[0].path):
-            return volume_slices(examples, replace(info, description=f"Volumes and masks in {root}"), found, **options)
-        data = _images(examples, info, found, **options)
-    # Sizes cannot show a mismatch after a half turn, or in a square image.
-    pairs = zip(examples, mask_paths, strict=True)
-    if turned := [example.path.name for example, mask in pairs if is_turned(example.path) and not is_turned(mask)]:
-        found.notes.append(
-            f"An EXIF tag turns {some(turned)}, but not their masks. Check that those were drawn upright."
-        )
+            return volume_slices(examples, replace(info, description=f"Volumes and masks in {root}"), log, **options)
+        data = _image_data(examples, info, log, **options)
+    _note_images_turned_alone(examples, log)
     return data
 
 
-def _images(
-    examples: Sequence[Example],
+def _suffixes_to_read(root: Path, images: str | None) -> frozenset[str]:
+    """Choose between images and volumes by what the folder of the images holds, or else by all of ``root``."""
+    folder = root / Path(str(images or "images")).expanduser()
+    if not folder.is_dir():
+        folder = root
+    return prevailing_suffixes(folder, image_suffixes())
+
+
+def _note_images_turned_alone(examples: Sequence[Example[Path]], log: ReadingLog) -> None:
+    # Sizes cannot show a mismatch after a half turn, or in a square image.
+    turned = [example.path.name for example in examples if is_turned(example.path) and not is_turned(example.target)]
+    if turned:
+        log.notes.append(f"An EXIF tag turns {some(turned)}, but not their masks. Check that those were drawn upright.")
+
+
+def _image_data(
+    examples: Examples,
     info: DataInfo,
-    found: Findings,
+    log: ReadingLog,
     *,
     size: int | Sequence[int] | None,
     mean: Sequence[float],
@@ -121,25 +179,30 @@ def _images(
     unit: str | None = None,
     **loader: Any,
 ) -> SplitData:
-    preparation = Preparation.checked(MASK_SIZE if size is None else size, mean, std)
-    dealt = deal(examples, found, unit=unit, split=split, split_file=split_file, seed=seed)
+    """Split the images, check each of them, and describe them. ``loader`` goes to ``SplitData``."""
+    if size is None:
+        size = DEFAULT_SIZE
+    preparation = Preparation.checked(size, mean, std)
+    files = split_files(examples, log, unit=unit, split=split, split_file=split_file, seed=seed)
     info = replace(
         info,
         description=f"{info.description}, resized to {preparation}",
         shape=preparation.shape,
         names=[example.name for example in examples],
-        units=dealt.units,
-        unit_name=dealt.unit_name,
+        units=files.units,
+        unit_name=files.unit_name,
         reading={"input": "images", **asdict(preparation)},
     )
+
     dataset = ImageFiles([(example.path, example.target) for example in examples], info, preparation)
-    summaries = check_all(range(len(dataset)), dataset.check)
-    shapes = facts.sizes([one.shape for one in summaries])
-    found.facts["Images"] = f"{len(examples):,}, of {shapes} pixels, resized to {preparation}"
+    statistics = check_all(range(len(dataset)), dataset.check)
+    sizes = facts.size_range([example.shape for example in statistics])
+    log.facts["Images"] = f"{len(examples):,}, of {sizes} pixels, resized to {preparation}"
     if info.task != "classification":
-        facts.require_foreground(summaries)
-        facts.describe_masks(summaries, info.num_classes, found)
-    dealt.doubt_copies(summaries, dataset.grey)
+        facts.require_foreground(statistics)
+        facts.describe_masks(statistics, info.num_classes, log)
+    check_for_copies(files, statistics, dataset.read_grey, log)
+
     digests = [digest(example.path.read_bytes()) for example in examples]
     augmented = replace(dataset, flip=flip)
-    return SplitData(dataset, dealt.splits, info, seed=seed, digests=digests, augmented=augmented, **loader)
+    return SplitData(dataset, files.splits, info, seed=seed, digests=digests, augmented=augmented, **loader)

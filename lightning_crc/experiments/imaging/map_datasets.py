@@ -1,26 +1,66 @@
-"""A folder of saved score maps or score volumes, with a folder of their masks."""
+"""A folder of saved score maps or score volumes, with a folder of their masks, for ``experiment=predictions``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.imaging import facts
-from lightning_crc.experiments.imaging.dealing import deal
-from lightning_crc.experiments.imaging.folders import Example, Findings, check_all, check_same_size, main_kind
-from lightning_crc.experiments.imaging.images import SUFFIXES, read_scores
-from lightning_crc.experiments.imaging.mask_layout import Site, paired_examples
+from lightning_crc.experiments.imaging.examples import Example, ReadingLog
+from lightning_crc.experiments.imaging.facts import ExampleStatistics
+from lightning_crc.experiments.imaging.folder_search import FolderPair
+from lightning_crc.experiments.imaging.folders import check_all, check_same_size, prevailing_suffixes
+from lightning_crc.experiments.imaging.formats import is_volume, map_suffixes
+from lightning_crc.experiments.imaging.images import read_scores
+from lightning_crc.experiments.imaging.mask_layout import paired_examples
 from lightning_crc.experiments.imaging.masks import read_mask
-from lightning_crc.experiments.imaging.volumes import check_same_space, is_volume, volume_shape
+from lightning_crc.experiments.imaging.splitting import check_for_copies, split_files
+from lightning_crc.experiments.imaging.volumes import check_same_space, volume_shape
 from lightning_crc.experiments.inputs.module import DataInfo, mask_task
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.inputs.splits import Sizes, Splits
 
 Reader = Callable[[list[int]], tuple[np.ndarray, np.ndarray]]
+"""Gives the scores and the truth of some examples, as a batch."""
 
-MAP_SUFFIXES = SUFFIXES | {".npy"}
-HARD = "holds only 0 and 1, so these are decisions and not scores. Save the model's probabilities or logits."
+
+@dataclass(frozen=True)
+class _CheckedMap:
+    statistics: ExampleStatistics
+    is_hard: bool
+
+
+@dataclass(frozen=True)
+class _MapFiles:
+    """Score maps with their masks, read on demand."""
+
+    examples: Sequence[Example[Path]]
+    num_classes: int | None
+    ignore_index: int | None
+
+    def read_batch(self, indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        scores, mask = self._read(self.examples[indices[0]])
+        return scores[None], mask[None]
+
+    def read_last_class(self, index: int) -> np.ndarray:
+        return read_map(self.examples[index].path, self.num_classes)[-1]
+
+    def check(self, example: Example[Path]) -> _CheckedMap:
+        scores, mask = self._read(example)
+        return _CheckedMap(ExampleStatistics.of(scores[-1], mask, self.ignore_index), is_hard(scores))
+
+    def _read(self, example: Example[Path]) -> tuple[np.ndarray, np.ndarray]:
+        mask_path = example.target
+        if is_volume(example.path):
+            check_same_space(example.path, mask_path)
+        scores = read_map(example.path, self.num_classes)
+        mask = read_mask(mask_path, self.num_classes, self.ignore_index)
+        check_same_size(example.path, scores.shape, mask_path, mask.shape)
+        if mask.shape != scores.shape[1:]:
+            raise InputError(f"{mask_path} has shape {mask.shape}, and its scores need a mask of {scores.shape[1:]}.")
+        return scores, mask
 
 
 def from_folder(
@@ -37,69 +77,77 @@ def from_folder(
     """Pair and check the maps. The reader takes a list of one index, since maps may differ in size."""
     if masks is None:
         raise InputError(f"{folder} is a folder of score maps, so set data.masks to the folder of their masks.")
-    found, suffixes = Findings(), main_kind(folder, MAP_SUFFIXES)
-    examples = paired_examples(folder, [Site(folder, existing(masks))], mask_pattern, suffixes, found)
-    noun = "volume" if is_volume(examples[0].path) else "map"
-    if noun == "volume" and num_classes is None and (channels := volume_shape(examples[0].path)[0]) > 1:
-        num_classes = channels
-        found.facts["Labels"] = f"The fourth axis is read as the classes, as with data.num_classes={channels}"
+    log = ReadingLog()
+    suffixes = prevailing_suffixes(folder, map_suffixes())
+    examples = paired_examples(folder, [FolderPair(folder, existing(masks))], mask_pattern, suffixes, log)
+    are_volumes = is_volume(examples[0].path)
+    if are_volumes and num_classes is None:
+        num_classes = _classes_from_channels(examples[0].path, log)
     task = mask_task(num_classes)
-    dealt = deal(examples, found, unit=unit, split=split, split_file=None, seed=seed)
+    files = split_files(examples, log, unit=unit, split=split, split_file=None, seed=seed)
 
-    def read(indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        scores, mask = _read(examples[indices[0]], num_classes, ignore_index)
-        return scores[None], mask[None]
+    maps = _MapFiles(examples, num_classes, ignore_index)
+    checked_maps = check_all(examples, maps.check)
+    if all(checked.is_hard for checked in checked_maps):
+        raise hard_scores_error(folder)
+    statistics = [checked.statistics for checked in checked_maps]
+    sizes = facts.size_range([example.shape for example in statistics])
+    plural = "volumes" if are_volumes else "maps"
+    log.facts[f"Score {plural}"] = f"{len(examples):,}, of {sizes}, each measured whole at its own size"
+    facts.describe_masks(statistics, num_classes, log)
+    check_for_copies(files, statistics, maps.read_last_class, log)
 
-    def check(example: Example) -> tuple[facts.Summary, bool]:
-        scores, mask = _read(example, num_classes, ignore_index)
-        return facts.Summary.of(scores[-1], mask, ignore_index), is_hard(scores)
-
-    summaries, hard = zip(*check_all(examples, check), strict=True)
-    if all(hard):
-        raise InputError(f"{folder} {HARD}")
-    sizes = facts.sizes([one.shape for one in summaries])
-    found.facts[f"Score {noun}s"] = f"{len(examples):,}, of {sizes}, each measured whole at its own size"
-    facts.describe_masks(summaries, num_classes, found)
-    dealt.doubt_copies(summaries, lambda index: read_map(examples[index].path, num_classes)[-1])
+    each_volume_is_a_unit = are_volumes and not files.units
     info = DataInfo(
-        f"Score {noun}s in {folder}",
+        f"Score {plural} in {folder}",
         task,
         num_classes,
         ignore_index,
         from_logits=False,
         names=[example.name for example in examples],
-        units=dealt.units,
-        unit_name="volume" if noun == "volume" and not dealt.units else dealt.unit_name,
-        reading={"input": f"score {noun}s", "sizes": sizes, "num_classes": num_classes},
-        **vars(found),
+        units=files.units,
+        unit_name="volume" if each_volume_is_a_unit else files.unit_name,
+        reading={"input": f"score {plural}", "sizes": sizes, "num_classes": num_classes},
+        notes=log.notes,
+        facts=log.facts,
+        checks=log.checks,
     )
-    return info, dealt.splits, read
+    return info, files.splits, maps.read_batch
 
 
 def read_map(path: Path, num_classes: int | None) -> np.ndarray:
     """Give scores with the classes first, or with one channel there."""
-    scores = read_scores(path)
-    shaped = scores[None] if scores.ndim == 2 else scores
-    if shaped.ndim != (4 if is_volume(path) else 3) or len(shaped) != (num_classes or 1):
-        if is_volume(path):
-            raise InputError(f"{path} has {len(shaped)} score(s) a voxel, where {num_classes or 1} are needed.")
-        raise InputError(f"{path} has shape {scores.shape}. Several classes need (C, H, W) and data.num_classes=C.")
+    stored = read_scores(path)
+    scores = stored[None] if stored.ndim == 2 else stored
+    needed = num_classes or 1
+    if is_volume(path):
+        if len(scores) != needed:
+            raise InputError(f"{path} has {len(scores)} score(s) a voxel, where {needed} are needed.")
+    elif scores.ndim != 3 or len(scores) != needed:
+        raise InputError(f"{path} has shape {stored.shape}. Several classes need (C, H, W) and data.num_classes=C.")
     if np.isnan(scores).any():
         raise InputError(f"{path} holds NaN. Check the model that wrote it.")
-    return shaped
+    return scores
 
 
 def is_hard(scores: np.ndarray) -> bool:
+    """Tell whether scores are only 0 and 1, and so were thresholded already."""
+    if ((scores == 0) | (scores == 1)).all():
+        return True
     # An 8-bit file of 0 and 1 arrives here divided by 255.
-    return bool(((scores == 0) | (scores == 1)).all() or ((scores == 0) | (scores == np.float32(1) / 255)).all())
+    return bool(((scores == 0) | (scores == np.float32(1) / 255)).all())
 
 
-def _read(example: Example, num_classes: int | None, ignore_index: int | None) -> tuple[np.ndarray, np.ndarray]:
-    path, mask_path = example.path, Path(str(example.target))
-    if is_volume(path):
-        check_same_space(path, mask_path)
-    scores, mask = read_map(path, num_classes), read_mask(mask_path, num_classes, ignore_index)
-    check_same_size(path, scores.shape, mask_path, mask.shape)
-    if mask.shape != scores.shape[1:]:
-        raise InputError(f"{mask_path} has shape {mask.shape}, and its scores need a mask of {scores.shape[1:]}.")
-    return scores, mask
+def hard_scores_error(folder: Path) -> InputError:
+    return InputError(
+        f"{folder} holds only 0 and 1, so these are decisions and not scores. Save the model's probabilities or logits."
+    )
+
+
+def _classes_from_channels(path: Path, log: ReadingLog) -> int | None:
+    """Give the number of classes of a score volume, or None for one of binary scores."""
+    channels = volume_shape(path)[0]
+    if channels == 1:
+        return None
+    log.facts["Labels"] = f"The fourth axis is read as the classes, as with data.num_classes={channels}"
+    return channels

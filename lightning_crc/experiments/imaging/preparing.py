@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.imaging.images import read_image
 
 PERCENTILES = (0.5, 99.5)
+_LARGEST_SIDE = 8192
 
 
 @dataclass(frozen=True)
@@ -26,22 +26,27 @@ class Preparation:
     std: list[float]
 
     @classmethod
-    def checked(cls, size: Any, mean: Any, std: Any) -> "Preparation":
+    def checked(cls, size: object, mean: object, std: object) -> "Preparation":
+        """Take the settings as the user gave them, or refuse them."""
         sides = list(size) if isinstance(size, Sequence) else [size, size]
-        if len(sides) != 2 or not all(isinstance(side, int) and 0 < side <= 8192 for side in sides):
-            raise InputError(f"data.size must be a side or [height,width], from 1 to 8192 pixels, but it is {size!r}.")
-        if not (isinstance(mean, Sequence) and isinstance(std, Sequence) and len(mean) == len(std) in (1, 3)):
-            raise InputError("data.mean and data.std must be lists of three numbers for colour, or of one for grey.")
-        return cls(sides, list(mean), list(std))
+        if len(sides) != 2 or not all(map(_is_side, sides)):
+            raise InputError(
+                f"data.size must be a side or [height,width], from 1 to {_LARGEST_SIDE} pixels, but it is {size!r}."
+            )
+        if isinstance(mean, Sequence) and isinstance(std, Sequence) and (len(mean), len(std)) in ((1, 1), (3, 3)):
+            return cls(sides, list(mean), list(std))
+        raise InputError("data.mean and data.std must be lists of three numbers for colour, or of one for grey.")
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The channels, height and width of a model's input."""
         return len(self.mean), *self.size
 
     def __str__(self) -> str:
         return f"{self.size[1]} x {self.size[0]}"
 
     def image(self, path: Path) -> Tensor:
+        """Give a model's input for an image file."""
         return self.standardised(self.resized(read_image(path, len(self.mean))))
 
     def slices(self, volume: np.ndarray, path: Path) -> Tensor:
@@ -50,10 +55,7 @@ class Preparation:
             raise InputError(f"{path} holds NaN or infinite values. Replace them, for example with the background's.")
         scaled = volume.astype(np.float32)
         for channel in scaled:
-            low, high = np.percentile(channel, PERCENTILES)
-            if low == high:
-                low, high = channel.min(), channel.max()
-            channel[:] = (channel.clip(low, high) - low) / (high - low or 1)
+            channel[:] = _scaled_by_percentiles(channel)
         return self.resized(scaled.swapaxes(0, 1))
 
     def resized(self, pixels: np.ndarray) -> Tensor:
@@ -73,3 +75,17 @@ def resize_labels(labels: Tensor, size: Sequence[int]) -> Tensor:
 def mirrored_at_random(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     image, mask = v2.RandomHorizontalFlip()(image, tv_tensors.Mask(mask))
     return image, mask.as_subclass(Tensor)
+
+
+def _is_side(side: object) -> bool:
+    return isinstance(side, int) and 0 < side <= _LARGEST_SIDE
+
+
+def _scaled_by_percentiles(channel: np.ndarray) -> np.ndarray:
+    low, high = np.percentile(channel, PERCENTILES)
+    if low == high:
+        # Nearly all of it is background, so only the extremes give a scale.
+        low = channel.min()
+        high = channel.max()
+    width = (high - low) or 1
+    return (channel.clip(low, high) - low) / width

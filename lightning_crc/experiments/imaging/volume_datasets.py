@@ -1,4 +1,4 @@
-"""NIfTI volumes with their masks, as axial slices whose unit is the volume."""
+"""Volumes with their masks, as axial slices whose unit is the volume. ``mask_folders`` hands volumes on to this."""
 
 import math
 import shutil
@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,16 +16,26 @@ from torch.utils.data import Dataset
 
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.imaging import facts
-from lightning_crc.experiments.imaging.dealing import deal
-from lightning_crc.experiments.imaging.folders import Example, Findings, check_all
+from lightning_crc.experiments.imaging.examples import Example, ReadingLog
+from lightning_crc.experiments.imaging.facts import ExampleStatistics
+from lightning_crc.experiments.imaging.folders import check_all
 from lightning_crc.experiments.imaging.masks import class_numbers, read_mask
 from lightning_crc.experiments.imaging.preparing import PERCENTILES, Preparation, mirrored_at_random, resize_labels
+from lightning_crc.experiments.imaging.splitting import check_for_copies, split_files
 from lightning_crc.experiments.imaging.volumes import check_same_space, read_volume, volume_shape
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData, digest
-from lightning_crc.experiments.inputs.splits import Sizes
+from lightning_crc.experiments.inputs.splits import Sizes, Splits
 
 CACHE_BYTES = 2 * 2**30
-LARGEST_SIDE = 256
+LARGEST_DEFAULT_SIDE = 256
+_SIDE_MULTIPLE = 32  # Encoders halve a side five times.
+
+
+class SliceIndex(NamedTuple):
+    """A slice's volume, and its position there from the bottom."""
+
+    volume: int
+    position: int
 
 
 class SliceStore:
@@ -44,37 +54,49 @@ class SliceStore:
         if self._folder is None:
             self._folder = Path(tempfile.mkdtemp(prefix="lightning-crc-"))
             weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        np.save(path := self._folder / f"{len(self._volumes)}.npy", slices)
+        path = self._folder / f"{len(self._volumes)}.npy"
+        np.save(path, slices)
         self._volumes.append(path)
 
-    def get(self, volume: int, index: int) -> Tensor:
-        kept = self._volumes[volume]
-        return torch.tensor((np.load(kept, mmap_mode="r") if isinstance(kept, Path) else kept)[index])
+    def get(self, index: SliceIndex) -> Tensor:
+        stored = self._volumes[index.volume]
+        slices = np.load(stored, mmap_mode="r") if isinstance(stored, Path) else stored
+        return torch.tensor(slices[index.position])
 
 
 @dataclass
 class Slices(Dataset):
-    """Each example is one slice. ``places`` has its volume and its position there."""
+    """Each example is one slice, with its mask."""
 
-    places: Sequence[tuple[int, int]]
+    indices: Sequence[SliceIndex]
     images: SliceStore
     masks: SliceStore
     preparation: Preparation
     flip: bool = False
 
     def __len__(self) -> int:
-        return len(self.places)
+        return len(self.indices)
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        image = self.preparation.standardised(self.images.get(*self.places[index]))
-        mask = self.masks.get(*self.places[index]).long()
-        return mirrored_at_random(image, mask) if self.flip else (image, mask)
+        image = self.preparation.standardised(self.images.get(self.indices[index]))
+        mask = self.masks.get(self.indices[index]).long()
+        if self.flip:
+            return mirrored_at_random(image, mask)
+        return image, mask
+
+
+@dataclass(frozen=True)
+class _StoredVolume:
+    """What was seen of a volume as it was stored."""
+
+    statistics: ExampleStatistics
+    slices_with_foreground: int
 
 
 def volume_slices(
-    examples: Sequence[Example],
+    examples: Sequence[Example[Path]],
     info: DataInfo,
-    found: Findings,
+    log: ReadingLog,
     *,
     size: int | Sequence[int] | None,
     mean: Sequence[float],
@@ -86,78 +108,107 @@ def volume_slices(
     unit: str | None = None,
     **loader: Any,
 ) -> SplitData:
-    """Split whole volumes, and then cut them up."""
-    shapes = check_all(examples, lambda example: volume_shape(example.path))
-    preparation = _preparation(examples, shapes, size, mean, std)
-    dealt = deal(examples, found, unit=unit, split=split, split_file=split_file, seed=seed)
-    places = [(volume, index) for volume, shape in enumerate(shapes) for index in range(shape[1])]
-    units = dealt.units or [example.name for example in examples]
+    """Split whole volumes, and then cut them up. ``loader`` goes to ``SplitData``."""
+    shapes = check_all([example.path for example in examples], volume_shape)
+    channels = _common_channels(examples, shapes)
+    if size is None:
+        size = _default_size(shapes)
+    preparation = _for_channels(Preparation.checked(size, mean, std), channels)
+    files = split_files(examples, log, unit=unit, split=split, split_file=split_file, seed=seed)
+    depths = [shape[1] for shape in shapes]
+    indices = [SliceIndex(volume, position) for volume, depth in enumerate(depths) for position in range(depth)]
+    units = files.units or [example.name for example in examples]
     info = replace(
-        _with_classes(info, examples),
+        _with_classes_of_masks(info, examples, log),
         description=f"{info.description}, in axial slices resized to {preparation}",
         shape=preparation.shape,
-        names=[f"{examples[volume].name}, slice {index}" for volume, index in places],
-        units=[units[volume] for volume, _ in places],
-        unit_name=dealt.unit_name if dealt.units else "volume",
-        reading={"input": "volumes", "channels": shapes[0][0], **asdict(preparation)},
+        names=[f"{examples[index.volume].name}, slice {index.position}" for index in indices],
+        units=[units[index.volume] for index in indices],
+        unit_name=files.unit_name if files.units else "volume",
+        reading={"input": "volumes", "channels": channels, **asdict(preparation)},
     )
-    dataset = Slices(places, SliceStore(), SliceStore(), preparation)
-    summaries, labelled = zip(*check_all(examples, lambda example: _load(example, info, dataset)), strict=True)
-    facts.require_foreground(summaries)
-    sides = facts.sizes([shape[1:] for shape in shapes])
-    found.facts["Volumes"] = f"{len(examples):,}, of {sides} voxels in {shapes[0][0]} channel(s)"
-    found.facts["Slices"] = (
-        f"{len(places):,} axial, counted from 0 at the bottom and resized to {preparation}; "
-        f"{sum(labelled) / len(places):.0%} have any foreground"
+
+    dataset = Slices(indices, SliceStore(), SliceStore(), preparation)
+    volumes = check_all(examples, lambda example: _check_and_store(example, info, dataset))
+    statistics = [volume.statistics for volume in volumes]
+    facts.require_foreground(statistics)
+    _describe_volumes(volumes, channels, dataset, log)
+    facts.describe_masks(statistics, info.num_classes, log)
+    check_for_copies(files, statistics, lambda volume: read_volume(examples[volume].path).mean(0), log)
+
+    volume_digests = [digest(example.path.read_bytes()) for example in examples]
+    return SplitData(
+        dataset,
+        _splits_of_slices(files.splits, depths),
+        info,
+        seed=seed,
+        digests=[volume_digests[index.volume] for index in indices],
+        augmented=replace(dataset, flip=flip),
+        **loader,
     )
-    found.facts["Intensities"] = "Each volume's percentiles {} and {} become 0 and 1".format(*PERCENTILES)
-    facts.describe_masks(summaries, info.num_classes, found)
-    dealt.doubt_copies(summaries, lambda index: read_volume(examples[index].path).mean(0))
-    starts = np.cumsum([0, *(shape[1] for shape in shapes)]).tolist()
-    splits = {
-        part: [index for volume in volumes for index in range(starts[volume], starts[volume + 1])]
-        for part, volumes in dealt.splits.items()
-    }
-    contents = [digest(example.path.read_bytes()) for example in examples]
-    digests = [contents[volume] for volume, _ in places]
-    return SplitData(dataset, splits, info, seed=seed, digests=digests, augmented=replace(dataset, flip=flip), **loader)
 
 
-def _preparation(
-    examples: Sequence[Example], shapes: Sequence[tuple[int, ...]], size: Any, mean: Any, std: Any
-) -> Preparation:
+def _common_channels(examples: Sequence[Example[Path]], shapes: Sequence[tuple[int, ...]]) -> int:
     channels = shapes[0][0]
     for example, shape in zip(examples, shapes, strict=True):
         if shape[0] != channels:
             raise InputError(
                 f"{example.path} has {shape[0]} channel(s), but {examples[0].path} has {channels}. Save all alike."
             )
-    if size is None:
-        # Encoders halve a side five times.
-        size = [min(32 * math.ceil(side / 32), LARGEST_SIDE) for side in np.median(shapes, 0)[2:]]
-    preparation = Preparation.checked(size, mean, std)
+    return channels
+
+
+def _default_size(shapes: Sequence[tuple[int, ...]]) -> list[int]:
+    """Give about the median height and width."""
+    sides = np.median(shapes, 0)[2:]
+    return [min(_SIDE_MULTIPLE * math.ceil(side / _SIDE_MULTIPLE), LARGEST_DEFAULT_SIDE) for side in sides]
+
+
+def _for_channels(preparation: Preparation, channels: int) -> Preparation:
+    """Standardise all channels alike where the settings are for another number of them."""
     if channels in (1, len(preparation.mean)):
         return preparation
-    return replace(preparation, mean=[float(np.mean(mean))] * channels, std=[float(np.mean(std))] * channels)
+    mean = float(np.mean(preparation.mean))
+    std = float(np.mean(preparation.std))
+    return replace(preparation, mean=[mean] * channels, std=[std] * channels)
 
 
-def _with_classes(info: DataInfo, examples: Sequence[Example]) -> DataInfo:
+def _with_classes_of_masks(info: DataInfo, examples: Sequence[Example[Path]], log: ReadingLog) -> DataInfo:
     """Take the classes from masks that hold 0, 1, 2 and so on without a gap."""
     if info.num_classes is not None:
         return info
-    values = class_numbers((Path(str(example.target)) for example in examples), info.ignore_index)
+    values = class_numbers((example.target for example in examples), info.ignore_index)
     if not values or values != list(range(len(values))):
         return info
-    info.facts["Labels"] = f"The masks hold 0 to {values[-1]}, which are read as data.num_classes={len(values)}"
+    log.facts["Labels"] = f"The masks hold 0 to {values[-1]}, which are read as data.num_classes={len(values)}"
     return replace(info, task="multiclass", num_classes=len(values))
 
 
-def _load(example: Example, info: DataInfo, dataset: Slices) -> tuple[facts.Summary, int]:
-    """Check and keep one volume. Give its summary, and how many of its slices have any foreground."""
-    mask_path, preparation = Path(str(example.target)), dataset.preparation
-    check_same_space(example.path, mask_path)
-    volume, mask = read_volume(example.path), read_mask(mask_path, info.num_classes, info.ignore_index)
-    dataset.images.add(preparation.slices(volume, example.path).numpy())
-    dataset.masks.add(resize_labels(torch.from_numpy(mask).int(), preparation.size).numpy())
-    labelled = ((mask != 0) & (mask != info.ignore_index)).any((1, 2))
-    return facts.Summary.of(volume.mean(0), mask, info.ignore_index), int(labelled.sum())
+def _check_and_store(example: Example[Path], info: DataInfo, dataset: Slices) -> _StoredVolume:
+    check_same_space(example.path, example.target)
+    volume = read_volume(example.path)
+    mask = read_mask(example.target, info.num_classes, info.ignore_index)
+    dataset.images.add(dataset.preparation.slices(volume, example.path).numpy())
+    dataset.masks.add(resize_labels(torch.from_numpy(mask).int(), dataset.preparation.size).numpy())
+    has_foreground = ((mask != 0) & (mask != info.ignore_index)).any((1, 2))
+    return _StoredVolume(ExampleStatistics.of(volume.mean(0), mask, info.ignore_index), int(has_foreground.sum()))
+
+
+def _describe_volumes(volumes: Sequence[_StoredVolume], channels: int, dataset: Slices, log: ReadingLog) -> None:
+    sides = facts.size_range([volume.statistics.shape for volume in volumes])
+    with_foreground = sum(volume.slices_with_foreground for volume in volumes)
+    log.facts["Volumes"] = f"{len(volumes):,}, of {sides} voxels in {channels} channel(s)"
+    log.facts["Slices"] = (
+        f"{len(dataset):,} axial, counted from 0 at the bottom and resized to {dataset.preparation}; "
+        f"{with_foreground / len(dataset):.0%} have any foreground"
+    )
+    log.facts["Intensities"] = "Each volume's percentiles {} and {} become 0 and 1".format(*PERCENTILES)
+
+
+def _splits_of_slices(volume_splits: Splits, depths: list[int]) -> Splits:
+    """Put each slice in the split of its volume."""
+    starts = np.cumsum([0, *depths]).tolist()
+    splits = {}
+    for part, volumes in volume_splits.items():
+        splits[part] = [index for volume in volumes for index in range(starts[volume], starts[volume + 1])]
+    return splits
