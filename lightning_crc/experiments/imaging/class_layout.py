@@ -63,8 +63,10 @@ def masks_among(files: list[Path], root: Path) -> set[Path]:
             is_mask = _is_mask_of_any(file, _namesakes(file, by_stem))
         if is_mask:
             masks.add(file)
-    # Where every file passes for a mask, they are the images.
-    return masks if len(masks) < len(files) else set()
+    if len(masks) == len(files):
+        # Where every file passes for a mask, they are the images.
+        return set()
+    return masks
 
 
 def _namesakes(file: Path, by_stem: dict[tuple[Path, str], list[Path]]) -> list[Path]:

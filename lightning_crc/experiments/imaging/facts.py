@@ -63,7 +63,9 @@ def size_range(shapes: Sequence[tuple[int, ...]]) -> str:
     """
     smallest = size_text(np.min(shapes, 0))
     largest = size_text(np.max(shapes, 0))
-    return smallest if smallest == largest else f"{smallest} to {largest}"
+    if smallest == largest:
+        return smallest
+    return f"{smallest} to {largest}"
 
 
 def describe_masks(statistics: Sequence[ExampleStatistics], num_classes: int | None, log: ReadingLog) -> None:

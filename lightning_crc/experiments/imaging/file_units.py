@@ -9,7 +9,7 @@ from lightning_crc.assumptions import distinct
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.examples import Examples, ReadingLog
 from lightning_crc.experiments.imaging.formats import stem
-from lightning_crc.experiments.inputs.names import name_key
+from lightning_crc.experiments.inputs.names import Folders, name_key
 from lightning_crc.experiments.inputs.paths import setting
 
 BY_FOLDER = "folder"
@@ -67,7 +67,7 @@ def _noun_in(ids: list[str]) -> str:
 def _unit_ids(examples: Examples, unit: object) -> list[str | None]:
     """Give the first subfolder, or what the expression matches in the name or else in the path. None has neither."""
     if unit == BY_FOLDER:
-        return [name_key(example.folders[0]) if example.folders else None for example in examples]
+        return [_first_folder(example.folders) for example in examples]
     if not isinstance(unit, str):
         raise InputError(f"data.unit must be folder or a regular expression, but it is {unit!r}. Put it in quotes.")
     try:
@@ -78,6 +78,12 @@ def _unit_ids(examples: Examples, unit: object) -> list[str | None]:
     if not any(matches):
         matches = [expression.search(example.name) for example in examples]
     return [_matched_id(match) for match in matches]
+
+
+def _first_folder(folders: Folders) -> str | None:
+    if not folders:
+        return None
+    return name_key(folders[0])
 
 
 def _matched_id(match: re.Match[str] | None) -> str | None:
@@ -145,4 +151,6 @@ def _files_of_one_unit(examples: Examples, guess: _UnitGuess) -> list[str]:
         folders = {folder for folder, _ in units}
         files_that_share = sum(map(len, shared))
         is_plain = len(units) > 2 * len(folders) and 4 * files_that_share >= len(examples)
-    return shared[0] if is_plain else []
+    if not is_plain:
+        return []
+    return shared[0]

@@ -110,7 +110,9 @@ class _FolderSearch:
         """Give at most one pair, leaving aside the folders that are named for another split."""
         siblings = [child for child in children if _split_of(child) in (None, split)]
         pair = self._pair_among(parent, siblings, place)
-        return [pair] if pair else []
+        if pair is None:
+            return []
+        return [pair]
 
     def _pairs_by_split(self, parent: Path, children: list[Path], place: Folders) -> list[FolderPair]:
         """Give a pair for each split that has one, as in ``train_images`` and ``train_masks``."""
@@ -137,7 +139,9 @@ class _FolderSearch:
         if not images:
             leftovers = [folder for folder in unnamed if folder not in unnamed_masks]
             images = self._images_by_elimination(parent, leftovers, named_masks[0])
-        masks = named_masks if self.masks else named_masks + unnamed_masks
+        masks = list(named_masks)
+        if not self.masks:
+            masks += unnamed_masks
         if not images or not masks:
             return None
         image_folder = self._one_image_folder(parent, images)

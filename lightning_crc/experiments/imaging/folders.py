@@ -40,8 +40,10 @@ def list_files(folder: str | Path, notes: list[str], suffixes: frozenset[str]) -
     files = sorted(walk(root), key=lambda path: name_key(str(path)))
     others = [path.name for path in files if suffix(path) not in suffixes]
     if len(others) == len(files):
-        contents = f" It holds {some(others)}." if others else ""
-        raise InputError(f"{root} holds no file ending in {', '.join(sorted(suffixes))}.{contents}")
+        problem = f"{root} holds no file ending in {', '.join(sorted(suffixes))}."
+        if others:
+            problem += f" It holds {some(others)}."
+        raise InputError(problem)
     if others:
         notes.append(f"Files of other types in {root} were passed over: {some(others)}.")
     return [path for path in files if suffix(path) in suffixes]
@@ -52,7 +54,9 @@ def prevailing_suffixes(folder: Path, flat_suffixes: frozenset[str]) -> frozense
     counts = Counter(map(suffix, walk(folder)))
     volumes = sum(counts[ending] for ending in volume_suffixes())
     flat_files = sum(counts[ending] for ending in flat_suffixes)
-    return volume_suffixes() if volumes > flat_files else flat_suffixes
+    if volumes > flat_files:
+        return volume_suffixes()
+    return flat_suffixes
 
 
 def subfolders(folder: Path) -> list[Path]:

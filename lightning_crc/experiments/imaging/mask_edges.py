@@ -24,7 +24,9 @@ def is_smoothed(levels: np.ndarray, values: set[float]) -> bool:
     # A small mask has too few greys to go by. Each must then be rare, and lie at the edge of the white.
     is_grey = (levels > 0) & (levels < 255)
     greys, counts = np.unique(levels[is_grey], return_counts=True)
-    most_pixels = max(4, counts.sum() / 2) if len(greys) >= 3 else 4
+    most_pixels = 4
+    if len(greys) >= 3:
+        most_pixels = max(most_pixels, counts.sum() / 2)
     if counts.max() > most_pixels or greys.max() <= 8:
         return False
     brightest_nearby = ndimage.maximum_filter(levels, size=_WINDOW)

@@ -38,7 +38,7 @@ def pair_files(images: Files, masks: Files, pattern: str | None, log: ReadingLog
         prefer_usual: Whether names with the usual endings win over a second set of masks, with a failed check.
     """
     matcher = NameMatcher(images, masks)
-    pairing = _infer_pairing(matcher, log, prefer_usual) if pattern is None else _follow_setting(matcher, str(pattern))
+    pairing = _choose_pairing(matcher, pattern, log, prefer_usual)
     first_image, first_mask = _first_pair(pairing.pairs)
     missing = [path for path in pairing.images if path not in pairing.pairs]
     if missing:
@@ -69,7 +69,10 @@ def _follow_setting(matcher: NameMatcher, pattern: str) -> _Pairing:
     return _by_pattern(matcher, pattern, pairs)
 
 
-def _infer_pairing(matcher: NameMatcher, log: ReadingLog, prefer_usual: bool) -> _Pairing:
+def _choose_pairing(matcher: NameMatcher, user_pattern: str | None, log: ReadingLog, prefer_usual: bool) -> _Pairing:
+    """Take the user's pattern, or else the usual names, or else the one pattern that fits."""
+    if user_pattern is not None:
+        return _follow_setting(matcher, str(user_pattern))
     patterns = matcher.patterns_for_all_images
     usual = _Pairing(NAME, matcher.usual_pairs(), matcher.images)
     rivals = [pattern for pattern, pairs in patterns.items() if not pairs.items() <= usual.pairs.items()]

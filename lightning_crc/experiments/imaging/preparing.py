@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeGuard
 
 import numpy as np
 import torch
@@ -28,11 +29,7 @@ class Preparation:
     @classmethod
     def checked(cls, size: object, mean: object, std: object) -> "Preparation":
         """Take the settings as the user gave them, or refuse them."""
-        sides = list(size) if isinstance(size, Sequence) else [size, size]
-        if len(sides) != 2 or not all(map(_is_side, sides)):
-            raise InputError(
-                f"data.size must be a side or [height,width], from 1 to {_LARGEST_SIDE} pixels, but it is {size!r}."
-            )
+        sides = _height_and_width(size)
         if isinstance(mean, Sequence) and isinstance(std, Sequence) and (len(mean), len(std)) in ((1, 1), (3, 3)):
             return cls(sides, list(mean), list(std))
         raise InputError("data.mean and data.std must be lists of three numbers for colour, or of one for grey.")
@@ -77,7 +74,17 @@ def mirrored_at_random(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     return image, mask.as_subclass(Tensor)
 
 
-def _is_side(side: object) -> bool:
+def _height_and_width(size: object) -> list[int]:
+    if _is_side(size):
+        return [size, size]
+    if isinstance(size, Sequence) and len(size) == 2 and all(map(_is_side, size)):
+        return list(size)
+    raise InputError(
+        f"data.size must be a side or [height,width], from 1 to {_LARGEST_SIDE} pixels, but it is {size!r}."
+    )
+
+
+def _is_side(side: object) -> TypeGuard[int]:
     return isinstance(side, int) and 0 < side <= _LARGEST_SIDE
 
 

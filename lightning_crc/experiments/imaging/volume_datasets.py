@@ -60,8 +60,9 @@ class SliceStore:
 
     def get(self, index: SliceIndex) -> Tensor:
         stored = self._volumes[index.volume]
-        slices = np.load(stored, mmap_mode="r") if isinstance(stored, Path) else stored
-        return torch.tensor(slices[index.position])
+        if isinstance(stored, Path):
+            return torch.tensor(np.load(stored, mmap_mode="r")[index.position])
+        return torch.tensor(stored[index.position])
 
 
 @dataclass
@@ -117,14 +118,19 @@ def volume_slices(
     files = split_files(examples, log, unit=unit, split=split, split_file=split_file, seed=seed)
     depths = [shape[1] for shape in shapes]
     indices = [SliceIndex(volume, position) for volume, depth in enumerate(depths) for position in range(depth)]
-    units = files.units or [example.name for example in examples]
+    names = [f"{examples[index.volume].name}, slice {index.position}" for index in indices]
+    units = files.units
+    unit_name = files.unit_name
+    if not units:
+        units = [example.name for example in examples]
+        unit_name = "volume"
     info = replace(
         _with_classes_of_masks(info, examples, log),
         description=f"{info.description}, in axial slices resized to {preparation}",
         shape=preparation.shape,
-        names=[f"{examples[index.volume].name}, slice {index.position}" for index in indices],
+        names=names,
         units=[units[index.volume] for index in indices],
-        unit_name=files.unit_name if files.units else "volume",
+        unit_name=unit_name,
         reading={"input": "volumes", "channels": channels, **asdict(preparation)},
     )
 

@@ -56,8 +56,10 @@ def _apply_to_score_maps(run: FinishedRun, source: Path, folder: Path) -> dict[s
     are_hard = check_all(list(files.names), lambda path: is_hard(_read_map(run, path)))
     if len(are_hard) > 1 and all(are_hard):
         raise hard_scores_error(source)
-    sizes = f", which was {run.reading['sizes']}" if "sizes" in run.reading else ""
-    facts = files.facts | {"Size": f"The guarantee was measured on each score map at its own size{sizes}."}
+    measured = "The guarantee was measured on each score map at its own size"
+    if "sizes" in run.reading:
+        measured += f", which was {run.reading['sizes']}"
+    facts = files.facts | {"Size": f"{measured}."}
     return facts | write_masks(run, partial(_decide_on_map, run), files.names, folder / MASKS)
 
 
@@ -180,8 +182,9 @@ def _find_files(source: Path, suffixes: frozenset[str], output: Path, *, skip_ma
 
 
 def _read_map(run: FinishedRun, path: Path) -> np.ndarray:
-    is_binary = run.calibration.rule == "threshold"
-    return read_map(path, None if is_binary else run.calibration.num_classes)
+    if run.calibration.rule == "threshold":
+        return read_map(path, num_classes=None)
+    return read_map(path, run.calibration.num_classes)
 
 
 def _decide_on_map(run: FinishedRun, path: Path) -> Tensor:

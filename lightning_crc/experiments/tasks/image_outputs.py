@@ -78,7 +78,9 @@ def write_decisions(run: FinishedRun, decide: Decide, names: dict[Path, Path], p
 
 
 def _controlled_classes(run: FinishedRun, count: int) -> list[int]:
-    classes = range(count) if run.calibration.classes is None else run.calibration.classes
+    classes = run.calibration.classes
+    if classes is None:
+        classes = tuple(range(count))
     return [index for index in classes if index != run.data.get("ignore_index")]
 
 
