@@ -86,7 +86,7 @@ def write_score_volumes(root, suffix, write):
 
 
 def calibrate(command, root):
-    arguments = [f"data.path={root}/images", f"data.masks={root}/masks", "alpha=0.3"]
+    arguments = [f"data.path={root}/images", f"data.masks={root}/masks", "loss=fnr", "alpha=0.3"]
     _, folder = command("experiment=predictions", *arguments)
     return folder
 
