@@ -1,5 +1,10 @@
-"""The base of all losses: reading a batch, checking its values and building the outcome."""
+"""The base of all losses: reading a batch, checking its values and building the outcome.
 
+Each loss subclasses ``Loss``. The methods and the callbacks call the functions below it, so that they need not know
+whether they were given a loss or what one has computed.
+"""
+
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -21,106 +26,197 @@ from lightning_crc.losses.units import read_units
 _gather_any_shape = gather_any_shape  # Pickles of format 1 name it.
 
 CHECKS = ("nan", "outside", "bad_labels", "bad_label", "labelled", "width")
-"""Columns of every loss: an example's NaN outputs, those outside [0, 1], its bad labels and one of them, its items that
-are not ignored, and the size of its class dimension or 0. ``update`` counts them on the device for ``compute``."""
+"""The columns that every loss has. ``update`` fills them without waiting for the device, and ``compute`` reads them.
 
+- ``nan``: how many of the example's outputs are NaN.
+- ``outside``: how many lie outside [0, 1].
+- ``bad_labels``: how many of its labels are not valid.
+- ``bad_label``: one such label, for the error message.
+- ``labelled``: how many of its items are not ignored.
+- ``width``: the size of its class dimension, or 0 if it has none.
+"""
 
 LOSSES: dict[str, type["Loss"]] = {}
 """The first class of each name, which is the package's own."""
 
-# The settings name a state, so a default that is newer than format 1 must leave them as they are in saved losses.
-_UNSHOWN = {"class_dim": 1, "scale": None, "classes": None, "empty": "zero"}
+# A loss's settings name one of its states. So that saved losses still load, an argument that is newer than format 1 is
+# left out of them while it has its default.
+_UNSHOWN_DEFAULTS = {"class_dim": 1, "scale": None, "classes": None, "empty": "zero"}
 
 
-def scale_of(from_logits: bool, scale: str | None) -> Scale:
+def scale_of(from_logits: bool, scale: object) -> Scale:
+    """Give the scale of ``preds`` that a loss's two arguments name. ``scale="raw"`` overrides ``from_logits``."""
     check_choice("scale", scale, (None, "raw"))
-    return "raw" if scale else "log-odds" if from_logits else "probability"
+    if scale == "raw":
+        return "raw"
+    return "log-odds" if from_logits else "probability"
 
 
-def checked_classes(classes: Any, num_classes: int | None, ignored: int | None) -> tuple[int, ...] | None:
+def checked_classes(
+    classes: Iterable[int] | None, num_classes: int | None, ignored: int | None
+) -> tuple[int, ...] | None:
     """Give the classes to control, less one whose label is ignored, or None for all."""
-    if classes is not None and num_classes is None:
-        raise ValueError("`classes` needs several classes, so set `task='multiclass'` or `task='multilabel'`.")
-    if classes is not None and (isinstance(classes, str) or not hasattr(classes, "__iter__")):
-        raise ValueError(f"`classes` must list the classes to control, such as [1, 2], but it is {classes!r}.")
     if num_classes is None:
+        if classes is not None:
+            raise ValueError("`classes` needs several classes, so set `task='multiclass'` or `task='multilabel'`.")
         return None
-    given = range(num_classes) if classes is None else classes.tolist() if hasattr(classes, "tolist") else classes
-    chosen = sorted({check_whole_number("classes", one, 0, num_classes - 1) for one in given} - {ignored})
-    if not chosen:
+    listed = _listed_classes(classes, num_classes)
+    controlled = {check_whole_number("classes", index, 0, num_classes - 1) for index in listed} - {ignored}
+    if not controlled:
         raise ValueError(f"`classes={classes!r}` leaves no class to control. List one that is not `ignore_index`.")
-    return None if len(chosen) == num_classes else tuple(chosen)
+    if len(controlled) == num_classes:
+        return None
+    return tuple(sorted(controlled))
+
+
+def _listed_classes(classes: Iterable[int] | None, num_classes: int) -> Iterable[object]:
+    if classes is None:
+        return range(num_classes)
+    if isinstance(classes, str) or not hasattr(classes, "__iter__"):
+        raise ValueError(f"`classes` must list the classes to control, such as [1, 2], but it is {classes!r}.")
+    if hasattr(classes, "tolist"):
+        return classes.tolist()
+    return classes
+
+
+def _checked_class_dim(given: object) -> int:
+    class_dim = check_whole_number("class_dim", given, -math.inf)
+    if class_dim == 0:
+        raise ValueError(
+            "`class_dim` cannot be 0, where the examples are. Use 1 for (N, C, ...) or -1 for (N, ..., C)."
+        )
+    return class_dim
+
+
+def _as_call(class_name: str, settings: dict[str, object]) -> str:
+    """Write a loss's settings as the call that makes it, such as ``FDRLoss(task='binary', ...)``."""
+    arguments = []
+    for name, value in settings.items():
+        is_unshown = name in _UNSHOWN_DEFAULTS and value == _UNSHOWN_DEFAULTS[name]
+        if not is_unshown:
+            arguments.append(f"{name}={value!r}")
+    return f"{class_name}({', '.join(arguments)})"
 
 
 class Loss(ExampleMetric):
-    """A loss of model outputs and labels, whose bad values are counted in ``update`` and raised by ``compute``."""
+    """A loss of model outputs and labels, whose bad values are counted in ``update`` and raised by ``compute``.
+
+    A subclass states its ``_description`` and ``_column_names``. It refuses shapes in ``_check_shapes``, fills the
+    columns in ``_measure``, and turns them into an outcome in ``_build``.
+    """
 
     _description: ClassVar[Description] = Description()
+    # Pickles of format 1 lack these two attributes.
     class_dim = 1
     scale: str | None = None
 
     def __init_subclass__(cls) -> None:
+        """List a class that describes itself under its name, and give every loss a column for the ids of units."""
         if "_description" in vars(cls):
             cls.name = cls._description.name
             BUILT_IN.setdefault(cls.name, cls._description)
             LOSSES.setdefault(cls.name, cls)
-        if "unit" not in getattr(cls, "_column_names", ("unit",)):
+        if hasattr(cls, "_column_names") and "unit" not in cls._column_names:
             cls._column_names += ("unit",)
 
     def __init__(
-        self, settings: dict[str, Any], from_logits: bool, ignore_index: int | None, validate_args: bool, **kwargs: Any
+        self,
+        settings: dict[str, object],
+        from_logits: bool,
+        ignore_index: int | None,
+        validate_args: bool,
+        **kwargs: Any,
     ) -> None:
+        """Check the arguments that all losses share. ``settings`` has the subclass's own, in the order to show them."""
         check_choice("from_logits", from_logits, (True, False))
         if ignore_index is not None:
-            ignore_index = check_whole_number("ignore_index", ignore_index, -float("inf"))
-        settings = {**settings, "from_logits": from_logits, "ignore_index": ignore_index}
-        class_dim = check_whole_number("class_dim", settings.get("class_dim", 1), -float("inf"))
-        if class_dim == 0:
-            raise ValueError(
-                "`class_dim` cannot be 0, where the examples are. Use 1 for (N, C, ...) or -1 for (N, ..., C)."
-            )
-        scale_of(from_logits, settings.get("scale"))
-        settings["class_dim"] = class_dim
-        settings = {key: value for key, value in settings.items() if value != _UNSHOWN.get(key, ...)}
-        described = f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in settings.items())})"
-        super().__init__(described, **kwargs)
+            ignore_index = check_whole_number("ignore_index", ignore_index, -math.inf)
+        class_dim = _checked_class_dim(settings.get("class_dim", 1))
+        scale = scale_of(from_logits, settings.get("scale"))
+        shared = {"from_logits": from_logits, "ignore_index": ignore_index, "class_dim": class_dim}
+        call = _as_call(type(self).__name__, {**settings, **shared})
+        super().__init__(call, **kwargs)
         self.class_dim = class_dim
-        self.scale = settings.get("scale")
-        self.from_logits = from_logits and not self.scale
+        self.scale = "raw" if scale == "raw" else None
+        self.from_logits = scale == "log-odds"
         self.ignore_index = ignore_index
         self.validate_args = validate_args
-        self._settings = described
+        self._settings = call
 
-    def update(self, preds: Any, target: Any, *, unit: Any = None) -> None:
+    def update(self, preds: object, target: object, *, unit: object = None) -> None:
         """Add a batch of model outputs and labels. Without units or lesions, it never waits for the device.
 
-        Each is a tensor or an array, or a list or tuple of them with an item for each example. Items may differ in
-        size. They have no batch dimension, but one of size 1 is dropped where the shapes would not suit otherwise.
-        ``unit`` has a whole number or a string for each example, such as its patient's id.
+        Wrong shapes are refused at once, and the batch is then not added. Wrong values are raised by ``compute``.
+
+        Args:
+            preds: The model's outputs, before any threshold or argmax, in the shape that the loss's class gives. A
+                tensor or an array, or a list or tuple of them with an item for each example. Items may differ in size.
+                They have no batch dimension, but one of size 1 is dropped where the shapes would not suit otherwise.
+            target: The labels, in any of the same forms.
+            unit: A whole number or a string for each example, such as its patient's id, where examples of one unit
+                depend on each other. The guarantee is then about a new unit. Give it with every batch or with none.
+
+        Example:
+            >>> import torch
+            >>> from lightning_crc import FNRLoss
+            >>> loss = FNRLoss(thresholds=[0.5])
+            >>> loss.update(torch.tensor([[2.0, 1.0], [3.0, -1.0]]), torch.ones(2, 2), unit=["Ann", "Ann"])
+            >>> loss.compute().losses.tolist()  # One row, in which one of Ann's four pixels is missed at 0.5.
+            [[0.0, 0.25]]
         """
         batches = self._read(preds, target)
-        examples, done = sum(len(scores) for scores, _ in batches), 0
+        examples = sum(len(scores) for scores, _ in batches)
         ids = None if unit is None else read_units(unit, examples)
         self._check_size(self._seen + examples)
         tables: list[Table] = []
+        start = 0
         for scores, labels in batches:
-            for table in self._measure(scores, labels.to(scores.device)) if len(scores) else ():
+            if len(scores) == 0:
+                continue
+            for table in self._measure(scores, labels.to(scores.device)):
                 if ids is not None:
-                    table.columns["unit"] = ids[done : done + len(table)].to(scores.device)
-                done += len(table)
+                    table.columns["unit"] = ids[start : start + len(table)].to(scores.device)
+                start += len(table)
                 tables.append(self._to_keep(table))
         self._append(tables)
 
     def compute(self) -> Any:
-        """Give the per-example results. An example whose every item is ignored is left out."""
+        """Give the results of all examples so far. An example whose every item is ignored is left out.
+
+        Returns:
+            Not one number, as other metrics give, but each example's results, from which ``calibrate`` chooses a
+            threshold: ``LossCurves``, ``SelectiveOutcomes``, or for an operating point the ``scores`` and ``labels``.
+
+        Raises:
+            ValueError: If there are no examples, or with ``validate_args`` for NaN outputs, bad labels or a wrong
+                scale.
+
+        Example:
+            >>> import torch
+            >>> from lightning_crc import FDRLoss
+            >>> loss = FDRLoss()
+            >>> loss.update(torch.linspace(-3, 3, 128).reshape(2, 8, 8), torch.ones(2, 8, 8))
+            >>> loss.compute().losses.shape  # Examples, and thresholds of the default grid.
+            torch.Size([2, 1027])
+        """
         outcome = build_outcome(self, table_of(self))
         for message in describe_outcome(outcome).warnings:
             warn(message)
         return outcome
 
-    def plot(self, val: Any = None, ax: Any = None) -> Any:
-        """Draw the risk of ``val``, or of all examples so far, against the threshold. Needs matplotlib."""
-        return (self.compute() if val is None else val).plot(ax=ax)
+    def plot(self, val: Outcome | None = None, ax: Any = None) -> Any:
+        """Draw the risk, which is the mean loss, against the threshold. Needs matplotlib.
+
+        Args:
+            val: A result of ``compute``. By default, that of all examples so far.
+            ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+        Returns:
+            The figure and the axes.
+        """
+        if val is None:
+            return self.compute().plot(ax=ax)
+        return val.plot(ax=ax)
 
     def _describe(self) -> Description:
         """Say what is known of this loss before any data is seen."""
@@ -129,11 +225,11 @@ class Loss(ExampleMetric):
             self._description, name=self.name, scale=scale, settings=self._settings, class_dim=self.class_dim
         )
 
-    def _read(self, preds: Any, target: Any) -> list[Batch]:
+    def _read(self, preds: object, target: object) -> list[Batch]:
         return read_batches(preds, target, self._check_batch)
 
     def _check_batch(self, preds: Shape, target: Shape) -> None:
-        if preds[0]:  # An empty batch adds nothing, so its other sizes do not matter.
+        if preds[0] > 0:  # An empty batch adds nothing, so its other sizes do not matter.
             self._check_shapes(preds, target)
 
     def _check_shapes(self, preds: Shape, target: Shape) -> None:
@@ -148,45 +244,43 @@ class Loss(ExampleMetric):
         return table
 
     def _build(self, table: Table, description: Description) -> Outcome:
+        """Turn the checked rows of all examples into the outcome. It may add warnings to ``description``."""
         raise NotImplementedError
 
     def _label_error(self, count: int, value: float, width: int) -> str:
+        """Word the error for ``count`` bad labels, of which ``value`` is one, where there are ``width`` classes."""
         return (
             f"`target` must hold whole numbers from 0 to {max(width, 2) - 1}, but {count:,} labels do not, such as "
             f"{value:g}. Check the number of classes; if it marks unlabelled items, set `ignore_index`."
         )
 
     def _review(self, table: Table) -> list[str]:
-        nan, outside, bad_labels, bad_label, _, width = (table[name].cpu() for name in CHECKS)
-        if count := int(nan.sum()):
-            raise ValueError(
-                f"`preds` holds {count:,} NaN values, in {int(nan.count_nonzero()):,} of {len(nan):,} "
-                "examples. Check the model for divergence or overflow, and its inputs for NaN."
-            )
-        if count := int(bad_labels.sum()):
-            raise ValueError(self._label_error(count, float(bad_label[bad_labels > 0][0]), int(width[0])))
-        if (width != width[0]).any():
-            raise ValueError(f"Every batch must have the same number of classes, but got {width.unique().tolist()}.")
-        if (count := int(outside.sum())) and not self.from_logits and not self.scale:
-            raise ValueError(
-                f"With `from_logits=False`, `preds` must hold probabilities, but {count:,} values lie outside "
-                "[0, 1]. If they are logits, set `from_logits=True`; if they are neither, `scale='raw'`."
-            )
-        if not count and self.from_logits:
-            return [
-                "No value of `preds` lies outside [0, 1], so they look like probabilities, but they are read as "
-                "logits. If they are probabilities, set `from_logits=False`."
-            ]
-        return []
+        """Raise for the bad values that ``update`` counted, and give warnings about those that are only suspect."""
+        checks = {name: table[name].cpu() for name in CHECKS}
+        _refuse_nan(checks["nan"])
+
+        widths = checks["width"]
+        bad_count = int(checks["bad_labels"].sum())
+        if bad_count:
+            first_bad_label = float(checks["bad_label"][checks["bad_labels"] > 0][0])
+            raise ValueError(self._label_error(bad_count, first_bad_label, int(widths[0])))
+        if (widths != widths[0]).any():
+            raise ValueError(f"Every batch must have the same number of classes, but got {widths.unique().tolist()}.")
+
+        return _review_scale(scale_of(self.from_logits, self.scale), outside=int(checks["outside"].sum()))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Format 1 kept all columns in one state, ``rows``."""
         rows = state.pop("rows", None)
-        if rows is not None and "_columns" in state:
+        if rows is None:
+            super().__setstate__(state)
+            return
+        if "_columns" in state:
             state["_curves_per_example"] = state.pop("_columns")
         super().__setstate__(state)
-        if rows is not None:
-            self._add_columns(self._remove_state("rows"))
-            self._take_format_1(rows)
+        was_persistent = self._remove_state("rows")
+        self._add_columns(was_persistent)
+        self._take_format_1(rows)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if f"{prefix}rows" in state_dict:
@@ -197,19 +291,47 @@ class Loss(ExampleMetric):
         self._replace_rows([legacy.unpack_rows(self, rows)] if rows else [])
 
 
+def _refuse_nan(nan_per_example: Tensor) -> None:
+    count = int(nan_per_example.sum())
+    if count:
+        raise ValueError(
+            f"`preds` holds {count:,} NaN values, in {int(nan_per_example.count_nonzero()):,} of "
+            f"{len(nan_per_example):,} examples. Check the model for divergence or overflow, and its inputs for NaN."
+        )
+
+
+def _review_scale(scale: Scale, outside: int) -> list[str]:
+    """Hold the stated scale against the number of outputs that lie outside [0, 1]."""
+    if scale == "probability" and outside:
+        raise ValueError(
+            f"With `from_logits=False`, `preds` must hold probabilities, but {outside:,} values lie outside "
+            "[0, 1]. If they are logits, set `from_logits=True`; if they are neither, `scale='raw'`."
+        )
+    if scale == "log-odds" and not outside:
+        return [
+            "No value of `preds` lies outside [0, 1], so they look like probabilities, but they are read as "
+            "logits. If they are probabilities, set `from_logits=False`."
+        ]
+    return []
+
+
 def describe(source: Loss | Outcome) -> Description:
-    return source._describe() if isinstance(source, Loss) else describe_outcome(source)
+    """Give the description of a loss, or of the loss behind an outcome."""
+    if isinstance(source, Loss):
+        return source._describe()
+    return describe_outcome(source)
 
 
 def build_outcome(loss: Loss, table: Table) -> Outcome:
     """Check the rows of all examples and build their result, with its warnings recorded and not yet raised."""
     warnings = loss._review(table) if loss.validate_args else []
-    width = int(table["width"][0]) or None
+    num_classes = int(table["width"][0]) or None
     if not table["labelled"].all():
         table = table.select(table["labelled"] > 0)
-    if not len(table):
+    if len(table) == 0:
         warnings.append(f"Every label equals `ignore_index={loss.ignore_index}`, so no example is left.")
-    return loss._build(table, replace(loss._describe(), num_classes=width, warnings=tuple(warnings)))
+    description = replace(loss._describe(), num_classes=num_classes, warnings=tuple(warnings))
+    return loss._build(table, description)
 
 
 def outcome_of(source: Loss | Outcome) -> Outcome:

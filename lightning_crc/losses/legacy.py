@@ -1,4 +1,8 @@
-"""Reading the pickles and state dicts of the release with format 1, which packed an example's values into one row."""
+"""Reading the pickles and state dicts of the release with format 1, which packed an example's values into one row.
+
+Losses and outcomes call this when they are loaded. The column names are listed again here, because they describe old
+files and must not follow the present ones.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -18,15 +22,22 @@ _COLUMNS = {
     "SegmentationLoss": ("items", "positives", *_LANDMARKS),
     "CustomLoss": (),
 }
+_WITHOUT_CLASS_AXIS = ("labels", "scores", "correct")
+_FIELDS_OF_ORIGIN = ("name", "rule", "num_classes", "class_mean", "settings", "warnings", "decide")
 
 
-def unpack_rows(loss: Any, rows: list[Tensor]) -> Table:
-    kind = next(cls.__name__ for cls in type(loss).__mro__ if cls.__name__ in _COLUMNS)
-    names, classes = _COLUMNS[kind], getattr(loss, "_curves_per_example", 1)
-    checks, values, curves = torch.cat(rows).tensor_split([len(_CHECKS), len(_CHECKS) + len(names) * classes], 1)
-    columns = dict(zip((*_CHECKS, *names), (*checks.unbind(1), *values.split(classes, 1)), strict=False))
-    columns |= {name: columns[name][:, 0] for name in _COLUMNS["SelectiveLoss"] if name in columns}
-    if kind == "SegmentationLoss":
+def unpack_rows(loss: object, rows: list[Tensor]) -> Table:
+    """Split packed rows into columns. A row held the checks, then the loss's own values, then its curves."""
+    family = next(base.__name__ for base in type(loss).__mro__ if base.__name__ in _COLUMNS)
+    names = _COLUMNS[family]
+    classes = getattr(loss, "_curves_per_example", 1)
+    curves_start = len(_CHECKS) + len(names) * classes
+    checks, values, curves = torch.cat(rows).tensor_split([len(_CHECKS), curves_start], 1)
+
+    columns = dict(zip(_CHECKS, checks.unbind(1), strict=False))
+    for name, column in zip(names, values.split(classes, 1), strict=False):
+        columns[name] = column[:, 0] if name in _WITHOUT_CLASS_AXIS else column
+    if family == "SegmentationLoss":
         columns["one_hot"] = torch.zeros_like(checks[:, 0], dtype=torch.long)
     if curves.shape[1]:
         columns["curves"] = curves.unflatten(1, (classes, -1))
@@ -34,12 +45,17 @@ def unpack_rows(loss: Any, rows: list[Tensor]) -> Table:
 
 
 def outcome_fields(state: dict[str, Any], known: dict[str, Description]) -> dict[str, Any]:
-    """Give the attributes of a pickled outcome, given the descriptions of the package's losses by name."""
-    origin, extent = state.pop("_origin"), state.pop("_extent", None)
-    users = Description(risk=f"{origin.name} loss")
-    kept = {key: getattr(origin, key) for key in ("name", "rule", "num_classes", "class_mean", "settings", "warnings")}
-    described = replace(users if origin.binary_valued is None else known[origin.name], decide=origin.decide, **kept)
-    state["_description"] = described if origin.methods else None
+    """Give the attributes of a pickled outcome, given the descriptions of the package's losses by name.
+
+    Format 1 had ``_origin`` in place of the description, and the landmarks in one tensor, ``_extent``.
+    """
+    origin = state.pop("_origin")
+    extent = state.pop("_extent", None)
+    is_users = origin.binary_valued is None
+    description = Description(risk=f"{origin.name} loss") if is_users else known[origin.name]
+    description = replace(description, **{name: getattr(origin, name) for name in _FIELDS_OF_ORIGIN})
+    # An outcome that was built by hand listed no methods, and has no description.
+    state["_description"] = description if origin.methods else None
     if extent is not None:
         state["_landmarks"] = Table(**dict(zip(_LANDMARKS, extent.unbind(2), strict=True)))
     return state

@@ -1,7 +1,8 @@
-"""The share of a target's connected parts that are missed."""
+"""``LesionLoss``, which counts a target's connected parts where the other losses of masks count its pixels."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from lightning_crc.functional.limits import TOLERANCE, chunk_size
 from lightning_crc.functional.scores import class_log_odds
-from lightning_crc.losses.counted import misses
+from lightning_crc.losses.counted import Confusion, misses
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.inputs import Shape, shape_error, without_axis
 from lightning_crc.losses.segmentation import FNRLoss, SegmentationLoss
@@ -21,14 +22,62 @@ from lightning_crc.losses.table import Table
 
 
 class LesionLoss(SegmentationLoss):
-    """The share of lesions with less than ``overlap`` of their pixels flagged, and 0 where there is none.
+    """The share of an image's lesions that a mask misses. A small lesion counts as much as a large one.
 
-    A lesion is a connected part of the target, in 2-D or 3-D, and corners connect. ``update`` copies the target and the
-    lesions' scores to the host, where SciPy finds the parts. See ``SegmentationLoss`` for the other arguments.
+    Use it to say "on average, at most 10% of a new scan's lesions are missed". A lesion is a connected part of the
+    target, in 2-D or 3-D, and corners connect. For each example::
 
-    >>> preds, target = torch.tensor([[[3.0, -3.0, -3.0, -3.0]]]), torch.tensor([[[1, 1, 0, 1]]])
-    >>> LesionLoss(overlap=0.5, thresholds=[0.5])(preds, target).losses.tolist()
-    [[0.0, 0.5]]
+        loss = lesions with less than `overlap` of their pixels flagged / all lesions, and 0 where there is none
+
+    An example is one image or volume, and a pixel is flagged where its score is above the threshold. With ``unit=`` in
+    ``update``, an example is a whole unit, such as a patient, whose counts are added up. Lesions are still found
+    within each image, so one that crosses five slices counts five times, unless you pass the volume.
+
+    The guarantee of ``calibrate(loss, alpha)`` is proved, for new examples that are like the calibration data.
+    ``update`` copies the target and the lesions' scores to the host, where SciPy finds the parts.
+
+    Shapes, for N examples and C classes, where ``...`` are the pixels:
+
+    - ``"binary"``: ``preds`` and a 0/1 ``target`` are each ``(N, ...)`` or ``(N, 1, ...)``.
+    - ``"multiclass"``: ``preds`` is ``(N, C, ...)``, and ``target`` has labels ``(N, ...)`` or is one-hot and shaped
+      like ``preds``. The threshold is on each softmax probability.
+    - ``"multilabel"``: ``preds`` and a 0/1 ``target`` are both ``(N, C, ...)``.
+    - ``compute`` gives ``LossCurves``, whose ``losses`` at m thresholds are ``(N, m)``, or ``(N, C, m)`` where each
+      class has its own threshold.
+
+    Args:
+        task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
+        overlap: The share of a lesion that must be flagged for it to count as found, above 0 and at most 1.
+        num_classes: C, which the last two tasks need.
+        class_dim: Where C is, or the binary task's channel of size 1, in ``preds`` and in a ``target`` that has it.
+            −1 takes channels-last images.
+        classes: Those to control, such as all but the background. The others are never flagged, and their pixels
+            still count as false alarms. A class that is ``ignore_index`` is never controlled.
+        per_class: Whether each class gets its own threshold. If not, one threshold controls the mean over the
+            classes, and promises nothing for any one of them.
+        empty: ``"zero"`` counts an example with nothing to find as a loss of 0, which dilutes the mean. ``"skip"``
+            leaves out such examples, or such classes of one, and the promise is then about the rest.
+        thresholds: The probabilities at which the loss is measured. None for a grid that resolves both tails, an int
+            for that many even steps, or the values. Choose them before you see the calibration data.
+        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
+        scale: ``"raw"`` for scores that are neither. ``thresholds`` then lists values on their own scale.
+        ignore_index: The label of pixels to leave out. In a one-hot target, those are the pixels of that class,
+            and those that hold it in every channel.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import LesionLoss
+        >>> target = torch.tensor([[[1, 1, 0, 0], [1, 1, 0, 1]]])  # One image, with lesions of 4 pixels and of 1.
+        >>> preds = torch.tensor([[[0.9, 0.7, 0.1, 0.1], [0.4, 0.4, 0.1, 0.3]]])
+        >>> loss = LesionLoss(overlap=0.5, thresholds=[0.2, 0.5, 0.8], from_logits=False)
+        >>> loss.update(preds, target)
+        >>> curves = loss.compute()
+        >>> curves.thresholds.tolist()  # The first is added: it flags everything, so it is always safe.
+        [-inf, 0.2, 0.5, 0.8]
+        >>> curves.losses.tolist()
+        [[0.0, 0.0, 0.5, 1.0]]
     """
 
     _description = replace(
@@ -39,6 +88,7 @@ class LesionLoss(SegmentationLoss):
         label="Lesions missed",
         default_method="proved",
     )
+    # The number of lesions, shape (N, C), and of those found at each threshold, shape (N, C, m).
     _column_names = (*SegmentationLoss._column_names, "lesions", "found")
     _fraction = staticmethod(misses)
 
@@ -54,47 +104,76 @@ class LesionLoss(SegmentationLoss):
 
     def _describe(self) -> Description:
         described = super()._describe()
-        found = f"A lesion counts as found when {100 * self.overlap:g}% of it is flagged."
-        return replace(described, caveat=f"{found} {described.caveat}")
+        definition = f"A lesion counts as found when {100 * self.overlap:g}% of it is flagged."
+        return replace(described, caveat=f"{definition} {described.caveat}")
+
+    def _sides(self, preds: Shape) -> Shape:
+        """Give the size in pixels of one example of a batch. A binary task's channel stays, as a side of 1."""
+        if self.task == "binary":
+            return preds[1:]
+        return without_axis(preds, self.class_dim)[1:]
 
     def _check_shapes(self, preds: Shape, target: Shape) -> None:
         super()._check_shapes(preds, target)
-        sides = (preds if self.task == "binary" else without_axis(preds, self.class_dim))[1:]
+        sides = self._sides(preds)
         if len(sides) < 2 or sum(side > 1 for side in sides) > 3:
             raise shape_error(preds, target, "Lesions need images or volumes, with 2 or 3 dimensions of pixels")
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
-        examples = zip(*self._classes_first(preds, target.float().cpu()), strict=True)
+        # Without its sides of 1, an image with a channel is an image and not a thin volume.
+        sides = [side for side in self._sides(preds.shape) if side > 1] or [1]
+        scores, labels = self._classes_first(preds, target.float().cpu())
+        examples = zip(scores, labels, strict=True)
         for table in super()._measure(preds, target):
-            counts = np.stack([self._count_found(*next(examples)) for _ in range(len(table))])
-            found = torch.from_numpy(counts).to(preds.device)
-            yield table.plus(lesions=found[..., 0].long(), found=found[..., 1:])
+            per_example = [self._count_lesions(*example, sides) for example in islice(examples, len(table))]
+            counts = torch.from_numpy(np.stack(per_example)).to(preds.device)
+            yield table.plus(lesions=counts[..., 0].long(), found=counts[..., 1:])
 
-    def _count_found(self, preds: Tensor, target: Tensor) -> NDArray:
-        """Give each class's number of lesions in one example, and then the number found at each threshold."""
-        classes, cuts = self.num_classes or 1, self._grid.cuts
-        sides = [side for side in (preds.shape if self.task == "binary" else preds.shape[1:]) if side > 1] or [1]
-        labels, counts = target.numpy().reshape(-1, *sides), np.zeros((classes, 1 + len(cuts)), np.int32)
-        for index in range(classes):
-            mask = labels[index] == 1 if len(labels) == classes else labels[0] == index
-            if self.task != "multiclass" and self.ignore_index == 1:
-                continue
-            parts = ndimage.label(mask, np.ones([3] * len(sides)))[0][mask]
-            scores = self._scores_at(preds.reshape(classes, -1), index, np.flatnonzero(mask))
-            # A lesion is found exactly where the k-th highest of its scores is flagged.
-            sizes = np.bincount(parts)[1:]
-            needed = np.maximum(1, np.ceil(self.overlap * sizes - TOLERANCE)).astype(int)
-            deciding = np.sort(scores[np.lexsort((scores, parts))][np.cumsum(sizes) - needed])
-            missed = np.where(cuts == -np.inf, 0, np.searchsorted(deciding, cuts, side="right"))
-            counts[index] = len(sizes) - np.append(0, missed)
+    def _count_lesions(self, preds: Tensor, target: Tensor, sides: list[int]) -> NDArray:
+        """Give a row for each class of one example: its number of lesions, then the number found at each threshold.
+
+        They share one array so that they reach the device in one copy.
+        """
+        counts = np.zeros((self._channels, 1 + len(self._grid.cuts)), np.int32)
+        if self.task != "multiclass" and self.ignore_index == 1:  # Every pixel of a lesion is ignored.
+            return counts
+        labels = target.numpy().reshape(-1, *sides)
+        has_mask_per_class = len(labels) == self._channels
+        with_corners = np.ones([3] * len(sides))
+        for index in range(self._channels):
+            mask = labels[index] == 1 if has_mask_per_class else labels[0] == index
+            lesion_of_pixel = ndimage.label(mask, with_corners)[0][mask]
+            scores = self._scores_at(preds.reshape(self._channels, -1), index, np.flatnonzero(mask))
+            deciding = _deciding_scores(scores, lesion_of_pixel, self.overlap)
+            counts[index, 0] = len(deciding)
+            counts[index, 1:] = len(deciding) - _count_missed(deciding, self._grid.cuts)
         return counts
 
     def _scores_at(self, preds: Tensor, index: int, pixels: NDArray) -> NDArray:
+        """Give one class's scores at some pixels, on the grid's scale, from outputs of shape ``(C, P)``."""
         places = torch.from_numpy(pixels).to(preds.device)
         if self.task != "multiclass" or not self.from_logits:
             return preds[index, places].float().cpu().numpy()
         chunks = places.split(max(1, chunk_size(preds.device) // len(preds)))
         return torch.cat([class_log_odds(preds[None, :, chunk])[0, index] for chunk in chunks]).cpu().numpy()
 
-    def _counts(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
-        return table["found"], table["found"][..., :1] * 0, table["lesions"]
+    def _confusion(self, table: Table) -> Confusion:
+        no_false_positives = table["found"][..., :1] * 0
+        return Confusion(table["found"], no_false_positives, table["lesions"])
+
+
+def _deciding_scores(scores: NDArray, lesion_of_pixel: NDArray, overlap: float) -> NDArray:
+    """Give one score for each lesion, sorted. Lesions are numbered from 1.
+
+    A lesion that needs k flagged pixels is found exactly where the k-th highest of its scores is flagged.
+    """
+    sizes = np.bincount(lesion_of_pixel)[1:]
+    needed = np.maximum(1, np.ceil(overlap * sizes - TOLERANCE)).astype(int)
+    by_lesion_then_score = scores[np.lexsort((scores, lesion_of_pixel))]
+    ends = np.cumsum(sizes)
+    return np.sort(by_lesion_then_score[ends - needed])
+
+
+def _count_missed(deciding: NDArray, cuts: NDArray) -> NDArray:
+    """Count the sorted scores that each cut does not flag. The cut −inf flags everything, even a score of −inf."""
+    return np.where(cuts == -np.inf, 0, np.searchsorted(deciding, cuts, side="right"))

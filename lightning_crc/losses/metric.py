@@ -1,7 +1,12 @@
-"""The state that all losses share: a table with a row for each example."""
+"""The state that all losses share: a table with a row for each example.
+
+Each column of the table is a torchmetrics list state. A *run* is one tensor in that list, with the rows of consecutive
+examples. ``Loss`` and ``GroupRows`` subclass ``ExampleMetric``, and the measuring code calls the functions below it.
+"""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import torch
@@ -14,33 +19,56 @@ from lightning_crc.losses.inputs import Batch, ShapeError
 from lightning_crc.losses.table import Table
 
 _STATE = "per_example_{}"
-_RUNS, _BLOCK_BYTES = 16, 2**26
+_RUNS = 16  # How many runs are joined at a time.
+_BLOCK_BYTES = 2**26  # A run of this size grows no further.
+
+_RowShapes = dict[str, torch.Size]
+"""The shape of one row of each column."""
 
 
-def gather_any_shape(tensor: Tensor, group: Any = None) -> list[Tensor]:
+def gather_any_shape(tensor: Tensor, group: "dist.ProcessGroup | None" = None) -> list[Tensor]:
     """Gather from every rank. torchmetrics' own function hangs or crashes where one rank has no rows."""
     parts: list[Any] = [None] * dist.get_world_size(group)
     dist.all_gather_object(parts, tensor.cpu(), group=group)
-    return [part.to(tensor.device) for part in parts if len(part)] or [tensor]
+    filled = [part.to(tensor.device) for part in parts if len(part)]
+    return filled or [tensor]
 
 
-def _tables(parts: dict[str, Any]) -> list[Table]:
-    """Give a table for each run of examples in a state."""
-    filled = {name: [runs] if isinstance(runs, Tensor) else runs for name, runs in parts.items() if len(runs)}
+def _as_tables(columns: Mapping[str, Tensor | list[Tensor]]) -> list[Table]:
+    """Give a table for each run in a state. While the ranks are synced, a column is one tensor and not a list."""
+    filled = {}
+    for name, runs in columns.items():
+        if len(runs):
+            filled[name] = [runs] if isinstance(runs, Tensor) else runs
     return [Table(**dict(zip(filled, run, strict=True))) for run in zip(*filled.values(), strict=True)]
 
 
 def _join_last_runs(columns: list[list[Tensor]]) -> None:
     """Let runs grow into blocks. Small tensors fragment the heap, and a freed block goes back to the system."""
-    last = [len(run) for run in columns[0][-_RUNS:]]
-    # The oldest at least doubles, so a row is copied only a few times.
-    if len(last) == _RUNS and 2 * last[0] <= sum(last) and all(runs[-_RUNS].nbytes < _BLOCK_BYTES for runs in columns):
+    lengths = [len(run) for run in columns[0][-_RUNS:]]
+    if len(lengths) < _RUNS:
+        return
+    # The oldest must at least double, so that a row is copied only a few times.
+    oldest_doubles = 2 * lengths[0] <= sum(lengths)
+    if oldest_doubles and all(runs[-_RUNS].nbytes < _BLOCK_BYTES for runs in columns):
         for runs in columns:
             runs[-_RUNS:] = [torch.cat(runs[-_RUNS:])]
 
 
+def _follow_device(run: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
+    """Move a run to the device to which ``convert`` moves tensors, and keep its type where that device has it."""
+    device = convert(run.new_zeros(0, dtype=torch.float32)).device
+    if run.dtype == torch.float64:
+        return run.to(device, widest_float(device))
+    return run.to(device, run.dtype)
+
+
 class ExampleMetric(Metric):
-    """A metric with a list state for each of ``_column_names``, in the order of arrival and on the inputs' device."""
+    """A metric with a list state for each of ``_column_names``, in the order of arrival and on the inputs' device.
+
+    A loss fills only the columns that its inputs call for, but the same ones for every batch. Those in ``_optional``
+    are the exception: where some rows lack one, it is dropped for all.
+    """
 
     is_differentiable = False
     higher_is_better = False
@@ -51,14 +79,18 @@ class ExampleMetric(Metric):
     _optional: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, identity: str, **kwargs: Any) -> None:
+        """Make the states. Metrics with the same ``identity`` may share them in a ``MetricCollection``."""
         kwargs.setdefault("dist_sync_fn", gather_any_shape)
         super().__init__(**kwargs)
         self._add_columns()
         self._add_marker(identity)
 
     def _add_marker(self, identity: str, persistent: bool = False) -> str:
-        # A MetricCollection shares state between metrics whose states have the same names and agree after one batch.
-        # Two different losses can agree by chance, so each kind gets a state name of its own.
+        """Add an empty state that is named after ``identity``, and give its name.
+
+        A MetricCollection shares state between metrics whose states have the same names and agree after one batch.
+        Two different losses can agree by chance, so each kind gets a state name of its own.
+        """
         name = f"_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
         self.add_state(name, default=[], dist_reduce_fx=None, persistent=persistent)
         return name
@@ -66,43 +98,48 @@ class ExampleMetric(Metric):
     def _remove_state(self, name: str) -> bool:
         """Forget a state, and tell whether it was persistent."""
         vars(self).pop(name, None)
-        del self._defaults[name], self._reductions[name]
+        del self._defaults[name]
+        del self._reductions[name]
         return self._persistent.pop(name)
 
     def _add_columns(self, persistent: bool = False) -> None:
-        self._seen = 0
+        self._seen = 0  # The number of rows held.
         for name in self._column_names:
             self.add_state(_STATE.format(name), default=[], dist_reduce_fx="cat", persistent=persistent)
 
-    def _parts(self) -> dict[str, list[Tensor]]:
+    def _runs_by_column(self) -> dict[str, list[Tensor]]:
+        """Give the state's own lists, so that changing one changes the state."""
         return {name: getattr(self, _STATE.format(name)) for name in self._column_names}
 
-    def _set_parts(self, parts: dict[str, list[Tensor]]) -> None:
-        vars(self).update({_STATE.format(name): parts.get(name, []) for name in self._column_names})
+    def _set_runs(self, columns: dict[str, list[Tensor]]) -> None:
+        """Put these lists in place of the state's. A column that is not named is left empty."""
+        vars(self).update({_STATE.format(name): columns.get(name, []) for name in self._column_names})
 
     @property
     def rows(self) -> list[Tensor]:
-        """Every tensor of the state."""
-        return [part for parts in self._parts().values() for part in parts]
+        """Every tensor of the state. It is empty until an example has been added."""
+        return [run for runs in self._runs_by_column().values() for run in runs]
 
-    def _read(self, preds: Any, target: Any) -> list[Batch]:
+    def _read(self, preds: object, target: object) -> list[Batch]:
         """Give the first two arguments of ``update`` as pairs of tensors, or refuse their types or shapes."""
         raise NotImplementedError
 
     def _append(self, tables: Sequence[Table]) -> None:
         """Add all of the tables, or none."""
-        parts = self._parts()
-        held = {name: runs[0].shape[1:] for name, runs in parts.items() if runs}
+        columns = self._runs_by_column()
         layouts = [dict(table.layout) for table in tables]
-        if any(layout != (held or layouts[0]) for layout in layouts):
-            tables = self._reconciled(tables, [*layouts, held] if held else layouts)
+        held_layout = {name: runs[0].shape[1:] for name, runs in columns.items() if runs}
+        if held_layout:
+            layouts.append(held_layout)
+        if any(layout != layouts[0] for layout in layouts[1:]):
+            tables = self._reconciled(tables, layouts)
         for table in tables:
             for name, column in table.columns.items():
-                parts[name].append(column)
+                columns[name].append(column)
             self._seen += len(table)
-            _join_last_runs([runs for runs in parts.values() if runs])
+            _join_last_runs([runs for runs in columns.values() if runs])
 
-    def _reconciled(self, tables: Sequence[Table], layouts: list[dict[str, torch.Size]]) -> list[Table]:
+    def _reconciled(self, tables: Sequence[Table], layouts: list[_RowShapes]) -> list[Table]:
         """Refuse tables that differ in their columns, unless only in optional ones, which are then dropped."""
         if len({"unit" in layout for layout in layouts}) > 1:
             has = "has" if "unit" in tables[-1] else "lacks"
@@ -111,85 +148,127 @@ class ExampleMetric(Metric):
                 "Give the ids of all examples, or call `reset()` first."
             )
         # The rows of an earlier release have no counts, and no cost is given of only some examples.
-        partial = {name for name in self._optional if any(name not in layout for layout in layouts)}
-        if len({frozenset(layout) - partial for layout in layouts}) > 1:
+        dropped = {name for name in self._optional if any(name not in layout for layout in layouts)}
+        kept = layouts[0].keys() - dropped
+        if any(layout.keys() - dropped != kept for layout in layouts):
             raise ShapeError("Every batch must have one layout, with a label for each example or for each item in it.")
-        if any(layout[name] != layouts[0][name] for layout in layouts for name in layout.keys() - partial):
+        if any(layout[name] != layouts[0][name] for layout in layouts for name in kept):
             raise ShapeError("Every batch must have the same number of classes or groups, but this one differs.")
-        for name in partial:
-            self._parts()[name].clear()
-        return [table.without(partial) for table in tables]
+        for name in dropped:
+            self._runs_by_column()[name].clear()
+        return [table.without(dropped) for table in tables]
 
     def _replace_rows(self, tables: Sequence[Table]) -> None:
         """Hold these rows alone, and bring up to date all that follows from them."""
-        self._set_parts({})
-        self._seen, self._computed = 0, None
+        self._set_runs({})
+        self._seen = 0
+        self._computed = None
         self._append(tables)
         self._update_count = max(self._update_count, len(tables))
 
     def _check_size(self, examples: int) -> None:
         """Refuse a number of examples whose state would not fit in memory."""
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """Add a batch, and give the result of that batch alone."""
-        self._check_size(self._seen)
-        # Set aside here, the earlier batches are neither copied by torchmetrics nor lost to an error.
-        earlier, attributes = self._parts(), dict(vars(self))
-        self._set_parts({})
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """Put every attribute back if the block fails, so that a refused batch costs no earlier example."""
+        attributes = dict(vars(self))
         try:
-            result = super().forward(*args, **kwargs)
-            added = _tables(self._parts())
-            self._set_parts(earlier)
-            self._seen = attributes["_seen"]
-            self._append(added)
+            yield
         except BaseException:
             vars(self).update(attributes)
             raise
+
+    def forward(self, *args: object, **kwargs: object) -> Any:
+        """Add a batch, and give the result of that batch alone. Calling the loss calls this.
+
+        Args:
+            args: Those of ``update``.
+            kwargs: Those of ``update``.
+
+        Returns:
+            What ``compute`` would give if this were the only batch.
+
+        Example:
+            >>> from lightning_crc import FNRLoss
+            >>> loss = FNRLoss(thresholds=[0.5])
+            >>> loss.update(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 1]]))
+            >>> loss(torch.tensor([[2.0, -1.0]]), torch.tensor([[1, 1]])).losses.tolist()
+            [[0.0, 0.5]]
+            >>> loss.compute().losses.tolist()
+            [[0.0, 0.0], [0.0, 0.5]]
+        """
+        self._check_size(self._seen)
+        earlier_runs = self._runs_by_column()
+        earlier_rows = self._seen
+        with self._undone_on_error():
+            # Set aside here, the earlier batches are neither copied by torchmetrics nor lost to an error.
+            self._set_runs({})
+            result = super().forward(*args, **kwargs)
+            added = _as_tables(self._runs_by_column())
+            self._set_runs(earlier_runs)
+            self._seen = earlier_rows
+            self._append(added)
         return result
 
     def merge_state(self, incoming_state: dict[str, Any] | Metric) -> None:
-        """Add the examples of a metric with the same settings, or of its ``metric_state``, before this one's."""
-        own, attributes = self._parts(), dict(vars(self))
-        incoming = incoming_state.metric_state if isinstance(incoming_state, Metric) else incoming_state
-        try:
+        """Add the examples of another loss, before this one's.
+
+        Args:
+            incoming_state: A loss with the same settings, or its ``metric_state``.
+
+        Example:
+            >>> from lightning_crc import FNRLoss
+            >>> loss, other = FNRLoss(thresholds=[0.5]), FNRLoss(thresholds=[0.5])
+            >>> loss.update(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 1]]))
+            >>> other.update(torch.tensor([[2.0, -1.0]]), torch.tensor([[1, 1]]))
+            >>> loss.merge_state(other)
+            >>> loss.compute().losses.tolist()
+            [[0.0, 0.5], [0.0, 0.0]]
+        """
+        held = self._runs_by_column()
+        state = incoming_state.metric_state if isinstance(incoming_state, Metric) else incoming_state
+        with self._undone_on_error():
+            # torchmetrics refuses a state of other settings. It joins the rest unchecked, so the rows are added anew.
             super().merge_state(incoming_state)
-            self._replace_rows(_tables({name: incoming[_STATE.format(name)] for name in own}) + _tables(own))
-        except BaseException:
-            vars(self).update(attributes)
-            raise
+            incoming = {name: state[_STATE.format(name)] for name in held}
+            self._replace_rows(_as_tables(incoming) + _as_tables(held))
 
     def _load_from_state_dict(self, *args: Any) -> None:
         super()._load_from_state_dict(*args)
-        self._replace_rows(_tables(self._parts()))
+        self._replace_rows(_as_tables(self._runs_by_column()))
 
-    def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "ExampleMetric":
         # `module.to(torch.bfloat16)` on a parent would round the columns, so they follow only the device.
-        def moved(part: Tensor) -> Tensor:
-            device = fn(part.new_zeros(0, dtype=torch.float32)).device
-            return part.to(device, widest_float(device) if part.dtype == torch.float64 else part.dtype)
-
-        columns, self._computed = self._parts(), None
-        self._set_parts({})
+        columns = self._runs_by_column()
+        self._computed = None
+        self._set_runs({})
         super()._apply(fn, *args, **kwargs)
-        self._set_parts({name: list(map(moved, parts)) for name, parts in columns.items()})
+        self._set_runs({name: [_follow_device(run, fn) for run in runs] for name, runs in columns.items()})
         return self
 
     def reset(self) -> None:
+        """Forget all examples, and keep the settings."""
         super().reset()
         self._seen = 0
 
 
 def table_of(metric: ExampleMetric) -> Table:
     """Give the rows of all examples so far."""
-    columns = {name: parts for name, parts in metric._parts().items() if len(parts)}
+    columns = {name: runs for name, runs in metric._runs_by_column().items() if len(runs)}
     if not columns:
         raise ValueError(f"{type(metric).__name__} has seen no examples. Check that the data loader is not empty.")
-    # While the ranks are synced, a state is one tensor.
-    if any(isinstance(parts, Tensor) for parts in columns.values()):
-        return Table(
-            **{name: parts if isinstance(parts, Tensor) else torch.cat(parts) for name, parts in columns.items()}
-        )
-    return Table(**{name: _join_in_place(parts) for name, parts in columns.items()})
+    is_synced = any(isinstance(runs, Tensor) for runs in columns.values())
+    if is_synced:
+        return Table(**{name: _join_synced(runs) for name, runs in columns.items()})
+    return Table(**{name: _join_in_place(runs) for name, runs in columns.items()})
+
+
+def _join_synced(runs: Tensor | list[Tensor]) -> Tensor:
+    """Give a column as one tensor, which it may already be while the ranks are synced."""
+    if isinstance(runs, Tensor):
+        return runs
+    return torch.cat(runs)
 
 
 def _join_in_place(runs: list[Tensor]) -> Tensor:
@@ -199,7 +278,7 @@ def _join_in_place(runs: list[Tensor]) -> Tensor:
     return runs[0]
 
 
-def fits(metric: ExampleMetric, preds: Any, target: Any) -> bool:
+def fits(metric: ExampleMetric, preds: object, target: object) -> bool:
     """Tell from types and shapes alone whether ``metric.update`` would take this pair, which may be any objects."""
     try:
         metric._read(preds, target)
@@ -209,4 +288,5 @@ def fits(metric: ExampleMetric, preds: Any, target: Any) -> bool:
 
 
 def check_size(metric: ExampleMetric, examples: int) -> None:
+    """Refuse, before any is measured, a number of examples whose state would not fit in memory."""
     metric._check_size(examples)

@@ -1,4 +1,7 @@
-"""A classifier's sensitivity, specificity, precision and negative predictive value, each as 1 minus the metric."""
+"""A classifier's sensitivity, specificity, precision and negative predictive value, each as 1 minus the metric.
+
+All four keep the same scores and labels. They differ only in their descriptions, which tell the methods what to bound.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -13,32 +16,44 @@ from lightning_crc.functional.grid import make_grid
 from lightning_crc.functional.limits import check_table_size, chunk_size
 from lightning_crc.functional.scores import class_log_odds, positive_score
 from lightning_crc.losses.base import CHECKS, Loss, checked_classes, scale_of
-from lightning_crc.losses.description import Description
+from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error, without_channel
 from lightning_crc.losses.scored import ScoredLabels
 from lightning_crc.losses.table import Table
 
+_RULE_OF_TASK: dict[str, Rule] = {"binary": "binary", "multiclass": "multiclass", "multilabel": "multilabel"}
 _POINT = Description(point=True, default_method="proved", zero_one=True, monotone=False)
 _PREVALENCE = "It depends on how common positives are, so calibrate at the prevalence of use, not on balanced classes."
 
 
-class OperatingPointLoss(Loss):
-    """A rate of a classifier's decisions, with a threshold for each class. It keeps scores, and needs no grid.
+def _checked_num_classes(task: str, num_classes: int | None, is_needed: bool) -> int | None:
+    """Give the number of thresholds of a task with classes, or None if it is binary or the data is left to tell."""
+    if task == "binary":
+        if num_classes not in (None, 1, 2):
+            raise ValueError(f"`num_classes={num_classes}` needs `task='multiclass'` or `task='multilabel'`.")
+        return None
+    if num_classes is None and not is_needed:
+        return None
+    return check_whole_number("num_classes", num_classes, 2 if task == "multiclass" else 1)
 
-    Args:
-        task: ``"binary"`` takes ``preds`` of shape ``(N,)``, ``(N, 1)`` or two-class ``(N, 2)``, and 0/1 labels.
-            ``"multiclass"`` takes ``(N, C)`` and labels ``(N,)`` or one-hot, and thresholds each softmax probability.
-            ``"multilabel"`` takes ``(N, C)`` for both.
-        num_classes: C, for the last two tasks. It is checked if given, and ``classes`` needs it.
-        classes: Those to control. The others are never flagged.
-        class_dim: The dimension of the classes, 1 or −1.
-        thresholds: For ``method="ltt"`` on precision and NPV, the values to test in place of the default ones.
-        from_logits: Whether ``preds`` holds logits or probabilities.
-        scale: ``"raw"`` for scores that are neither.
-        ignore_index: The label of examples, or of one class of an example, to leave out.
-        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
-        kwargs: Passed to ``torchmetrics.Metric``.
+
+def _has_one_label_each(target: Shape) -> bool:
+    return len(without_channel(target)) == 1
+
+
+def _check_binary_shapes(preds: Shape, target: Shape) -> None:
+    rule = "For `task='binary'`, `preds` must be (N,), (N, 1) or (N, 2), and `target` (N,)"
+    if not _has_one_label_each(target):
+        raise shape_error(preds, target, rule, "Set `task='multilabel'`.")
+    if preds[1:] not in ((), (1,), (2,)):
+        raise shape_error(preds, target, rule, "Set `task='multiclass'`.")
+
+
+class OperatingPointLoss(Loss):
+    """The base of the rates of a classifier's decisions, with a threshold for each class. It needs no grid.
+
+    A subclass states only its ``_description``. ``PrecisionLoss`` documents the shapes and the arguments.
     """
 
     _column_names = (*CHECKS, "scores", "labels")
@@ -57,80 +72,145 @@ class OperatingPointLoss(Loss):
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        check_choice("task", task, ("binary", "multiclass", "multilabel"))
+        check_choice("task", task, _RULE_OF_TASK)
         check_choice("class_dim", class_dim, (1, -1))
-        if task == "binary" and num_classes not in (None, 1, 2):
-            raise ValueError(f"`num_classes={num_classes}` needs `task='multiclass'` or `task='multilabel'`.")
-        if task != "binary" and (num_classes is not None or classes is not None):
-            num_classes = check_whole_number("num_classes", num_classes, 2 if task == "multiclass" else 1)
-        self.task, self.num_classes = task, None if task == "binary" else num_classes
+        self.task = task
+        self.num_classes = _checked_num_classes(task, num_classes, is_needed=classes is not None)
         self.classes = checked_classes(classes, self.num_classes, None)
-        tested = None if thresholds is None else make_grid(thresholds, scale_of(from_logits, scale), None)
-        self._tested_cuts = None if tested is None else tuple(tested.cuts.tolist())
-        settings = {"task": task, "num_classes": self.num_classes, "classes": self.classes, "scale": scale}
-        settings |= {"class_dim": class_dim, "thresholds": None if tested is None else tested.thresholds.tolist()}
+        settings: dict[str, object] = {
+            "task": task,
+            "num_classes": self.num_classes,
+            "classes": self.classes,
+            "scale": scale,
+            "class_dim": class_dim,
+            "thresholds": None,
+        }
+        self._tested_cuts: tuple[float, ...] | None = None
+        if thresholds is not None:
+            grid = make_grid(thresholds, scale_of(from_logits, scale), None)
+            self._tested_cuts = tuple(grid.cuts.tolist())
+            settings["thresholds"] = grid.thresholds.tolist()
         super().__init__(settings, from_logits, ignore_index, validate_args, **kwargs)
 
     def _describe(self) -> Description:
-        rule: Any = self.task
+        rule = _RULE_OF_TASK[self.task]
         return replace(super()._describe(), rule=rule, classes=self.classes, tested_cuts=self._tested_cuts)
 
     def _check_size(self, examples: int) -> None:
         check_table_size(examples, self.num_classes or 1, 1)
 
     def _check_shapes(self, preds: Shape, target: Shape) -> None:
-        one_label = len(without_channel(target)) == 1
         if len(preds) > 2:
             advice = "For masks, use `FNRLoss` or `FDRLoss`."
             raise shape_error(preds, target, "`preds` must have one score for each example and class", advice)
-        if self.task == "binary" and not (one_label and preds[1:] in ((), (1,), (2,))):
-            rule = "For `task='binary'`, `preds` must be (N,), (N, 1) or (N, 2), and `target` (N,)"
-            raise shape_error(preds, target, rule, f"Set `task='{'multiclass' if one_label else 'multilabel'}'`.")
         if self.task == "binary":
+            _check_binary_shapes(preds, target)
             return
-        if len(preds) != 2 or self.num_classes not in (None, preds[1]) or (self.task, preds[1]) == ("multiclass", 1):
+        exclusive = self.task == "multiclass"
+        if len(preds) != 2 or self.num_classes not in (None, preds[1]) or (exclusive and preds[1] == 1):
             raise shape_error(preds, target, f"`preds` must have shape (N, {self.num_classes or 'C'})")
-        if target != preds and not (one_label and self.task == "multiclass"):
+        if target != preds and not (exclusive and _has_one_label_each(target)):
             rule = "`target` must be shaped like `preds`, or for `task='multiclass'` hold one label for each example"
             raise shape_error(preds, target, rule)
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
-        preds, target = preds.reshape(len(preds), -1), target.reshape(len(target), -1)
+        preds = preds.reshape(len(preds), -1)
+        target = target.reshape(len(target), -1)
         rows = max(1, chunk_size(preds.device) // preds.shape[1])
         for scores, labels in zip(preds.split(rows), target.split(rows), strict=True):
             yield self._measure_rows(scores.float(), labels)
 
     def _measure_rows(self, preds: Tensor, target: Tensor) -> Table:
-        width, exclusive, scale = preds.shape[1], self.task == "multiclass", scale_of(self.from_logits, self.scale)
-        if exclusive and target.shape[1] > 1:
-            target = labels_of_one_hot(target[..., None], self.ignore_index)[..., 0]
-        labels, keep, bad, example = read_labels(target, width if exclusive else 2, self.ignore_index)
-        scores = positive_score(preds, scale)[:, None] if self.task == "binary" else preds
-        if exclusive:
-            labels = (labels == torch.arange(width, device=preds.device)).float()
-            scores = class_log_odds(preds) if self.from_logits else preds
-        labels = labels if keep is None else (labels + 1) * keep - 1
-        checks = (*audit_preds(preds), bad, example, (labels >= 0).sum(1), torch.full_like(bad, width))
+        """Measure float32 outputs ``(N, C)`` and labels ``(N, 1)`` or ``(N, C)``."""
+        width = preds.shape[1]
+        if self.task == "multiclass":
+            if target.shape[1] > 1:
+                target = labels_of_one_hot(target[..., None], self.ignore_index)[..., 0]
+            classes, is_labelled, bad_labels, bad_label = read_labels(target, width, self.ignore_index)
+            labels = (classes == torch.arange(width, device=preds.device)).float()
+        else:
+            labels, is_labelled, bad_labels, bad_label = read_labels(target, 2, self.ignore_index)
+        if is_labelled is not None:
+            labels = (labels + 1) * is_labelled - 1  # −1 where it is ignored.
+        nan, outside = audit_preds(preds)
         return Table(
-            **dict(zip(CHECKS, checks, strict=True)),
-            scores=scores.clamp(0, 1) if scale == "probability" else scores.clone(),
+            nan=nan,
+            outside=outside,
+            bad_labels=bad_labels,
+            bad_label=bad_label,
+            labelled=(labels >= 0).sum(1),
+            width=torch.full_like(bad_labels, width),
+            scores=self._class_scores(preds),
             labels=labels.to(torch.int8),
         )
+
+    def _class_scores(self, preds: Tensor) -> Tensor:
+        """Give the score that each threshold is compared with, as a copy, since the caller may reuse ``preds``."""
+        scale = scale_of(self.from_logits, self.scale)
+        scores = preds
+        if self.task == "binary":
+            scores = positive_score(preds, scale)[:, None]
+        elif self.task == "multiclass" and self.from_logits:
+            scores = class_log_odds(preds)
+        if scale == "probability":
+            return scores.clamp(0, 1)
+        return scores.clone()
 
     def _label_error(self, count: int, value: float, width: int) -> str:
         return super()._label_error(count, value, width if self.task == "multiclass" else 2)
 
     def _build(self, table: Table, description: Description) -> ScoredLabels:
-        if self.task == "multiclass":
+        if self.task == "multiclass":  # Whether `ignore_index` is a class is known only once the data has given C.
             description.classes = checked_classes(self.classes, description.num_classes, self.ignore_index)
         return ScoredLabels(table["scores"], table["labels"], table.columns.get("unit"), description)
 
 
 class SensitivityLoss(OperatingPointLoss):
-    """1 − sensitivity: the share of positives that are not flagged. See ``OperatingPointLoss`` for arguments.
+    """1 − sensitivity: the share of a classifier's positives that are not flagged.
 
-    >>> SensitivityLoss()(torch.tensor([2.0, -1.0]), torch.tensor([1, 0])).labels.tolist()
-    [[1], [0]]
+    Use it to say "on average, sensitivity is at least 95%". Over the examples::
+
+        risk = FN / (TP + FN)
+
+    An example is one case with one score for each class, and is flagged where its score is above the threshold. With
+    ``unit=`` in ``update``, such as the patient of each frame of a video, each unit has its own rate, and the
+    promise is about a new unit.
+
+    The guarantee of ``calibrate(loss, alpha)`` is proved, for new positives that are like those in the calibration
+    data. It does not depend on how common they are. For masks, use ``FNRLoss``.
+
+    Shapes, for N examples and C classes, each of which gets its own threshold and its own promise:
+
+    - ``"binary"``: ``preds`` is ``(N,)``, ``(N, 1)`` or two-class ``(N, 2)``, and ``target`` has 0/1 labels ``(N,)``.
+    - ``"multiclass"``: ``preds`` is ``(N, C)``, and ``target`` has labels ``(N,)`` or is one-hot. The threshold is on
+      each softmax probability.
+    - ``"multilabel"``: ``preds`` and a 0/1 ``target`` are both ``(N, C)``.
+    - ``compute`` gives the ``scores`` and the ``labels``, each ``(N, C)``, or ``(N, 1)`` for the binary task. A label
+      is 1, 0, or −1 where it is ignored.
+
+    Args:
+        task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
+        num_classes: C, for the last two tasks. It is checked if given, and ``classes`` needs it.
+        classes: Those to control. The others are never flagged.
+        class_dim: The dimension of the classes, 1 or −1.
+        thresholds: Not needed, since the threshold is chosen among the scores themselves.
+        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
+        scale: ``"raw"`` for scores that are neither. The threshold is then on their own scale.
+        ignore_index: The label of examples, or of one class of an example, to leave out.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import SensitivityLoss, calibrate
+        >>> loss = SensitivityLoss(from_logits=False)
+        >>> loss.update(torch.linspace(0.0, 0.7, 100), torch.zeros(100))  # The probabilities of 100 negatives,
+        >>> loss.update(torch.linspace(0.3, 1.0, 100), torch.ones(100))  # and of 100 positives.
+        >>> calibration = calibrate(loss, alpha=0.1)
+        >>> round(calibration.threshold, 2)
+        0.36
+        >>> calibration.predict(torch.tensor([0.2, 0.5, 0.8])).tolist()
+        [False, True, True]
     """
 
     _description = replace(
@@ -147,10 +227,51 @@ class SensitivityLoss(OperatingPointLoss):
 
 
 class SpecificityLoss(OperatingPointLoss):
-    """1 − specificity: the share of negatives that are flagged. See ``OperatingPointLoss`` for arguments.
+    """1 − specificity: the share of a classifier's negatives that are flagged.
 
-    >>> SpecificityLoss()(torch.tensor([[0.0, 2.0]]), torch.tensor([0])).scores.tolist()
-    [[2.0]]
+    Use it to say "on average, specificity is at least 90%". Over the examples::
+
+        risk = FP / (FP + TN)
+
+    An example is one case with one score for each class, and is flagged where its score is above the threshold. With
+    ``unit=`` in ``update``, such as the patient of each frame of a video, each unit has its own rate, and the
+    promise is about a new unit.
+
+    The guarantee of ``calibrate(loss, alpha)`` is proved, for new negatives that are like those in the calibration
+    data. It does not depend on how common they are.
+
+    Shapes, for N examples and C classes, each of which gets its own threshold and its own promise:
+
+    - ``"binary"``: ``preds`` is ``(N,)``, ``(N, 1)`` or two-class ``(N, 2)``, and ``target`` has 0/1 labels ``(N,)``.
+    - ``"multiclass"``: ``preds`` is ``(N, C)``, and ``target`` has labels ``(N,)`` or is one-hot. The threshold is on
+      each softmax probability.
+    - ``"multilabel"``: ``preds`` and a 0/1 ``target`` are both ``(N, C)``.
+    - ``compute`` gives the ``scores`` and the ``labels``, each ``(N, C)``, or ``(N, 1)`` for the binary task. A label
+      is 1, 0, or −1 where it is ignored.
+
+    Args:
+        task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
+        num_classes: C, for the last two tasks. It is checked if given, and ``classes`` needs it.
+        classes: Those to control. The others are never flagged.
+        class_dim: The dimension of the classes, 1 or −1.
+        thresholds: Not needed, since the threshold is chosen among the scores themselves.
+        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
+        scale: ``"raw"`` for scores that are neither. The threshold is then on their own scale.
+        ignore_index: The label of examples, or of one class of an example, to leave out.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import SpecificityLoss, calibrate
+        >>> loss = SpecificityLoss(from_logits=False)
+        >>> loss.update(torch.linspace(0.0, 0.7, 100), torch.zeros(100))  # The probabilities of 100 negatives,
+        >>> loss.update(torch.linspace(0.3, 1.0, 100), torch.ones(100))  # and of 100 positives.
+        >>> calibration = calibrate(loss, alpha=0.1)
+        >>> round(calibration.threshold, 2)
+        0.64
+        >>> calibration.predict(torch.tensor([0.2, 0.5, 0.8])).tolist()
+        [False, False, True]
     """
 
     _description = replace(
@@ -167,10 +288,54 @@ class SpecificityLoss(OperatingPointLoss):
 
 
 class PrecisionLoss(OperatingPointLoss):
-    """1 − precision: the share of flagged examples that are negative. See ``OperatingPointLoss`` for arguments.
+    """1 − precision: the share of a classifier's flagged examples that are negative.
 
-    >>> PrecisionLoss("multiclass")(torch.tensor([[3.0, 0.0, 0.0]]), torch.tensor([2])).labels.tolist()
-    [[0, 0, 1]]
+    Use it to say "on average, at least 80% of the flagged cases are positive". Over the examples::
+
+        risk = FP / (TP + FP)
+
+    An example is one case with one score for each class, and is flagged where its score is above the threshold. With
+    ``unit=`` in ``update``, such as the patient of each frame of a video, one example of each unit is drawn at
+    random, and the promise is about a random example of a new unit.
+
+    The guarantee of ``calibrate(loss, alpha)`` is proved, for independent examples of one distribution. It is an
+    average over calibration sets, in which one that flags nothing counts as no error. It depends on how common
+    positives are, so calibrate at the prevalence of use, and never on classes that were balanced. For masks, use
+    ``FDRLoss``.
+
+    Shapes, for N examples and C classes, each of which gets its own threshold and its own promise:
+
+    - ``"binary"``: ``preds`` is ``(N,)``, ``(N, 1)`` or two-class ``(N, 2)``, and ``target`` has 0/1 labels ``(N,)``.
+    - ``"multiclass"``: ``preds`` is ``(N, C)``, and ``target`` has labels ``(N,)`` or is one-hot. The threshold is on
+      each softmax probability.
+    - ``"multilabel"``: ``preds`` and a 0/1 ``target`` are both ``(N, C)``.
+    - ``compute`` gives the ``scores`` and the ``labels``, each ``(N, C)``, or ``(N, 1)`` for the binary task. A label
+      is 1, 0, or −1 where it is ignored.
+
+    Args:
+        task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
+        num_classes: C, for the last two tasks. It is checked if given, and ``classes`` needs it.
+        classes: Those to control. The others are never flagged.
+        class_dim: The dimension of the classes, 1 or −1.
+        thresholds: For ``method="ltt"``, the probabilities to test in place of the default ones: an int for that many
+            even steps, or the values.
+        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
+        scale: ``"raw"`` for scores that are neither. The threshold is then on their own scale.
+        ignore_index: The label of examples, or of one class of an example, to leave out.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import PrecisionLoss, calibrate
+        >>> loss = PrecisionLoss(from_logits=False)
+        >>> loss.update(torch.linspace(0.0, 0.7, 100), torch.zeros(100))  # The probabilities of 100 negatives,
+        >>> loss.update(torch.linspace(0.3, 1.0, 100), torch.ones(100))  # and of 100 positives.
+        >>> calibration = calibrate(loss, alpha=0.1)
+        >>> round(calibration.threshold, 2)
+        0.67
+        >>> calibration.predict(torch.tensor([0.2, 0.5, 0.8])).tolist()
+        [False, False, True]
     """
 
     _description = replace(
@@ -189,10 +354,53 @@ class PrecisionLoss(OperatingPointLoss):
 
 
 class NPVLoss(OperatingPointLoss):
-    """1 − NPV: the share of unflagged examples that are positive. See ``OperatingPointLoss`` for arguments.
+    """1 − the negative predictive value: the share of the cleared, or unflagged, examples that are positive.
 
-    >>> NPVLoss("multilabel", ignore_index=9)(torch.tensor([[3.0, -1.0]]), torch.tensor([[9, 0]])).labels.tolist()
-    [[-1, 0]]
+    Use it to say "on average, at least 98% of the cleared cases are negative". Over the examples::
+
+        risk = FN / (TN + FN)
+
+    An example is one case with one score for each class, and is flagged where its score is above the threshold. With
+    ``unit=`` in ``update``, such as the patient of each frame of a video, one example of each unit is drawn at
+    random, and the promise is about a random example of a new unit.
+
+    The guarantee of ``calibrate(loss, alpha)`` is proved, for independent examples of one distribution. It is an
+    average over calibration sets, in which one that clears nothing counts as no error. It depends on how common
+    positives are, so calibrate at the prevalence of use, and never on classes that were balanced.
+
+    Shapes, for N examples and C classes, each of which gets its own threshold and its own promise:
+
+    - ``"binary"``: ``preds`` is ``(N,)``, ``(N, 1)`` or two-class ``(N, 2)``, and ``target`` has 0/1 labels ``(N,)``.
+    - ``"multiclass"``: ``preds`` is ``(N, C)``, and ``target`` has labels ``(N,)`` or is one-hot. The threshold is on
+      each softmax probability.
+    - ``"multilabel"``: ``preds`` and a 0/1 ``target`` are both ``(N, C)``.
+    - ``compute`` gives the ``scores`` and the ``labels``, each ``(N, C)``, or ``(N, 1)`` for the binary task. A label
+      is 1, 0, or −1 where it is ignored.
+
+    Args:
+        task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
+        num_classes: C, for the last two tasks. It is checked if given, and ``classes`` needs it.
+        classes: Those to control. The others are never flagged.
+        class_dim: The dimension of the classes, 1 or −1.
+        thresholds: For ``method="ltt"``, the probabilities to test in place of the default ones: an int for that many
+            even steps, or the values.
+        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
+        scale: ``"raw"`` for scores that are neither. The threshold is then on their own scale.
+        ignore_index: The label of examples, or of one class of an example, to leave out.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import NPVLoss, calibrate
+        >>> loss = NPVLoss(from_logits=False)
+        >>> loss.update(torch.linspace(0.0, 0.7, 100), torch.zeros(100))  # The probabilities of 100 negatives,
+        >>> loss.update(torch.linspace(0.3, 1.0, 100), torch.ones(100))  # and of 100 positives.
+        >>> calibration = calibrate(loss, alpha=0.1)
+        >>> round(calibration.threshold, 2)
+        0.33
+        >>> calibration.predict(torch.tensor([0.2, 0.5, 0.8])).tolist()
+        [False, True, True]
     """
 
     _description = replace(

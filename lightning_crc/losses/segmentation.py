@@ -1,79 +1,75 @@
-"""Losses of flagged pixels or labels, each plain arithmetic on true and false positives."""
+"""The losses of masks, each plain arithmetic on an image's true and false positives.
+
+``SegmentationLoss`` does the counting. Each public loss adds only its description and its fraction.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
-import torch
 from torch import Tensor
 
 from lightning_crc.arguments import check_choice, check_whole_number
-from lightning_crc.functional.audit import NOT_ONE_HOT, looks_one_hot
+from lightning_crc.functional.audit import NOT_ONE_HOT
 from lightning_crc.functional.counts import count_outcomes
 from lightning_crc.functional.limits import chunk_size
+from lightning_crc.losses import mask_faults
 from lightning_crc.losses.base import CHECKS, checked_classes
-from lightning_crc.losses.cost import COUNTS
-from lightning_crc.losses.counted import counts_in, curves_of, false_discoveries, landmarks_of, misses, table_of_counts
+from lightning_crc.losses.counted import (
+    Confusion,
+    confusion_in,
+    curves_of,
+    false_discoveries,
+    landmarks_of,
+    misses,
+    table_of_counts,
+)
 from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import GridLoss, Thresholds
-from lightning_crc.losses.inputs import Shape, shape_error, size_at
-from lightning_crc.losses.layout import Layout
+from lightning_crc.losses.inputs import Shape, shape_error
+from lightning_crc.losses.mask_rows import add_up_units, mean_over_classes, of_classes, sum_over_classes
 from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.outcomes import LANDMARKS, LossCurves
+from lightning_crc.losses.shape_rules import ShapeRules
 from lightning_crc.losses.table import Table
-from lightning_crc.losses.units import pool
 
-_RULES: dict[str, Rule] = {"binary": "threshold", "multiclass": "multiclass", "multilabel": "multilabel"}
-_SUMMED = ("items", "positives", "true_positives", "false_positives")
-_ENOUGH_TO_TELL_ONE_HOT = 10
+_RULE_OF_TASK: dict[str, Rule] = {"binary": "threshold", "multiclass": "multiclass", "multilabel": "multilabel"}
+_COUNT_COLUMNS = ("items", "positives", "true_positives", "false_positives")
 _BOTH_ERRORS = ("flagged", "missed", "false_discoveries")
+# Pooling whenever a quarter more rows have come keeps the state near the units' size, at linear cost.
+_GROWTH_BEFORE_POOLING = 1.25
 
 
-def _add_up_units(table: Table) -> Table:
-    """Give a row for each unit, with the counts of its examples stacked into one."""
-    ids, places = table["unit"].unique(return_inverse=True)
-    bad = table["bad_label"].masked_fill(table["bad_labels"] == 0, -torch.inf)
-    extremes = {"unit": "amax", "width": "amax", "bad_label": "amax", "one_hot": "amin"}
-    return pool(table.plus(bad_label=bad), places, len(ids), extremes)
+def _checked_num_classes(task: str, num_classes: int | None) -> int | None:
+    if task != "binary":
+        return check_whole_number("num_classes", num_classes, 2 if task == "multiclass" else 1)
+    if num_classes not in (None, 1):
+        raise ValueError(f"`num_classes={num_classes}` needs `task='multiclass'` or `task='multilabel'`.")
+    return num_classes
 
 
 class SegmentationLoss(GridLoss):
-    """A loss for each image, and for each class where there are several.
+    """The base of the losses of masks: a loss for each image, and for each class where there are several.
 
-    Args:
-        task: ``"binary"`` takes ``preds`` and a 0/1 ``target`` of shape ``(N, ...)`` or ``(N, 1, ...)``.
-            ``"multiclass"`` takes ``(N, C, ...)`` and labels ``(N, ...)`` or a one-hot target shaped like ``preds``,
-            and thresholds each softmax probability. ``"multilabel"`` takes ``(N, C, ...)`` for both.
-        num_classes: C, for the last two tasks.
-        class_dim: Where C is, or the binary task's channel of size 1, in ``preds`` and in a ``target`` that has it.
-            −1 takes a token model's ``(N, T, C)`` with labels ``(N, T)``, or channels-last images.
-        classes: Those to control, such as all but the background. The others are never flagged, and their pixels
-            still count as false alarms. A class that is ``ignore_index`` is never controlled.
-        empty: For a loss of misses, ``"skip"`` leaves out examples, or classes of one, with nothing to find.
-        per_class: Whether each class gets its own threshold. If not, one controls the mean over classes.
-        thresholds: None for a grid that resolves both tails, an int for that many even probabilities, or the values.
-        from_logits: Whether ``preds`` holds logits or probabilities.
-        scale: ``"raw"`` for scores that are neither. ``thresholds`` then lists values on their own scale.
-        ignore_index: The label of pixels to leave out. In a one-hot target, those are the pixels of that class,
-            and those that hold it in every channel.
-        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
-        kwargs: Passed to ``torchmetrics.Metric``.
+    A subclass states its ``_description`` and its ``_fraction``. ``FNRLoss`` documents the shapes and the arguments.
+
+    A row of the state has one of two forms. Mostly it holds counts, from which ``compute`` makes curves. It holds the
+    curves too where they are a mean over classes, and where they were loaded from an earlier release.
     """
 
-    # The curves and landmarks follow from the counts, and are in the state only where those are summed over classes.
-    # `one_hot` is the number of channels of a binary target that looks one-hot, or else 0. `present` is the share of
-    # the classes in such a sum that have something to find, and `examples` the number that a unit's row stands for.
     _column_names: ClassVar[tuple[str, ...]] = (
         *CHECKS,
-        *_SUMMED,
-        "one_hot",
-        "examples",
+        *_COUNT_COLUMNS,
+        "one_hot",  # The number of channels of a binary target that looks one-hot, or else 0.
+        "examples",  # How many examples a unit's row stands for.
         "curves",
-        "present",
+        "present",  # The share of the classes in a mean that have something to find.
         *LANDMARKS,
     )
-    _optional = (*COUNTS[:2], "present")
-    _own_settings: dict[str, Any] = {}  # noqa: RUF012
+    _optional = ("true_positives", "false_positives", "present")
+    # A subclass with further arguments sets this before `__init__`, to have them shown in the settings.
+    _own_settings: dict[str, object] = {}  # noqa: RUF012
+    # Pickles of format 1 lack these two attributes.
     classes: tuple[int, ...] | None = None
     empty = "zero"
 
@@ -93,23 +89,25 @@ class SegmentationLoss(GridLoss):
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        check_choice("task", task, _RULES)
+        check_choice("task", task, _RULE_OF_TASK)
         check_choice("per_class", per_class, (True, False))
-        if task != "binary":
-            num_classes = check_whole_number("num_classes", num_classes, 2 if task == "multiclass" else 1)
-        elif num_classes not in (None, 1):
-            raise ValueError(f"`num_classes={num_classes}` needs `task='multiclass'` or `task='multilabel'`.")
-        settings: dict[str, Any] = {"task": task, "num_classes": num_classes, "per_class": per_class}
-        check_choice("empty", empty, ("zero", "skip"))
-        if empty == "skip" and not self._description.skippable:
-            raise ValueError(
-                f"`empty='skip'` is for losses of misses. Under {type(self).__name__}, an example with nothing to find "
-                "can still have false alarms, and one with nothing flagged depends on the threshold. Leave it out."
-            )
-        several = None if task == "binary" else num_classes
-        self._controlled = checked_classes(classes, several, ignore_index if task == "multiclass" else None)
-        self.classes, self.empty = None if classes is None else self._controlled, empty
-        settings |= {
+        num_classes = _checked_num_classes(task, num_classes)
+        self._check_empty(empty)
+        self.task = task
+        self.num_classes = None if task == "binary" else num_classes
+        self.per_class = per_class
+        self.empty = empty
+        self._curves_per_example = self._channels if per_class else 1
+
+        # Only in a multiclass task is a label the number of a class.
+        ignored_class = ignore_index if task == "multiclass" else None
+        self._controlled = checked_classes(classes, self.num_classes, ignored_class)
+        self.classes = None if classes is None else self._controlled
+
+        settings = {
+            "task": task,
+            "num_classes": num_classes,
+            "per_class": per_class,
             "class_dim": class_dim,
             "classes": self.classes,
             "empty": empty,
@@ -118,10 +116,23 @@ class SegmentationLoss(GridLoss):
         }
         safe_end = self._description.safe_end
         super().__init__(thresholds, safe_end, settings, from_logits, ignore_index, validate_args, **kwargs)
-        self._curves_per_example = (num_classes or 1) if per_class else 1
-        self.task = task
-        self.num_classes = None if task == "binary" else num_classes
-        self.per_class = per_class
+
+    def _check_empty(self, empty: str) -> None:
+        check_choice("empty", empty, ("zero", "skip"))
+        if empty == "skip" and not self._description.skippable:
+            raise ValueError(
+                f"`empty='skip'` is for losses of misses. Under {type(self).__name__}, an example with nothing to find "
+                "can still have false alarms, and one with nothing flagged depends on the threshold. Leave it out."
+            )
+
+    @property
+    def _channels(self) -> int:
+        """The number of scores for each pixel."""
+        return self.num_classes or 1
+
+    @property
+    def _has_class_thresholds(self) -> bool:
+        return self.task != "binary" and self.per_class
 
     @staticmethod
     def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,148 +140,200 @@ class SegmentationLoss(GridLoss):
         raise NotImplementedError
 
     def _check_shapes(self, preds: Shape, target: Shape) -> None:
-        layout = Layout(self.task, self.num_classes, self.class_dim)
-        if rule := layout.broken_rule(preds, target):
-            raise shape_error(preds, target, rule, layout.advice(preds, target))
+        rules = ShapeRules(self.task, self.num_classes, self.class_dim)
+        broken = rules.broken_rule(preds, target)
+        if broken is not None:
+            raise shape_error(preds, target, broken, rules.advice(preds, target))
 
     def _describe(self) -> Description:
         class_mean = self.task != "binary" and not self.per_class
-        described = replace(super()._describe(), rule=_RULES[self.task], class_mean=class_mean)
+        described = replace(super()._describe(), rule=_RULE_OF_TASK[self.task], class_mean=class_mean)
         if self.empty == "zero":
             return described
         caveat = "Only the classes present in it count." if class_mean else "Those with nothing to find do not count."
         return replace(described, skips_empty=True, counted="non-empty ", caveat=caveat)
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
-        classes, exclusive = self.num_classes or 1, self.task == "multiclass"
-        one_hot, done = self._one_hot_channels(preds.shape, target), 0
+        one_hot = mask_faults.one_hot_channels(preds.shape, target, self.task, self.class_dim, self.ignore_index)
         preds, target = self._classes_first(preds, target)
-        preds = preds.reshape(len(preds), classes, -1)
-        target = target.reshape(len(target), -1, preds.shape[2])
+        preds = preds.reshape(len(preds), self._channels, -1)
+        pixels = preds.shape[2]
+        target = target.reshape(len(target), -1, pixels)
+        exclusive = self.task == "multiclass"
+        start = 0
         for counts in count_outcomes(preds, target, self._grid, exclusive=exclusive, ignore_index=self.ignore_index):
-            table = table_of_counts(counts, self.num_classes or 0, preds.shape[2])
-            yield table.plus(one_hot=one_hot[done : done + len(table)])
-            done += len(table)
+            table = table_of_counts(counts, width=self.num_classes or 0, largest_count=pixels)
+            yield table.plus(one_hot=one_hot[start : start + len(table)])
+            start += len(table)
 
     def _classes_first(self, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Move the classes to dimension 1, in each tensor that has them."""
         if self.task == "binary" or self.class_dim == 1:
             return preds, target
-        return preds.movedim(self.class_dim, 1), target.movedim(
-            self.class_dim, 1
-        ) if target.ndim == preds.ndim else target
-
-    def _one_hot_channels(self, preds: Shape, target: Tensor) -> Tensor:
-        """Give the ``one_hot`` column. Spot checks keep it cheap, and ``_review`` adds the count of all positives."""
-        channels = size_at(preds, self.class_dim) or 1
-        # Rows of three or more labels may well have one each, and still be a multi-label task.
-        if self.task != "binary" or target.shape != preds or channels == 1 or (len(preds) == 2 and channels > 2):
-            return target.new_zeros(len(target), dtype=torch.long)
-        by_channel = target.movedim(self.class_dim, 1).reshape(len(target), channels, -1)
-        return looks_one_hot(by_channel, self.ignore_index) * channels
+        preds = preds.movedim(self.class_dim, 1)
+        if target.ndim == preds.ndim:
+            target = target.movedim(self.class_dim, 1)
+        return preds, target
 
     def _to_keep(self, table: Table) -> Table:
-        if "unit" in table:
+        if "unit" in table:  # Counts can be added up over a unit, and curves cannot.
             return table.plus(examples=(table["labelled"] > 0).long())
-        # A mean over classes is C times smaller than the counts behind it.
-        return self._reduce(table) if (self.num_classes or 1) > self._curves_per_example else table
+        if self._channels > self._curves_per_example:  # A mean over classes is C times smaller than its counts.
+            return self._with_curves(table)
+        return table
 
     def _append(self, tables: Sequence[Table]) -> None:
         # The rows of an earlier release are curves, and counts can join them only as such.
-        if self._parts()["curves"] or any("curves" in table for table in tables):
-            tables = [table if "curves" in table else self._reduce(table) for table in tables]
+        if self._runs_by_column()["curves"] or any("curves" in table for table in tables):
+            tables = [self._with_curves(table) for table in tables]
         super()._append(tables)
-        # Pooling whenever a quarter more rows have come keeps the state near the units' size, at linear cost.
-        runs = self._parts()["unit"]
-        if runs and (len(runs) == 1 or self._seen >= 1.25 * len(runs[0])):
-            pooled = _add_up_units(table_of(self))
-            for name, column in pooled.columns.items():
-                self._parts()[name][:] = [column]
-            self._seen = len(pooled)
+        if self._is_due_for_pooling():
+            self._pool_units()
 
-    def _counts(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
+    def _is_due_for_pooling(self) -> bool:
+        runs = self._runs_by_column()["unit"]
+        if not runs:
+            return False
+        # After a pooling, the first run is its result.
+        return len(runs) == 1 or self._seen >= _GROWTH_BEFORE_POOLING * len(runs[0])
+
+    def _pool_units(self) -> None:
+        pooled = add_up_units(table_of(self))
+        runs = self._runs_by_column()
+        for name, column in pooled.columns.items():
+            runs[name][:] = [column]
+        self._seen = len(pooled)
+
+    def _confusion(self, table: Table) -> Confusion:
         """Give the arguments of ``_fraction``."""
-        return counts_in(table)
+        return confusion_in(table)
 
-    def _reduce(self, table: Table) -> Table:
-        """Turn counts into curves and their landmarks."""
-        found, summed = Table(**curves_of(self._fraction, *self._counts(table))), table.only(_SUMMED)
+    def _with_curves(self, table: Table) -> Table:
+        """Add curves and their landmarks to rows of counts. Rows that have curves stay as they are."""
+        if "curves" in table:
+            return table
+        curves = Table(**curves_of(self._fraction, self._confusion(table)))
+        counts = table.only(_COUNT_COLUMNS)
         if not self.per_class:
-            if self._controlled is not None:
-                found, summed = (part.select((slice(None), list(self._controlled))) for part in (found, summed))
-            labelled, present = ((summed[name] > 0).sum(1, keepdim=True) for name in ("items", "positives"))
-            counted = (present if self.empty == "skip" else labelled).clamp(min=1)
-            found = Table(
-                curves=found["curves"].sum(1, keepdim=True) / counted[..., None],
-                defined_below=found["defined_below"].amax(1, keepdim=True),
-                present=present / counted,
-            )
-            summed = Table(**{name: column.sum(1, keepdim=True) for name, column in summed.columns.items()})
-        kept = table.only((*CHECKS, "one_hot", "unit", "examples"))
-        return kept.plus(**summed.columns, **found.columns, **landmarks_of(summed))
+            curves = of_classes(curves, self._controlled)
+            counts = of_classes(counts, self._controlled)
+            curves = mean_over_classes(curves, counts, skips_empty=self.empty == "skip")
+            counts = sum_over_classes(counts)
+        unchanged = table.only((*CHECKS, "one_hot", "unit", "examples"))
+        return unchanged.plus(**counts.columns, **curves.columns, **landmarks_of(counts))
+
+    def _with_curves_in_chunks(self, table: Table) -> Table:
+        """Do the same for all examples, with working memory for only a few."""
+        values_per_row = self._channels * len(self._grid.cuts)
+        rows = max(1, chunk_size(table["items"].device) // values_per_row)
+        return table.transform(self._with_curves, rows, unchanged=_COUNT_COLUMNS if self.per_class else ())
 
     def _build(self, table: Table, description: Description) -> LossCurves:
-        table = _add_up_units(table) if "unit" in table else table
+        if "unit" in table:
+            table = add_up_units(table)
         if "curves" not in table:
-            rows = chunk_size(table["items"].device) // ((self.num_classes or 1) * len(self._grid.cuts))
-            table = table.transform(self._reduce, max(1, rows), unchanged=_SUMMED if self.per_class else ())
-        by_class = self.per_class and self.task != "binary"
-        empty = (table["positives"].sum(0) == 0).nonzero()[:, 0].tolist()
-        empty = [index for index in empty if not by_class or description.controls(index)]
-        if len(table) and empty and not (by_class and self.empty == "skip"):
-            where = f" of classes {empty}" if by_class else ""
-            cause = (
-                "" if self.ignore_index is None else f", and that `ignore_index={self.ignore_index}` is not its label"
-            )
-            description.warnings += (f"`target` has no foreground{where} in any example. Check the masks{cause}.",)
+            table = self._with_curves_in_chunks(table)
+        description.warnings += self._foreground_warnings(table, description)
+
+        # A row counts for a class if it has labelled pixels of it, or under "skip" positive ones. Shape (n, C).
         counted = table["positives" if self.empty == "skip" else "items"] > 0
-        if not (kept := counted.any(1)).all():
-            table, counted = table.select(kept), counted[kept]
+        is_kept = counted.any(1)
+        if not is_kept.all():
+            table = table.select(is_kept)
+            counted = counted[is_kept]
+
+        losses = table["curves"]
+        labelled = None
+        if not self._has_class_thresholds:
+            losses = losses[:, 0]
+        elif not counted.all():
+            labelled = counted
         return self._curves(
-            table["curves"] if by_class else table["curves"][:, 0],
+            losses,
             description,
             table.without(("unit",)),
-            labelled=counted if by_class and not counted.all() else None,
-            _sizes=table.columns.get("examples"),
-            _ids=table.columns.get("unit"),
+            labelled=labelled,
+            unit_sizes=table.columns.get("examples"),
+            unit_ids=table.columns.get("unit"),
         )
 
+    def _foreground_warnings(self, table: Table, description: Description) -> tuple[str, ...]:
+        """Warn if no example has anything to find, at all or of a class that has its own threshold."""
+        absent = (table["positives"].sum(0) == 0).nonzero()[:, 0].tolist()
+        if len(table) == 0 or not absent:
+            return ()
+        if not self._has_class_thresholds:
+            return (mask_faults.no_foreground_warning(None, self.ignore_index),)
+        controlled = [index for index in absent if description.controls(index)]
+        # Under "skip" such a class is left with no examples, which calibration reports.
+        if not controlled or self.empty == "skip":
+            return ()
+        return (mask_faults.no_foreground_warning(controlled, self.ignore_index),)
+
     def _review(self, table: Table) -> list[str]:
-        warnings = super()._review(table)
-        one_hot, positives, items = (table[name].cpu() for name in ("one_hot", "positives", "items"))
-        channels = int(one_hot[0])
-        everywhere = channels and (one_hot == channels).all() and (positives * channels == items).all()
-        if everywhere and positives.sum() >= _ENOUGH_TO_TELL_ONE_HOT:
-            warnings.append(
-                f"`target` is one-hot along dimension {self.class_dim}, but `task='binary'` pools its {channels} "
-                "channels, so the background counts as something to find. If they are classes, set "
-                f'`task="multiclass", num_classes={channels}`, or pass only the channel of interest.'
-            )
-        return warnings
+        return super()._review(table) + mask_faults.one_hot_warnings(table, self.class_dim)
 
     def _label_error(self, count: int, value: float, width: int) -> str:
-        if self.task == "multiclass" and value == NOT_ONE_HOT:
-            return (
-                f"A `target` shaped like `preds` must be one-hot along dimension {self.class_dim}, but {count:,} "
-                f"labels are not. For soft labels, pass `target.argmax({self.class_dim})`; for classes that "
-                "overlap, set `task='multilabel'`; for unlabelled pixels, put 255 in every channel and set "
-                "`ignore_index=255`."
-            )
-        if self.task == "multiclass":
-            return super()._label_error(count, value, width)
-        fix = f"For masks saved as images, pass `target > 127`; if {value:g} marks unlabelled pixels, set "
-        fix = "For soft masks, pass `target > 0.5`." if 0 < value < 1 else f"{fix}`ignore_index={value:g}`."
-        fix = "Check that `preds` comes first and `target` second." if value % 1 and not 0 < value < 1 else fix
-        fix = "Replace NaN by a label, or by one that you name as `ignore_index`." if value != value else fix
-        return f"`target` must hold only 0 and 1, but {count:,} of its values do not, such as {value:g}. {fix}"
+        if self.task != "multiclass":
+            return mask_faults.not_binary_error(count, value)
+        if value == NOT_ONE_HOT:
+            return mask_faults.not_one_hot_error(count, self.class_dim)
+        return super()._label_error(count, value, width)
 
 
 class FDRLoss(SegmentationLoss):
-    """False discovery rate, FP / (TP + FP), and 0 where nothing is flagged. See ``SegmentationLoss`` for arguments.
+    """The false discovery rate of a mask: the share of its flagged pixels that are false alarms.
 
-    >>> loss = FDRLoss(thresholds=[0.5])
-    >>> loss.update(torch.tensor([[2.0, 1.0, -3.0]]), torch.tensor([[1, 0, 0]]))
-    >>> loss.compute().losses.tolist()
-    [[0.5, 0.0]]
+    Use it to say "on average, at most 10% of what is flagged in a new image is false". For each example::
+
+        loss = FP / (TP + FP), and 0 where nothing is flagged
+
+    An example is one image or volume, and a pixel is flagged where its score is above the threshold. With ``unit=`` in
+    ``update``, an example is a whole unit, such as a patient, whose counts are added up. For a classifier with one
+    score for each example, use ``PrecisionLoss``.
+
+    The guarantee of ``calibrate(loss, alpha)`` is an estimate by default. ``method="proved"`` gives a proved one.
+
+    Shapes, for N examples and C classes, where ``...`` are the pixels:
+
+    - ``"binary"``: ``preds`` and a 0/1 ``target`` are each ``(N, ...)`` or ``(N, 1, ...)``.
+    - ``"multiclass"``: ``preds`` is ``(N, C, ...)``, and ``target`` has labels ``(N, ...)`` or is one-hot and shaped
+      like ``preds``. The threshold is on each softmax probability.
+    - ``"multilabel"``: ``preds`` and a 0/1 ``target`` are both ``(N, C, ...)``.
+    - ``compute`` gives ``LossCurves``, whose ``losses`` at m thresholds are ``(N, m)``, or ``(N, C, m)`` where each
+      class has its own threshold.
+
+    Args:
+        task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
+        num_classes: C, which the last two tasks need.
+        class_dim: Where C is, or the binary task's channel of size 1, in ``preds`` and in a ``target`` that has it.
+            −1 takes channels-last images, or a token model's ``(N, T, C)`` with labels ``(N, T)``.
+        classes: Those to control, such as all but the background. The others are never flagged, and their pixels
+            still count as false alarms. A class that is ``ignore_index`` is never controlled.
+        per_class: Whether each class gets its own threshold. If not, one threshold controls the mean over the
+            classes, and promises nothing for any one of them.
+        empty: Only ``"zero"``. An example with nothing to find can still have false alarms, so it cannot be skipped.
+        thresholds: The probabilities at which the loss is measured. None for a grid that resolves both tails, an int
+            for that many even steps, or the values. Choose them before you see the calibration data.
+        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
+        scale: ``"raw"`` for scores that are neither. ``thresholds`` then lists values on their own scale.
+        ignore_index: The label of pixels to leave out. In a one-hot target, those are the pixels of that class,
+            and those that hold it in every channel.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import FDRLoss
+        >>> preds = torch.tensor([[[0.9, 0.6], [0.4, 0.3]]])  # One image of 2 × 2 probabilities.
+        >>> target = torch.tensor([[[1, 0], [1, 0]]])
+        >>> loss = FDRLoss(thresholds=[0.2, 0.5, 0.8], from_logits=False)
+        >>> loss.update(preds, target)
+        >>> curves = loss.compute()
+        >>> curves.thresholds.tolist()  # The last is added: it flags nothing, so it is always safe.
+        [0.2, 0.5, 0.8, 1.0]
+        >>> curves.losses
+        tensor([[0.5000, 0.5000, 0.0000, 0.0000]], dtype=torch.float64)
     """
 
     _description = Description(
@@ -291,10 +354,59 @@ class FDRLoss(SegmentationLoss):
 
 
 class FNRLoss(SegmentationLoss):
-    """False negative rate, FN / (TP + FN), and 0 for an empty target. See ``SegmentationLoss`` for arguments.
+    """The false negative rate of a mask: the share of the true pixels that it misses, or 1 − recall.
 
-    >>> FNRLoss(thresholds=[0.5])(torch.tensor([[2.0, -1.0]]), torch.tensor([[1, 1]])).losses.tolist()
-    [[0.0, 0.5]]
+    Use it to say "on average, at most 10% of what there is to find in a new image is missed". For each example::
+
+        loss = FN / (TP + FN), and 0 where there is nothing to find
+
+    An example is one image or volume, and a pixel is flagged where its score is above the threshold. With ``unit=`` in
+    ``update``, an example is a whole unit, such as a patient, whose counts are added up. For a classifier with one
+    score for each example, use ``SensitivityLoss``. To weigh small and large lesions alike, use ``LesionLoss``.
+
+    The guarantee of ``calibrate(loss, alpha)`` is proved, for new examples that are like the calibration data.
+
+    Shapes, for N examples and C classes, where ``...`` are the pixels:
+
+    - ``"binary"``: ``preds`` and a 0/1 ``target`` are each ``(N, ...)`` or ``(N, 1, ...)``.
+    - ``"multiclass"``: ``preds`` is ``(N, C, ...)``, and ``target`` has labels ``(N, ...)`` or is one-hot and shaped
+      like ``preds``. The threshold is on each softmax probability.
+    - ``"multilabel"``: ``preds`` and a 0/1 ``target`` are both ``(N, C, ...)``.
+    - ``compute`` gives ``LossCurves``, whose ``losses`` at m thresholds are ``(N, m)``, or ``(N, C, m)`` where each
+      class has its own threshold.
+
+    Args:
+        task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
+        num_classes: C, which the last two tasks need.
+        class_dim: Where C is, or the binary task's channel of size 1, in ``preds`` and in a ``target`` that has it.
+            −1 takes channels-last images, or a token model's ``(N, T, C)`` with labels ``(N, T)``.
+        classes: Those to control, such as all but the background. The others are never flagged, and their pixels
+            still count as false alarms. A class that is ``ignore_index`` is never controlled.
+        per_class: Whether each class gets its own threshold. If not, one threshold controls the mean over the
+            classes, and promises nothing for any one of them.
+        empty: ``"zero"`` counts an example with nothing to find as a loss of 0, which dilutes the mean. ``"skip"``
+            leaves out such examples, or such classes of one, and the promise is then about the rest.
+        thresholds: The probabilities at which the loss is measured. None for a grid that resolves both tails, an int
+            for that many even steps, or the values. Choose them before you see the calibration data.
+        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
+        scale: ``"raw"`` for scores that are neither. ``thresholds`` then lists values on their own scale.
+        ignore_index: The label of pixels to leave out. In a one-hot target, those are the pixels of that class,
+            and those that hold it in every channel.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import FNRLoss
+        >>> preds = torch.tensor([[[0.9, 0.6], [0.4, 0.3]]])  # One image of 2 × 2 probabilities.
+        >>> target = torch.tensor([[[1, 0], [1, 0]]])
+        >>> loss = FNRLoss(thresholds=[0.2, 0.5, 0.8], from_logits=False)
+        >>> loss.update(preds, target)
+        >>> curves = loss.compute()
+        >>> curves.thresholds.tolist()  # The first is added: it flags everything, so it is always safe.
+        [-inf, 0.2, 0.5, 0.8]
+        >>> curves.losses
+        tensor([[0.0000, 0.0000, 0.5000, 0.5000]], dtype=torch.float64)
     """
 
     _description = Description(
@@ -317,10 +429,59 @@ class FNRLoss(SegmentationLoss):
 
 
 class IoULoss(SegmentationLoss):
-    """1 − intersection over union, and 0 where both are empty. See ``SegmentationLoss`` for arguments.
+    """1 − the intersection over union of a mask and its target, which counts both misses and false alarms.
 
-    >>> IoULoss(thresholds=[0.5])(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 0]])).losses.tolist()
-    [[0.5]]
+    Use it to choose the threshold with the best overlap. For each example::
+
+        loss = 1 − TP / (TP + FP + FN), and 0 where both masks are empty
+
+    An example is one image or volume, and a pixel is flagged where its score is above the threshold. With ``unit=`` in
+    ``update``, an example is a whole unit, such as a patient, whose counts are added up.
+
+    No threshold makes this loss 0 for every image, so no level can be promised. ``calibrate(loss)`` takes no ``alpha``,
+    and gives the threshold with the best mean IoU, with an estimate of how far it may fall short, on average, of the
+    grid's best on new images.
+
+    Shapes, for N examples and C classes, where ``...`` are the pixels:
+
+    - ``"binary"``: ``preds`` and a 0/1 ``target`` are each ``(N, ...)`` or ``(N, 1, ...)``.
+    - ``"multiclass"``: ``preds`` is ``(N, C, ...)``, and ``target`` has labels ``(N, ...)`` or is one-hot and shaped
+      like ``preds``. The threshold is on each softmax probability.
+    - ``"multilabel"``: ``preds`` and a 0/1 ``target`` are both ``(N, C, ...)``.
+    - ``compute`` gives ``LossCurves``, whose ``losses`` at m thresholds are ``(N, m)``, or ``(N, C, m)`` where each
+      class has its own threshold.
+
+    Args:
+        task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
+        num_classes: C, which the last two tasks need.
+        class_dim: Where C is, or the binary task's channel of size 1, in ``preds`` and in a ``target`` that has it.
+            −1 takes channels-last images, or a token model's ``(N, T, C)`` with labels ``(N, T)``.
+        classes: Those to control, such as all but the background. The others are never flagged, and their pixels
+            still count as false alarms. A class that is ``ignore_index`` is never controlled.
+        per_class: Whether each class gets its own threshold. If not, one threshold controls the mean over the
+            classes, and promises nothing for any one of them.
+        empty: Only ``"zero"``. An example with nothing to find can still have false alarms, so it cannot be skipped.
+        thresholds: The probabilities at which the loss is measured. None for a grid that resolves both tails, an int
+            for that many even steps, or the values. Choose them before you see the calibration data.
+        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
+        scale: ``"raw"`` for scores that are neither. ``thresholds`` then lists values on their own scale.
+        ignore_index: The label of pixels to leave out. In a one-hot target, those are the pixels of that class,
+            and those that hold it in every channel.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import IoULoss
+        >>> preds = torch.tensor([[[0.9, 0.6], [0.4, 0.3]]])  # One image of 2 × 2 probabilities.
+        >>> target = torch.tensor([[[1, 0], [1, 0]]])
+        >>> loss = IoULoss(thresholds=[0.2, 0.5, 0.8], from_logits=False)
+        >>> loss.update(preds, target)
+        >>> curves = loss.compute()
+        >>> curves.thresholds.tolist()
+        [0.2, 0.5, 0.8]
+        >>> curves.losses
+        tensor([[0.5000, 0.6667, 0.5000]], dtype=torch.float64)
     """
 
     _description = Description(name="iou", risk="IoU loss", costs=_BOTH_ERRORS, label="1 − IoU", zero_one=False)
@@ -332,10 +493,60 @@ class IoULoss(SegmentationLoss):
 
 
 class DiceLoss(SegmentationLoss):
-    """1 − Dice score, and 0 where both masks are empty. See ``SegmentationLoss`` for arguments.
+    """1 − the Dice score of a mask and its target, which counts both misses and false alarms.
 
-    >>> DiceLoss(thresholds=[0.5])(torch.tensor([[2.0, 1.0, 3.0]]), torch.tensor([[1, 0, 0]])).losses.tolist()
-    [[0.5]]
+    Use it to choose the threshold with the best overlap. It has no gradient, so it is not for training. For each
+    example::
+
+        loss = 1 − 2 TP / (2 TP + FP + FN), and 0 where both masks are empty
+
+    An example is one image or volume, and a pixel is flagged where its score is above the threshold. With ``unit=`` in
+    ``update``, an example is a whole unit, such as a patient, whose counts are added up.
+
+    No threshold makes this loss 0 for every image, so no level can be promised. ``calibrate(loss)`` takes no ``alpha``,
+    and gives the threshold with the best mean Dice, with an estimate of how far it may fall short, on average, of the
+    grid's best on new images.
+
+    Shapes, for N examples and C classes, where ``...`` are the pixels:
+
+    - ``"binary"``: ``preds`` and a 0/1 ``target`` are each ``(N, ...)`` or ``(N, 1, ...)``.
+    - ``"multiclass"``: ``preds`` is ``(N, C, ...)``, and ``target`` has labels ``(N, ...)`` or is one-hot and shaped
+      like ``preds``. The threshold is on each softmax probability.
+    - ``"multilabel"``: ``preds`` and a 0/1 ``target`` are both ``(N, C, ...)``.
+    - ``compute`` gives ``LossCurves``, whose ``losses`` at m thresholds are ``(N, m)``, or ``(N, C, m)`` where each
+      class has its own threshold.
+
+    Args:
+        task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
+        num_classes: C, which the last two tasks need.
+        class_dim: Where C is, or the binary task's channel of size 1, in ``preds`` and in a ``target`` that has it.
+            −1 takes channels-last images, or a token model's ``(N, T, C)`` with labels ``(N, T)``.
+        classes: Those to control, such as all but the background. The others are never flagged, and their pixels
+            still count as false alarms. A class that is ``ignore_index`` is never controlled.
+        per_class: Whether each class gets its own threshold. If not, one threshold controls the mean over the
+            classes, and promises nothing for any one of them.
+        empty: Only ``"zero"``. An example with nothing to find can still have false alarms, so it cannot be skipped.
+        thresholds: The probabilities at which the loss is measured. None for a grid that resolves both tails, an int
+            for that many even steps, or the values. Choose them before you see the calibration data.
+        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
+        scale: ``"raw"`` for scores that are neither. ``thresholds`` then lists values on their own scale.
+        ignore_index: The label of pixels to leave out. In a one-hot target, those are the pixels of that class,
+            and those that hold it in every channel.
+        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
+        kwargs: Passed to ``torchmetrics.Metric``.
+
+    Example:
+        >>> import torch
+        >>> from lightning_crc import DiceLoss
+        >>> preds = torch.tensor([[[0.9, 0.6], [0.4, 0.3]]])  # One image of 2 × 2 probabilities.
+        >>> target = torch.tensor([[[1, 0], [1, 0]]])
+        >>> loss = DiceLoss(thresholds=[0.2, 0.5, 0.8], from_logits=False)
+        >>> loss.update(preds, target)
+        >>> curves = loss.compute()
+        >>> curves.thresholds.tolist()
+        [0.2, 0.5, 0.8]
+        >>> curves.losses
+        tensor([[0.3333, 0.5000, 0.3333]], dtype=torch.float64)
     """
 
     _description = Description(name="dice", risk="Dice loss", costs=_BOTH_ERRORS, label="1 − Dice", zero_one=False)

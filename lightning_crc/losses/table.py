@@ -1,4 +1,7 @@
-"""Per-example values, as named columns."""
+"""Per-example values, as named columns.
+
+A loss measures a batch into a ``Table`` and builds its outcome from one, and the callbacks send its rows between ranks.
+"""
 
 from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
@@ -22,7 +25,9 @@ class Table:
         self.columns = columns
 
     def __len__(self) -> int:
-        return len(next(iter(self.columns.values()), ()))
+        for column in self.columns.values():
+            return len(column)
+        return 0
 
     def __getitem__(self, name: str) -> Tensor:
         return self.columns[name]
@@ -32,7 +37,7 @@ class Table:
 
     @property
     def layout(self) -> tuple[tuple[str, torch.Size], ...]:
-        """What tables must share to be joined."""
+        """The name of each column and the shape of one of its rows, which tables must share to be joined."""
         return tuple((name, column.shape[1:]) for name, column in self.columns.items())
 
     def select(self, index: Any) -> "Table":
@@ -46,21 +51,25 @@ class Table:
         return Table(**{name: column for name, column in self.columns.items() if name not in names})
 
     def plus(self, **columns: Tensor) -> "Table":
+        """Give a table with these columns added, or in place of those of the same name."""
         return Table(**self.columns | columns)
 
     def transform(self, work: Callable[["Table"], "Table"], rows: int, unchanged: Container[str] = ()) -> "Table":
         """Apply ``work`` to a few rows at a time, holding the result only once. Columns it leaves alone are shared."""
-        columns, done = self.only(unchanged).columns, 0
+        columns = self.only(unchanged).columns
+        start = 0
         for part in self.split(rows):
             for name, column in work(part).without(unchanged).columns.items():
                 if name not in columns:
                     columns[name] = column.new_empty(len(self), *column.shape[1:])
-                columns[name][done : done + len(part)] = column
-            done += len(part)
+                columns[name][start : start + len(part)] = column
+            start += len(part)
         return Table(**columns)
 
     def split(self, rows: int) -> Iterator["Table"]:
-        return (self.select(slice(start, start + rows)) for start in range(0, max(1, len(self)), rows))
+        """Yield views of at most so many rows. An empty table gives one empty view, which still has its columns."""
+        for start in range(0, max(1, len(self)), rows):
+            yield self.select(slice(start, start + rows))
 
     def matrix(self) -> Tensor:
         """Put all values side by side, as floats of shape ``(n, k)``."""
@@ -69,6 +78,7 @@ class Table:
 
     @staticmethod
     def join(tables: Sequence["Table"]) -> "Table":
+        """Put the rows of tables with one layout after each other."""
         if len(tables) == 1:
             return tables[0]
         return Table(**{name: torch.cat([table[name] for table in tables]) for name in tables[0].columns})
