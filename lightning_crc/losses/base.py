@@ -18,8 +18,7 @@ from lightning_crc.losses import legacy
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.inputs import Batch, Shape, read_batches
 from lightning_crc.losses.metric import ExampleMetric, gather_any_shape, table_of
-from lightning_crc.losses.outcomes import BUILT_IN, LossCurves, Outcome, SelectiveOutcomes, describe_outcome
-from lightning_crc.losses.scored import ScoredLabels
+from lightning_crc.losses.outcomes import BUILT_IN, Outcome, describe_outcome
 from lightning_crc.losses.table import Table
 from lightning_crc.losses.units import read_units
 
@@ -43,6 +42,8 @@ LOSSES: dict[str, type["Loss"]] = {}
 # left out of them while it has its default.
 _UNSHOWN_DEFAULTS = {"class_dim": 1, "scale": None, "classes": None, "empty": "zero"}
 
+_FEWEST_CLASSES = {"multiclass": 2, "multilabel": 1}
+
 
 def scale_of(from_logits: bool, scale: object) -> Scale:
     """Give the scale of ``preds`` that a loss's two arguments name. ``scale="raw"`` overrides ``from_logits``."""
@@ -50,6 +51,11 @@ def scale_of(from_logits: bool, scale: object) -> Scale:
     if scale == "raw":
         return "raw"
     return "log-odds" if from_logits else "probability"
+
+
+def check_num_classes(task: str, num_classes: object) -> int:
+    """Give the number of classes of a multiclass or multi-label task as an int, or refuse it."""
+    return check_whole_number("num_classes", num_classes, _FEWEST_CLASSES[task])
 
 
 def checked_classes(
@@ -288,7 +294,7 @@ class Loss(ExampleMetric):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _take_format_1(self, rows: list[Tensor]) -> None:
-        self._replace_rows([legacy.unpack_rows(self, rows)] if rows else [])
+        self._replace_rows(legacy.unpack_rows(self, rows))
 
 
 def _refuse_nan(nan_per_example: Tensor) -> None:
@@ -339,7 +345,7 @@ def outcome_of(source: Loss | Outcome) -> Outcome:
     if isinstance(source, Loss):
         with source.sync_context(dist_sync_fn=source.dist_sync_fn, should_sync=source.sync_on_compute):
             return build_outcome(source, table_of(source))
-    if not isinstance(source, LossCurves | SelectiveOutcomes | ScoredLabels):
+    if not isinstance(source, Outcome):
         raise ValueError(
             "`source` must be an updated loss, a `LossCurves` or a `SelectiveOutcomes`, but it is a "
             f"{type(source).__name__}. For model outputs, pass for example `FDRLoss()(outputs, target)`, and "

@@ -63,11 +63,16 @@ def _check_classifier_shapes(preds: Shape, target: Shape, num_classes: int | Non
         )
 
 
+def _by_class_and_item(preds: Tensor, class_dim: int) -> Tensor:
+    """Give outputs in the shape ``(N, C, items)``. Without pixels or tokens, an example has one item."""
+    if preds.ndim == 1:
+        return preds[:, None, None]
+    return preds.movedim(class_dim, 1).unsqueeze(-1).flatten(2)
+
+
 def _count_items(loss: GridLoss, preds: Tensor, target: Tensor, merge: Merge, fraction: Fraction) -> Iterator[Table]:
     """Measure examples that have a label for each item. ``merge`` says how to count the classes as one."""
-    # Counting takes outputs of shape (N, C, items) and labels of shape (N, 1, items).
-    preds = preds.movedim(loss.class_dim, 1) if preds.ndim > 1 else preds[:, None]
-    preds = preds.unsqueeze(-1).flatten(2)
+    preds = _by_class_and_item(preds, loss.class_dim)
     target = target.reshape(len(target), 1, -1)
     _, width, items = preds.shape
     for counts in count_outcomes(
@@ -87,10 +92,11 @@ def _count_items(loss: GridLoss, preds: Tensor, target: Tensor, merge: Merge, fr
 
 def _checks_and_labels(preds: Tensor, target: Tensor, ignore_index: int | None) -> dict[str, Tensor]:
     """Give the columns of ``CHECKS`` and the labels, for examples that have one label each."""
-    width = preds.shape[1] if preds.ndim == 2 else 1
+    scores = preds.float().reshape(len(preds), -1)
+    width = scores.shape[1]
     labels, is_labelled, bad_labels, bad_label = read_labels(target.reshape(-1, 1), max(width, 2), ignore_index)
     labelled = torch.ones_like(bad_labels) if is_labelled is None else is_labelled[:, 0]
-    nan, outside = audit_preds(preds.float().reshape(len(preds), width))
+    nan, outside = audit_preds(scores)
     return {
         "nan": nan,
         "outside": outside,

@@ -93,11 +93,14 @@ def read_batches(preds: object, target: object, check: ShapeCheck) -> list[Batch
 
     That is one pair, unless a list holds examples that cannot be stacked. Then each is a batch of its own.
     """
-    if not _is_example_list(preds) and not _is_example_list(target):
-        return [_checked(as_scores(preds), as_tensor(target, "target"), check)]
-    scores = preds if _is_example_list(preds) else as_scores(preds)
-    labels = target if _is_example_list(target) else torch.atleast_1d(as_tensor(target, "target"))
-    return _read_lists(scores, labels, check)
+    if not _is_example_list(preds):
+        preds = as_scores(preds)
+    if _is_example_list(target):
+        return _read_lists(preds, target, check)
+    labels = as_tensor(target, "target")
+    if isinstance(preds, Tensor):
+        return [_checked(preds, labels, check)]
+    return _read_lists(preds, torch.atleast_1d(labels), check)
 
 
 def _read_lists(preds: _Examples, target: _Examples, check: ShapeCheck) -> list[Batch]:

@@ -5,6 +5,7 @@ files and must not follow the present ones.
 """
 
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -26,8 +27,13 @@ _WITHOUT_CLASS_AXIS = ("labels", "scores", "correct")
 _FIELDS_OF_ORIGIN = ("name", "rule", "num_classes", "class_mean", "settings", "warnings", "decide")
 
 
-def unpack_rows(loss: object, rows: list[Tensor]) -> Table:
-    """Split packed rows into columns. A row held the checks, then the loss's own values, then its curves."""
+def unpack_rows(loss: object, rows: list[Tensor]) -> list[Table]:
+    """Split packed rows into the columns of one table, or of none if there are no rows.
+
+    A row held the checks, then the loss's own values, then its curves.
+    """
+    if not rows:
+        return []
     family = next(base.__name__ for base in type(loss).__mro__ if base.__name__ in _COLUMNS)
     names = _COLUMNS[family]
     classes = getattr(loss, "_curves_per_example", 1)
@@ -41,7 +47,7 @@ def unpack_rows(loss: object, rows: list[Tensor]) -> Table:
         columns["one_hot"] = torch.zeros_like(checks[:, 0], dtype=torch.long)
     if curves.shape[1]:
         columns["curves"] = curves.unflatten(1, (classes, -1))
-    return Table(**columns)
+    return [Table(**columns)]
 
 
 def outcome_fields(state: dict[str, Any], known: dict[str, Description]) -> dict[str, Any]:
@@ -49,13 +55,17 @@ def outcome_fields(state: dict[str, Any], known: dict[str, Description]) -> dict
 
     Format 1 had ``_origin`` in place of the description, and the landmarks in one tensor, ``_extent``.
     """
-    origin = state.pop("_origin")
+    state["_description"] = _description_of(state.pop("_origin"), known)
     extent = state.pop("_extent", None)
-    is_users = origin.binary_valued is None
-    description = Description(risk=f"{origin.name} loss") if is_users else known[origin.name]
-    description = replace(description, **{name: getattr(origin, name) for name in _FIELDS_OF_ORIGIN})
-    # An outcome that was built by hand listed no methods, and has no description.
-    state["_description"] = description if origin.methods else None
     if extent is not None:
         state["_landmarks"] = Table(**dict(zip(_LANDMARKS, extent.unbind(2), strict=True)))
     return state
+
+
+def _description_of(origin: SimpleNamespace, known: dict[str, Description]) -> Description | None:
+    if not origin.methods:  # The outcome was built by hand.
+        return None
+    stored = {name: getattr(origin, name) for name in _FIELDS_OF_ORIGIN}
+    if origin.binary_valued is None:  # A user's own loss.
+        return Description(risk=f"{origin.name} loss", **stored)
+    return replace(known[origin.name], **stored)

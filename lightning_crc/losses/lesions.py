@@ -138,16 +138,21 @@ class LesionLoss(SegmentationLoss):
         if self.task != "multiclass" and self.ignore_index == 1:  # Every pixel of a lesion is ignored.
             return counts
         labels = target.numpy().reshape(-1, *sides)
-        has_mask_per_class = len(labels) == self._channels
         with_corners = np.ones([3] * len(sides))
         for index in range(self._channels):
-            mask = labels[index] == 1 if has_mask_per_class else labels[0] == index
+            mask = self._mask_of_class(labels, index)
             lesion_of_pixel = ndimage.label(mask, with_corners)[0][mask]
             scores = self._scores_at(preds.reshape(self._channels, -1), index, np.flatnonzero(mask))
             deciding = _deciding_scores(scores, lesion_of_pixel, self.overlap)
             counts[index, 0] = len(deciding)
             counts[index, 1:] = len(deciding) - _count_missed(deciding, self._grid.cuts)
         return counts
+
+    def _mask_of_class(self, labels: NDArray, index: int) -> NDArray:
+        """Give where a class is, from a 0/1 channel for each class or from one channel of class numbers."""
+        if len(labels) == self._channels:
+            return labels[index] == 1
+        return labels[0] == index
 
     def _scores_at(self, preds: Tensor, index: int, pixels: NDArray) -> NDArray:
         """Give one class's scores at some pixels, on the grid's scale, from outputs of shape ``(C, P)``."""

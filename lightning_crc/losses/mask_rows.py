@@ -4,6 +4,7 @@
 """
 
 import torch
+from torch import Tensor
 
 from lightning_crc.losses.table import Table
 from lightning_crc.losses.units import pool
@@ -27,15 +28,23 @@ def of_classes(table: Table, classes: tuple[int, ...] | None) -> Table:
     return table.select((slice(None), list(classes)))
 
 
+def counted_classes(counts: Table, skips_empty: bool) -> Tensor:
+    """Tell which classes count for each example, shape ``(N, C)``.
+
+    Those are the ones with labelled pixels, or with ``skips_empty`` the ones with something to find.
+    """
+    if skips_empty:
+        return counts["positives"] > 0
+    return counts["items"] > 0
+
+
 def mean_over_classes(curves: Table, counts: Table, skips_empty: bool) -> Table:
     """Turn curves ``(N, C, m)`` into their mean ``(N, 1, m)``, over the classes that count for each example.
 
-    Those are the labelled ones, or with ``skips_empty`` those with something to find. The others' losses are 0.
+    The losses of the other classes are 0, so they add nothing to the sum.
     """
-    labelled = (counts["items"] > 0).sum(1, keepdim=True)
+    counted = counted_classes(counts, skips_empty).sum(1, keepdim=True).clamp(min=1)
     present = (counts["positives"] > 0).sum(1, keepdim=True)
-    counted = present if skips_empty else labelled
-    counted = counted.clamp(min=1)
     return Table(
         curves=curves["curves"].sum(1, keepdim=True) / counted[..., None],
         defined_below=curves["defined_below"].amax(1, keepdim=True),

@@ -34,12 +34,16 @@ def gather_any_shape(tensor: Tensor, group: "dist.ProcessGroup | None" = None) -
     return filled or [tensor]
 
 
+def _as_runs(column: Tensor | list[Tensor]) -> list[Tensor]:
+    """Give a column as a list of runs. While the ranks are synced, it is one tensor."""
+    if isinstance(column, Tensor):
+        return [column]
+    return column
+
+
 def _as_tables(columns: Mapping[str, Tensor | list[Tensor]]) -> list[Table]:
-    """Give a table for each run in a state. While the ranks are synced, a column is one tensor and not a list."""
-    filled = {}
-    for name, runs in columns.items():
-        if len(runs):
-            filled[name] = [runs] if isinstance(runs, Tensor) else runs
+    """Give a table for each run in a state."""
+    filled = {name: _as_runs(column) for name, column in columns.items() if len(column)}
     return [Table(**dict(zip(filled, run, strict=True))) for run in zip(*filled.values(), strict=True)]
 
 

@@ -10,12 +10,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_crc.arguments import check_choice, check_whole_number
+from lightning_crc.arguments import check_choice
 from lightning_crc.functional.audit import audit_preds, labels_of_one_hot, read_labels
 from lightning_crc.functional.grid import make_grid
 from lightning_crc.functional.limits import check_table_size, chunk_size
 from lightning_crc.functional.scores import class_log_odds, positive_score
-from lightning_crc.losses.base import CHECKS, Loss, checked_classes, scale_of
+from lightning_crc.losses.base import CHECKS, Loss, check_num_classes, checked_classes, scale_of
 from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error, without_channel
@@ -35,7 +35,7 @@ def _checked_num_classes(task: str, num_classes: int | None, is_needed: bool) ->
         return None
     if num_classes is None and not is_needed:
         return None
-    return check_whole_number("num_classes", num_classes, 2 if task == "multiclass" else 1)
+    return check_num_classes(task, num_classes)
 
 
 def _has_one_label_each(target: Shape) -> bool:
@@ -157,7 +157,9 @@ class OperatingPointLoss(Loss):
         return scores.clone()
 
     def _label_error(self, count: int, value: float, width: int) -> str:
-        return super()._label_error(count, value, width if self.task == "multiclass" else 2)
+        if self.task != "multiclass":  # Labels are 0 and 1, however many columns there are.
+            width = 2
+        return super()._label_error(count, value, width)
 
     def _build(self, table: Table, description: Description) -> ScoredLabels:
         if self.task == "multiclass":  # Whether `ignore_index` is a class is known only once the data has given C.

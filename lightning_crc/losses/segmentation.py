@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Literal
 
 from torch import Tensor
 
-from lightning_crc.arguments import check_choice, check_whole_number
+from lightning_crc.arguments import check_choice
 from lightning_crc.functional.audit import NOT_ONE_HOT
 from lightning_crc.functional.counts import count_outcomes
 from lightning_crc.functional.limits import chunk_size
 from lightning_crc.losses import mask_faults
-from lightning_crc.losses.base import CHECKS, checked_classes
+from lightning_crc.losses.base import CHECKS, check_num_classes, checked_classes
 from lightning_crc.losses.counted import (
     Confusion,
     confusion_in,
@@ -27,7 +27,13 @@ from lightning_crc.losses.counted import (
 from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error
-from lightning_crc.losses.mask_rows import add_up_units, mean_over_classes, of_classes, sum_over_classes
+from lightning_crc.losses.mask_rows import (
+    add_up_units,
+    counted_classes,
+    mean_over_classes,
+    of_classes,
+    sum_over_classes,
+)
 from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.outcomes import LANDMARKS, LossCurves
 from lightning_crc.losses.shape_rules import ShapeRules
@@ -42,7 +48,7 @@ _GROWTH_BEFORE_POOLING = 1.25
 
 def _checked_num_classes(task: str, num_classes: int | None) -> int | None:
     if task != "binary":
-        return check_whole_number("num_classes", num_classes, 2 if task == "multiclass" else 1)
+        return check_num_classes(task, num_classes)
     if num_classes not in (None, 1):
         raise ValueError(f"`num_classes={num_classes}` needs `task='multiclass'` or `task='multilabel'`.")
     return num_classes
@@ -226,7 +232,9 @@ class SegmentationLoss(GridLoss):
         """Do the same for all examples, with working memory for only a few."""
         values_per_row = self._channels * len(self._grid.cuts)
         rows = max(1, chunk_size(table["items"].device) // values_per_row)
-        return table.transform(self._with_curves, rows, unchanged=_COUNT_COLUMNS if self.per_class else ())
+        if self.per_class:  # The counts stay as they are, so the result can share them.
+            return table.transform(self._with_curves, rows, unchanged=_COUNT_COLUMNS)
+        return table.transform(self._with_curves, rows)
 
     def _build(self, table: Table, description: Description) -> LossCurves:
         if "unit" in table:
@@ -235,8 +243,7 @@ class SegmentationLoss(GridLoss):
             table = self._with_curves_in_chunks(table)
         description.warnings += self._foreground_warnings(table, description)
 
-        # A row counts for a class if it has labelled pixels of it, or under "skip" positive ones. Shape (n, C).
-        counted = table["positives" if self.empty == "skip" else "items"] > 0
+        counted = counted_classes(table, skips_empty=self.empty == "skip")
         is_kept = counted.any(1)
         if not is_kept.all():
             table = table.select(is_kept)

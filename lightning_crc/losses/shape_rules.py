@@ -103,7 +103,9 @@ def _upsamplings(preds: Shape, target: Shape, dim: int) -> Iterator[_Upsampling]
 def _larger_mask_size(logits_size: Shape, target: Shape, dim: int) -> Shape | None:
     """Give the size in pixels of one mask, if upsampling could bring an image or volume of logits to it."""
     has_channels = len(target) != len(logits_size) + 1
-    mask_size = without_axis(target, dim)[1:] if has_channels else target[1:]
+    if has_channels:
+        target = without_axis(target, dim)
+    mask_size = target[1:]
     if len(logits_size) != len(mask_size) or len(mask_size) not in _INTERPOLATION_MODES:
         return None
     growth = [after - before for before, after in zip(logits_size, mask_size, strict=True)]
