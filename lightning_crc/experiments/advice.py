@@ -1,19 +1,17 @@
-"""The package's messages, reworded so that their advice names settings of the command."""
+"""The package's messages, reworded so that their advice names settings of the command. Tasks and reports call it."""
 
 import re
 from collections.abc import Sequence
 
-_PLACES = {
-    **dict.fromkeys(
-        ("from_logits", "scale", "thresholds", "per_class", "empty", "classes", "overlap", "task"), "loss."
-    ),
-    **dict.fromkeys(("ignore_index", "num_classes", "unit"), "data."),
-    **dict.fromkeys(("delta", "n_bootstrap", "beta", "procedure", "p_value", "link", "ridge"), "method."),
-    **dict.fromkeys(("alpha", "method", "seed"), ""),
-}
-_ARGUMENT = re.compile(r"`(\w+)(=[^`=]*)?`")
-_LOSS = re.compile(r"`([A-Z]\w+)Loss`")
-_CLASSES = re.compile(r"^Class ([0-9, ]+):")
+_LOSS_ARGUMENTS = ("from_logits", "scale", "thresholds", "per_class", "empty", "classes", "overlap", "task")
+_DATA_ARGUMENTS = ("ignore_index", "num_classes", "unit")
+_METHOD_ARGUMENTS = ("delta", "n_bootstrap", "beta", "procedure", "p_value", "link", "ridge")
+_TOP_LEVEL_ARGUMENTS = ("alpha", "method", "seed")
+
+_ARGUMENT = re.compile(r"`(?P<name>\w+)(?P<assignment>=[^`=]*)?`")
+_LOSS_CLASS = re.compile(r"`(?P<name>[A-Z]\w+)Loss`")
+_CLASS_NUMBERS = re.compile(r"^Class (?P<numbers>[0-9, ]+):")
+_WORD_UNIT = re.compile(r"(?<= )unit(?=s?\b)")
 
 
 def in_settings(text: str, *, debiasing: bool = False) -> str:
@@ -23,14 +21,35 @@ def in_settings(text: str, *, debiasing: bool = False) -> str:
     'Set loss.from_logits=true or loss.scale=raw, raise alpha, or use loss=precision.'
     """
 
-    def setting(found: re.Match[str]) -> str:
-        name, value = found[1], (found[2] or "").replace("'", "").replace('"', "")
-        if name not in _PLACES:
-            return found[0]
-        place = "method." if debiasing and _PLACES[name] == "loss." else _PLACES[name]
-        return f"{place}{name}{value.lower() if value in ('=True', '=False') else value.replace('=None', '=null')}"
+    def as_setting(match: re.Match[str]) -> str:
+        key = _key_of(match["name"], debiasing)
+        if key is None:
+            return match[0]
+        return key + _in_yaml(match["assignment"] or "")
 
-    return _LOSS.sub(lambda found: f"loss={found[1].lower()}", _ARGUMENT.sub(setting, text))
+    text = _ARGUMENT.sub(as_setting, text)
+    return _LOSS_CLASS.sub(lambda match: f"loss={match['name'].lower()}", text)
+
+
+def _key_of(argument: str, debiasing: bool) -> str | None:
+    """Give the setting that stands for a Python argument, if one does."""
+    if argument in _LOSS_ARGUMENTS:
+        # Debiasing has no loss, and takes such arguments itself.
+        return f"method.{argument}" if debiasing else f"loss.{argument}"
+    if argument in _DATA_ARGUMENTS:
+        return f"data.{argument}"
+    if argument in _METHOD_ARGUMENTS:
+        return f"method.{argument}"
+    if argument in _TOP_LEVEL_ARGUMENTS:
+        return argument
+    return None
+
+
+def _in_yaml(assignment: str) -> str:
+    assignment = assignment.replace("'", "").replace('"', "")
+    if assignment in ("=True", "=False"):
+        return assignment.lower()
+    return assignment.replace("=None", "=null")
 
 
 def with_class_names(text: str, names: Sequence[str]) -> str:
@@ -39,9 +58,11 @@ def with_class_names(text: str, names: Sequence[str]) -> str:
     >>> with_class_names("Class 0, 2: too few.", "abc")
     'Class a, c: too few.'
     """
-    if not names:
+    match = _CLASS_NUMBERS.match(text)
+    if match is None or not names:
         return text
-    return _CLASSES.sub(lambda found: f"Class {', '.join(names[int(k)] for k in found[1].split(','))}:", text)
+    named = [names[int(number)] for number in match["numbers"].split(",")]
+    return f"Class {', '.join(named)}:{text[match.end() :]}"
 
 
 def with_unit_name(text: str, noun: str) -> str:
@@ -50,4 +71,5 @@ def with_unit_name(text: str, noun: str) -> str:
     >>> with_unit_name("Too few units. Set data.unit or `unit`.", "patient")
     'Too few patients. Set data.unit or `unit`.'
     """
-    return re.sub(r"(?<= )unit(?=s?\b)", lambda _: noun, text)
+    # As a string, the replacement would have its backslashes read as escapes.
+    return _WORD_UNIT.sub(lambda _: noun, text)

@@ -1,6 +1,8 @@
-"""How the command words a mistake in its input."""
+"""How the command words a mistake in its input. Every reader raises ``InputError``, and ``cli`` prints it."""
 
 from collections.abc import Iterable
+
+_LONGEST_ITEM = 200
 
 
 class InputError(ValueError):
@@ -14,5 +16,13 @@ def some(items: Iterable[object], most: int = 5) -> str:
     '0, 1, 2 and 5 more'
     """
     texts = [str(item) for item in items]
-    shown = ", ".join(text if len(text) <= 200 else text[:200] + "..." for text in texts[:most])
-    return shown if len(texts) <= most else f"{shown} and {len(texts) - most} more"
+    shown = ", ".join(_shortened(text) for text in texts[:most])
+    if len(texts) <= most:
+        return shown
+    return f"{shown} and {len(texts) - most} more"
+
+
+def _shortened(text: str) -> str:
+    if len(text) <= _LONGEST_ITEM:
+        return text
+    return text[:_LONGEST_ITEM] + "..."

@@ -1,23 +1,25 @@
-"""The files of a run, and reading them back."""
+"""The names of a run's files, and reading them back for the tasks that follow a finished run."""
 
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
 from lightning_crc import Calibration, Triage
+from lightning_crc.experiments import settings
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.inputs.paths import existing
 
-RECORD, RULE_IN, CLASSES, READING, CONFIG = (
-    "calibration.json",
-    "rule_in.json",
-    "classes.json",
-    "reading.json",
-    "config.yaml",
-)
+CONFIG = "config.yaml"
+CHECKPOINT = "model.ckpt"
+RECORD = "calibration.json"
+RULE_IN = "rule_in.json"
+CLASSES = "classes.json"
+READING = "reading.json"
+REPORT = "report.html"
+RESULTS = "results.csv"
 APPLIED = "applied.txt"
 
 
@@ -41,22 +43,39 @@ class FinishedRun:
     reading: dict[str, Any]
     class_names: tuple[str, ...]
 
+    @property
+    def unit_name(self) -> str:
+        """What a unit of the run's data is, as one noun."""
+        return str(self.reading.get("unit_name", "unit"))
+
     @classmethod
     def open(cls, path: str) -> "FinishedRun":
+        """Read the folder of a run that chose a threshold. Nothing that its settings name is imported."""
         folder = existing(path)
         if not ((folder / RECORD).is_file() and (folder / CONFIG).is_file()):
             raise InputError(
                 f"{folder} has no {RECORD} and {CONFIG}. Set run= to the folder that a finished run wrote."
             )
-        config: Any = OmegaConf.load(folder / CONFIG)
-        if config.method.name == "debias":
+        config = cast(DictConfig, OmegaConf.load(folder / CONFIG))
+        if settings.is_debiasing(config):
             raise InputError(f"{folder} holds group offsets, and not a threshold. Apply them with Debiasing.from_json.")
         calibration = Calibration.from_json((folder / RECORD).read_bytes())
         rule: Calibration | Triage = calibration
         if (folder / RULE_IN).is_file():
             rule = Triage(rule_out=calibration, rule_in=Calibration.from_json((folder / RULE_IN).read_bytes()))
-        reading, names = (
-            json.loads(file.read_bytes()) if file.is_file() else () for file in (folder / READING, folder / CLASSES)
+        return cls(
+            folder=folder,
+            config=config,
+            rule=rule,
+            calibration=calibration,
+            data=cast(dict, OmegaConf.to_container(config.data, resolve=False)),
+            reading=dict(_read_json(folder / READING)),
+            class_names=tuple(_read_json(folder / CLASSES)),
         )
-        data: Any = OmegaConf.to_container(config.data, resolve=False)
-        return cls(folder, config, rule, calibration, data, dict(reading), tuple(names))
+
+
+def _read_json(path: Path) -> dict | list:
+    """Read a file that not every run writes. A missing one is empty."""
+    if not path.is_file():
+        return []
+    return json.loads(path.read_bytes())

@@ -1,9 +1,9 @@
-"""Import a class that the user names."""
+"""Import a class that the user names, for ``model=own`` and ``data=own``."""
 
 import importlib
 import os
 import sys
-from typing import Any
+from collections.abc import Callable
 
 from lightning_crc.experiments.errors import InputError
 
@@ -14,7 +14,8 @@ def allow_local_imports() -> None:
         sys.path.append(os.getcwd())
 
 
-def import_class(class_path: str, key: str) -> Any:
+def import_class(class_path: str, key: str) -> Callable:
+    """Import ``module.Class``. ``key`` is the setting that named it, for the error."""
     module, _, name = str(class_path).rpartition(".")
     try:
         return getattr(importlib.import_module(module), name)

@@ -1,136 +1,203 @@
-"""One pass over a split: its losses, and what the report shows of it."""
+"""One pass over a split, which gives its losses and what a report shows of it. The tasks and the studies call it."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 import torch
 from omegaconf import DictConfig
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_crc import Calibration, LossCurves, SelectiveOutcomes
-from lightning_crc.experiments import settings
+from lightning_crc.calibration.per_class import class_views
+from lightning_crc.experiments.datasets.saved import Predictions
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData
+from lightning_crc.experiments.loss_settings import make_loss, make_misses
 from lightning_crc.functional.grid import to_cuts
-from lightning_crc.losses.base import build_outcome, describe
+from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.custom import CustomLoss, fresh_loss
 from lightning_crc.losses.gridded import measure_also_at, measure_only_at
 from lightning_crc.losses.metric import table_of
+from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.losses.table import Table
 from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.calibrate_model import measure_model
 
-SAMPLES = 8
-USUAL = 0.5
+MOST_SAMPLES = 8
+USUAL_THRESHOLD = 0.5
 
 
-@dataclass
-class Measured:
-    """What the loss computed, with what else the report needs.
+@dataclass(frozen=True)
+class MaskSample:
+    """One example to draw, on the CPU and without the batch axis. Saved predictions have no image."""
+
+    preds: Tensor
+    target: Tensor
+    image: Tensor | None
+
+
+@dataclass(frozen=True)
+class SplitMeasurement:
+    """What the loss computed on one split, with what else the report needs. A case is a unit, or else an example.
 
     Attributes:
-        misses: The false negative rate at the same thresholds, for masks.
-        samples: By case, for the first few, the outputs, target and image of the example with the most foreground.
-        cases: For masks, the loss of each case at the rule's thresholds. Its ids are places in ``names``.
-        table: For a classifier, the rows of the labelled examples.
-        names: Of the cases, which are units or else examples; for a classifier, of the labelled examples.
-        labels: Each example's true class, where the scores are only confidences.
+        outcome: The loss's own result.
+        misses: For masks, the false negative rate at the same thresholds.
+        samples: For masks, the example with the most foreground of each of the first few cases, by the case's name.
+        case_losses: For masks, the loss of each case at the first rule's thresholds. Its ids are places in ``names``.
+        example_rows: For a classifier, the loss's rows for the labelled examples.
+        names: Of the cases; for a classifier, of the labelled examples.
+        true_classes: Each example's, where the scores are only confidences.
     """
 
-    outcome: Any
+    outcome: Outcome
     misses: LossCurves | None = None
-    samples: dict[str, tuple[Tensor, Tensor, Tensor | None]] = field(default_factory=dict)
-    cases: LossCurves | None = None
-    table: Table | None = None
+    samples: dict[str, MaskSample] = field(default_factory=dict)
+    case_losses: LossCurves | None = None
+    example_rows: Table | None = None
     names: Sequence[str] = ()
-    labels: Sequence[str] = ()
+    true_classes: Sequence[str] = ()
 
 
-def _picked(values: Sequence[str], indices: Sequence[int]) -> list[str]:
-    return [str(values[index]) for index in indices] if len(values) else []
+def measure_split(
+    cfg: DictConfig,
+    data: SplitData | Predictions,
+    model: nn.Module | None,
+    part: str,
+    rules: Sequence[Calibration] = (),
+) -> SplitMeasurement:
+    """Measure a split of saved predictions, or run a model on it in the way that it was calibrated.
 
-
-class Gatherer:
-    """Gather the configured loss over the examples at ``indices``, and with ``rules`` what a report shows of them."""
-
-    def __init__(self, cfg: DictConfig, info: DataInfo, indices: Sequence[int], rules: Sequence[Calibration]) -> None:
-        self.loss, self._misses = settings.make_loss(cfg, info), settings.make_misses(cfg, info)
-        self.units, self._done = _picked(info.units, indices), 0
-        self.names = _picked(info.names, indices) or [f"example {index}" for index in indices]
-        self._samples: dict[str, tuple[Tensor, Tensor, Tensor | None]] = {}
-        self._cases: Any = None
-        self._has_maps = self._misses is not None or isinstance(self.loss, CustomLoss)
-        if self._has_maps:
-            distinct, places = np.unique(self.units or self.names, return_inverse=True)
-            self.names, self._places = distinct.tolist(), places.tolist()
-        if not rules:
-            return
-        scale = describe(self.loss).scale
-        cuts = [float(cut) for rule in rules for cut in np.atleast_1d(rule.cut)]
-        for loss in [self.loss] if self._misses is None else [self.loss, self._misses]:
-            measure_also_at(loss, [*cuts, *([] if scale == "raw" else to_cuts([USUAL], scale).tolist())])
-        if self._has_maps:
-            self._cases = fresh_loss(self.loss)
-            measure_only_at(self._cases, rules[0].cut)
-
-    def next_units(self, size: int) -> list[str] | None:
-        return self.units[self._done : self._done + size] or None
-
-    def observe(self, batch: Any, values: tuple[Any, ...]) -> None:
-        """Take what goes with a batch that the loss has been given."""
-        preds, target = values[:2]
-        if self._misses is not None:
-            self._misses.update(preds, target, unit=self.next_units(len(preds)))
-        if self._has_maps:
-            places = self._places[self._done : self._done + len(preds)]
-            if self._cases is not None:
-                self._cases.update(preds, target, unit=places)
-            images = batch[0] if isinstance(batch, list | tuple) and isinstance(batch[0], Tensor) else None
-            for row, place in enumerate(places):
-                self._keep(self.names[place], preds[row], target[row], None if images is None else images[row])
-        self._done += len(preds)
-
-    def _keep(self, name: str, preds: Tensor, target: Tensor, image: Tensor | None) -> None:
-        known = self._samples.get(name)
-        if len(self._samples) < SAMPLES if known is None else target.count_nonzero() > known[1].count_nonzero():
-            self._samples[name] = preds.cpu(), target.cpu(), None if image is None else image.cpu()
-
-    def result(self) -> Measured:
-        misses = None if self._misses is None else build_outcome(self._misses, table_of(self._misses))
-        measured: Any = Measured(build_outcome(self.loss, table_of(self.loss)), misses, self._samples)  # type: ignore[arg-type]
-        if self._cases is not None:
-            measured.cases, measured.names = build_outcome(self._cases, table_of(self._cases)), self.names
-        elif not self._has_maps:
-            labelled = (table := table_of(self.loss))["labelled"] > 0
-            measured.table, measured.names = (
-                table.select(labelled),
-                _picked(self.names, labelled.nonzero()[:, 0].tolist()),
-            )
-        return measured
-
-
-def unit_key(data: SplitData) -> int | None:
-    return 2 if len(data.info.units) else None
-
-
-def measure_part(cfg: DictConfig, data: Any, model: Any, part: str, rules: Sequence[Calibration] = ()) -> Measured:
-    """Measure a split of saved predictions, or run a model on it in the way that it was calibrated."""
-    indices = data.splits[part]
-    gatherer = Gatherer(cfg, data.info, indices, rules)
-    if not isinstance(data, SplitData):
-        return _measure_saved(gatherer, data.info, indices, data.batches(part))
-    reader = BatchReader(("preds", "target"), unit=unit_key(data))
-    measure_model(model, data.loader(part), gatherer.loss, reader, datamodule=data.hooks, observer=gatherer.observe)
-    return gatherer.result()
-
-
-def _measure_saved(gatherer: Gatherer, info: DataInfo, indices: list[int], batches: Iterable[Any]) -> Measured:
-    if info.task == "confidence":
-        confidence, correct = (torch.cat(parts) for parts in zip(*batches, strict=True))
-        outcome = SelectiveOutcomes(confidence, correct, unit=gatherer.units or None)
-        return Measured(outcome, names=gatherer.names, labels=_picked(info.labels, indices))
-    for preds, target in batches:
+    Args:
+        model: None for saved predictions.
+        rules: Those that will be evaluated on the result, whose thresholds are added to the loss's grid.
+    """
+    if isinstance(data, SplitData):
+        assert model is not None
+        gatherer = _Gatherer(cfg, data.info, data.splits[part], rules)
+        reader = BatchReader(("preds", "target"), unit=data.unit_key)
+        measure_model(model, data.loader(part), gatherer.loss, reader, datamodule=data.hooks, observer=gatherer.observe)
+        return gatherer.result()
+    if data.info.task == "confidence":
+        make_loss(cfg, data.info)  # It refuses a loss that needs more than confidences.
+        return _measure_confidences(data, part)
+    gatherer = _Gatherer(cfg, data.info, data.splits[part], rules)
+    for preds, target in data.batches(part):
         gatherer.loss.update(preds, target, unit=gatherer.next_units(len(preds)))
         gatherer.observe(None, (preds, target))
     return gatherer.result()
+
+
+def _measure_confidences(data: Predictions, part: str) -> SplitMeasurement:
+    """A file of confidences, and of whether each label is right, already is what the selective loss computes."""
+    indices = data.splits[part]
+    confidences, verdicts = zip(*data.batches(part), strict=True)
+    units = _at(data.info.units, indices)
+    return SplitMeasurement(
+        SelectiveOutcomes(torch.cat(confidences), torch.cat(verdicts), unit=units or None),
+        names=_example_names(data.info, indices),
+        true_classes=_at(data.info.labels, indices),
+    )
+
+
+class _Gatherer:
+    """Follow the examples at ``indices`` in order, as ``loss`` is given them, and keep what a report shows."""
+
+    def __init__(self, cfg: DictConfig, info: DataInfo, indices: Sequence[int], rules: Sequence[Calibration]) -> None:
+        self.loss = make_loss(cfg, info)
+        self._misses = make_misses(cfg, info)
+        self._units = _at(info.units, indices)
+        self._names = _example_names(info, indices)
+        self._n_seen = 0
+        if rules:
+            self._add_thresholds_of(rules)
+        self._mask_cases: _MaskCases | None = None
+        if self._misses is not None or isinstance(self.loss, CustomLoss):
+            self._mask_cases = _MaskCases(self._units or self._names, self.loss, rules)
+
+    def _add_thresholds_of(self, rules: Sequence[Calibration]) -> None:
+        cuts = [float(view.cut) for rule in rules for view in class_views(rule)]
+        scale = describe(self.loss).scale
+        if scale != "raw":
+            cuts += to_cuts([USUAL_THRESHOLD], scale).tolist()
+        measure_also_at(self.loss, cuts)
+        if self._misses is not None:
+            measure_also_at(self._misses, cuts)
+
+    def next_units(self, batch_size: int) -> list[str] | None:
+        """Give the units of the batch that has not been observed yet, or None if the data has none."""
+        return self._units[self._n_seen : self._n_seen + batch_size] or None
+
+    def observe(self, batch: object, loss_inputs: tuple[Tensor, ...]) -> None:
+        """Take what goes with a batch that the loss has been given."""
+        preds, target = loss_inputs[:2]
+        if self._misses is not None:
+            self._misses.update(preds, target, unit=self.next_units(len(preds)))
+        if self._mask_cases is not None:
+            self._mask_cases.update(self._n_seen, preds, target, _images_of(batch))
+        self._n_seen += len(preds)
+
+    def result(self) -> SplitMeasurement:
+        misses = _curves_of(self._misses)
+        measurement = SplitMeasurement(build_outcome(self.loss, table_of(self.loss)), misses)
+        if self._mask_cases is not None:
+            cases = self._mask_cases
+            return replace(measurement, samples=cases.samples, case_losses=_curves_of(cases.loss), names=cases.names)
+        table = table_of(self.loss)
+        is_labelled = table["labelled"] > 0
+        names = _at(self._names, is_labelled.nonzero()[:, 0].tolist())
+        return replace(measurement, example_rows=table.select(is_labelled), names=names)
+
+
+class _MaskCases:
+    """The cases of a split of masks, with a few samples to draw and, if there is a rule, each case's loss under it."""
+
+    def __init__(self, case_of_example: Sequence[str], loss: Loss, rules: Sequence[Calibration]) -> None:
+        names, case_ids = np.unique(case_of_example, return_inverse=True)
+        self.names: list[str] = names.tolist()
+        self._case_ids: list[int] = case_ids.tolist()
+        self.samples: dict[str, MaskSample] = {}
+        self.loss: Loss | None = None
+        if rules:
+            self.loss = fresh_loss(loss)
+            measure_only_at(self.loss, rules[0].cut)
+
+    def update(self, start: int, preds: Tensor, target: Tensor, images: Tensor | None) -> None:
+        """Take the batch that begins at example ``start`` of the split."""
+        case_ids = self._case_ids[start : start + len(preds)]
+        if self.loss is not None:
+            self.loss.update(preds, target, unit=case_ids)
+        for row, case_id in enumerate(case_ids):
+            name = self.names[case_id]
+            if self._is_worth_drawing(name, target[row]):
+                image = None if images is None else images[row].cpu()
+                self.samples[name] = MaskSample(preds[row].cpu(), target[row].cpu(), image)
+
+    def _is_worth_drawing(self, name: str, target: Tensor) -> bool:
+        if name not in self.samples:
+            return len(self.samples) < MOST_SAMPLES
+        return bool(target.count_nonzero() > self.samples[name].target.count_nonzero())
+
+
+def _curves_of(mask_loss: Loss | None) -> LossCurves | None:
+    if mask_loss is None:
+        return None
+    return cast(LossCurves, build_outcome(mask_loss, table_of(mask_loss)))
+
+
+def _images_of(batch: object) -> Tensor | None:
+    if isinstance(batch, list | tuple) and isinstance(batch[0], Tensor):
+        return batch[0]
+    return None
+
+
+def _example_names(info: DataInfo, indices: Sequence[int]) -> list[str]:
+    return _at(info.names, indices) or [f"example {index}" for index in indices]
+
+
+def _at(column: Sequence[str], indices: Sequence[int]) -> list[str]:
+    """Pick from a column that has a value for each example, or none at all."""
+    if not len(column):
+        return []
+    return [str(column[index]) for index in indices]

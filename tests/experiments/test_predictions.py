@@ -11,7 +11,7 @@ from lightning_crc import Calibration, SelectiveOutcomes, calibrate
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.inputs.splits import random_splits
-from lightning_crc.experiments.measuring import Measured
+from lightning_crc.experiments.measuring import SplitMeasurement
 from lightning_crc.experiments.reports.threshold import threshold_report
 from tests.experiments.conftest import classifier_outputs, save
 
@@ -145,5 +145,5 @@ def test_only_a_held_out_risk_beyond_chance_gets_a_warning(error, warned):
         return SelectiveOutcomes(np.linspace(0.5, 1, 1000), np.arange(1000) >= 1000 * share_wrong)
 
     calibration = calibrate(outcomes(0.05), 0.1, n_bootstrap=20)
-    report = threshold_report(calibration, DataInfo("", "confidence"), Measured(outcomes(error)))
+    report = threshold_report(calibration, DataInfo("", "confidence"), SplitMeasurement(outcomes(error)))
     assert any("further above the bound" in warning for warning in report.warnings) == warned

@@ -10,7 +10,7 @@ from sklearn.metrics import recall_score
 
 from lightning_crc import Calibration, Triage
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.reports.held_out import with_interval
+from lightning_crc.experiments.reports.cells import with_interval
 from tests.experiments.test_predictions import Page, score_maps, split
 
 

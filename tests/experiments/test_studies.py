@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from lightning_crc.experiments.studies.__main__ import STUDIES, remake
+from lightning_crc.experiments.remake_studies import STUDIES, remake
 from lightning_crc.experiments.tabular.groups import compas
 from tests.experiments.conftest import ROOT
 

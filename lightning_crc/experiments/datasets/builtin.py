@@ -1,4 +1,4 @@
-"""Two data sets that need no download."""
+"""``data=digits`` and ``data=scenes``: two data sets that need no download, for the demos."""
 
 import numpy as np
 import torch
@@ -33,13 +33,17 @@ def scenes(*, count: int, size: int, split: Sizes, batch_size: int, seed: int) -
 
 
 def _scene(size: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Draw an image of shape (3, size, size), and its mask."""
     rows, columns = np.mgrid[:size, :size] / size
-    image, mask = np.zeros((3, size, size)), np.zeros((size, size), dtype=np.int64)
+    image = np.zeros((3, size, size))
+    mask = np.zeros((size, size), dtype=np.int64)
     # The last ellipse is always a target. The tints overlap, so that no model can be sure of every one.
     for is_target in (0, random.integers(2), 0, 1):
-        (row, column), (height, width) = random.uniform(0.15, 0.85, 2), random.uniform(0.08, 0.22, 2)
+        row, column = random.uniform(0.15, 0.85, 2)
+        height, width = random.uniform(0.08, 0.22, 2)
         inside = ((rows - row) / height) ** 2 + ((columns - column) / width) ** 2 < 1
-        tint = random.normal(0.4 if is_target else -0.4, 0.4)
+        mean_redness = 0.4 if is_target else -0.4
+        tint = random.normal(mean_redness, 0.4)
         image[:, inside] = np.array([[0.6 + tint], [0.6], [0.6 - tint]])
         mask[inside] = is_target
     return (image + random.normal(0, 0.25, image.shape)).astype(np.float32), mask

@@ -1,7 +1,6 @@
-"""The user's own LightningDataModule."""
+"""``data=own``: the user's LightningDataModule, for calibrating their checkpoint."""
 
 from collections.abc import Mapping, Sized
-from typing import Any
 
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.utils.data import DataLoader, IterableDataset
@@ -12,7 +11,7 @@ from lightning_crc.experiments.inputs.module import DataInfo, SplitData
 from lightning_crc.experiments.inputs.splits import Sizes, random_splits
 
 
-def own_data(*, class_path: str, init_args: Mapping[str, Any], split: Sizes, seed: int) -> SplitData:
+def own_data(*, class_path: str, init_args: Mapping[str, object], split: Sizes, seed: int) -> SplitData:
     """Split the module's test set. Its validation set may have picked the checkpoint, so it cannot calibrate."""
     module = import_class(class_path, "data.class_path")(**init_args)
     module.prepare_data()
@@ -29,5 +28,13 @@ def own_data(*, class_path: str, init_args: Mapping[str, Any], split: Sizes, see
     info = DataInfo(f"The test set of {class_path}", None)
     info.facts["Examples"] = f"{len(dataset):,}, from {class_path}.test_dataloader()"
     splits = random_splits(len(dataset), split, seed, info.notes)
-    options = {"batch_size": loader.batch_size, "num_workers": loader.num_workers, "collate_fn": loader.collate_fn}
-    return SplitData(loader.dataset, splits, info, seed=seed, hooks=module, **options)
+    return SplitData(
+        loader.dataset,
+        splits,
+        info,
+        batch_size=loader.batch_size,
+        seed=seed,
+        num_workers=loader.num_workers,
+        collate_fn=loader.collate_fn,
+        hooks=module,
+    )

@@ -1,20 +1,46 @@
-"""The report of multigroup debiasing."""
+"""The report of multigroup debiasing, for the task ``debias``."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from lightning_crc import Debiasing, plots
-from lightning_crc.experiments.reports.report import Report
+from lightning_crc.experiments.reports.report import Report, Row
 from lightning_crc.experiments.tabular.groups import GroupTable
 
 
+@dataclass(frozen=True)
+class _HeldOutBias:
+    """One group's mean of prediction minus outcome on the test split. A figure is None with too few rows for it."""
+
+    n: int
+    before: float | None = None
+    after: float | None = None
+    stderr: float | None = None
+
+    @classmethod
+    def of(cls, errors_before: np.ndarray, errors_after: np.ndarray) -> "_HeldOutBias":
+        n = len(errors_after)
+        if n == 0:
+            return cls(n)
+        stderr = None
+        if n > 1:
+            stderr = float(errors_after.std(ddof=1)) / math.sqrt(n)
+        return cls(n, float(errors_before.mean()), float(errors_after.mean()), stderr)
+
+    def cells(self) -> Row:
+        return {
+            "held-out n": self.n,
+            "held-out bias before": self.before,
+            "held-out bias after": self.after,
+            "standard error": self.stderr,
+        }
+
+
 def groups_report(debiasing: Debiasing, data: GroupTable) -> Report:
-    columns = debiasing.group_names, debiasing.group_sizes, debiasing.offsets, debiasing.bias_bound
-    headings = "group", "calibration n", "offset", "bias bound"
-    rows: list[dict[str, Any]] = [dict(zip(headings, values, strict=True)) for values in zip(*columns, strict=True)]
-    report = Report("Bias by group", data.info.description, debiasing.statement, rows)
+    """Report each group's offset, and its bias on the test split if there is one."""
+    report = Report("Bias by group", data.info.description, debiasing.statement, _calibration_rows(debiasing))
     report.warnings += [*debiasing.warnings, *data.info.notes]
     report.explanations += [
         "The rule adds to a prediction the offset of each group that its row is in.",
@@ -22,21 +48,25 @@ def groups_report(debiasing: Debiasing, data: GroupTable) -> Report:
         "calibration leaves each group some bias of either sign.",
     ]
     if data.splits["test"]:
-        preds, target, groups = data.rows(data.splits["test"])
-        errors = preds - target, debiasing.predict(preds, groups).numpy() - target
-        for row in rows:
-            row |= _held_out(*(error[groups[row["group"]]] for error in errors))
+        for row, bias in zip(report.rows, _held_out_biases(debiasing, data), strict=True):
+            row.update(bias.cells())
     else:
         report.warnings.append("There is no test split, so the bias was not checked on held-out rows.")
-    report.add_figure("bias", plots.group_bias(debiasing)[0], "Bias on the calibration rows, with one standard error.")
+    figure, _ = plots.group_bias(debiasing)
+    report.add_figure("bias", figure, "Bias on the calibration rows, with one standard error.")
     return report
 
 
-def _held_out(before: np.ndarray, after: np.ndarray) -> dict[str, Any]:
-    n = len(after)
-    return {
-        "held-out n": n,
-        "held-out bias before": float(before.mean()) if n else None,
-        "held-out bias after": float(after.mean()) if n else None,
-        "standard error": float(after.std(ddof=1)) / math.sqrt(n) if n > 1 else None,
-    }
+def _calibration_rows(debiasing: Debiasing) -> list[Row]:
+    groups = zip(debiasing.group_names, debiasing.group_sizes, debiasing.offsets, debiasing.bias_bound, strict=True)
+    return [
+        {"group": name, "calibration n": size, "offset": offset, "bias bound": bound}
+        for name, size, offset, bound in groups
+    ]
+
+
+def _held_out_biases(debiasing: Debiasing, data: GroupTable) -> list[_HeldOutBias]:
+    preds, target, members = data.rows(data.splits["test"])
+    before = preds - target
+    after = debiasing.predict(preds, members).numpy() - target
+    return [_HeldOutBias.of(before[members[name]], after[members[name]]) for name in debiasing.group_names]

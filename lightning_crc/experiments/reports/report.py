@@ -1,4 +1,4 @@
-"""A run's report, and its three forms."""
+"""A run's report, and its three forms: text for the terminal, HTML and CSV. The other modules here fill one."""
 
 import base64
 import csv
@@ -8,33 +8,56 @@ import textwrap
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
+from lightning_crc.experiments.finished_run import REPORT, RESULTS
 from lightning_crc.plots.canvas import pyplot
 
-REPORT, RESULTS = "report.html", "results.csv"
+Row = dict[str, object]
+"""One row of a table, as values by their column's heading."""
+
+_LINE_WIDTH = 100
 
 
 @dataclass
 class Section:
-    """A table under a heading, with a note on how to read it."""
+    """A table under a heading, with a note on how to read it. All rows have the same columns."""
 
     title: str
-    rows: list[dict[str, Any]]
+    rows: list[Row]
     note: str = ""
 
     def cells(self) -> list[list[str]]:
         """Give the header and the rows as text."""
-        return [list(self.rows[0]), *([show(value) for value in row.values()] for row in self.rows)]
+        lines = [list(self.rows[0])]
+        for row in self.rows:
+            lines.append([show(value) for value in row.values()])
+        return lines
 
     def to_text(self) -> str:
+        """Align the columns. A single row is turned on its side, with a line for each heading."""
         cells = self.cells()
-        cells = [list(pair) for pair in zip(*cells, strict=True)] if len(self.rows) == 1 else cells
+        if len(self.rows) == 1:
+            cells = [list(pair) for pair in zip(*cells, strict=True)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in cells)
-        return "\n".join([self.title, *(f"  {line.rstrip()}" for line in lines)])
+        lines = [self.title]
+        for row in cells:
+            line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+            lines.append(f"  {line.rstrip()}")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure that has been drawn."""
+
+    caption: str
+    png: bytes
+
+    def in_base64(self) -> str:
+        return base64.b64encode(self.png).decode()
 
 
 @dataclass
@@ -42,33 +65,63 @@ class Report:
     """Everything in it is plain text or numbers, and is escaped where it is written.
 
     Attributes:
+        subject: The data, in a few words.
         statement: The guarantee, or for a study what was done.
-        rows: The results in full, one row for each class, group or method.
+        rows: The results in full, for ``results.csv``: one row for each class, group or method.
+        explanations: How to read the results.
+        figures: By name, which is also the figure's class in the HTML.
         opening: The promise in plain words, and what it costs. By default the statement's first line.
         facts: What was read.
         sections: The tables for a reader, the first of which is also printed. By default ``rows``.
         method: The table that comes last.
-        explanations: How to read them.
-        figures: Captions and PNG files by name.
+        exit_code: What the command exits with once it has printed the report. 1 is taken by errors.
     """
 
     title: str
     subject: str
     statement: str
-    rows: list[dict[str, Any]]
+    rows: list[Row]
     warnings: list[str] = field(default_factory=list)
     explanations: list[str] = field(default_factory=list)
-    figures: dict[str, tuple[str, bytes]] = field(default_factory=dict)
+    figures: dict[str, Picture] = field(default_factory=dict)
     opening: list[str] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
     method: Section | None = None
+    exit_code: int = 0
 
-    def add_figure(self, name: str, figure: Any, caption: str) -> None:
+    def add_figure(self, name: str, figure: Figure, caption: str) -> None:
+        """Draw a figure into the report, and close it."""
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
         pyplot().close(figure)
-        self.figures[name] = caption, buffer.getvalue()
+        self.figures[name] = Picture(caption, buffer.getvalue())
+
+    def add_new_warnings(self, messages: tuple[str, ...]) -> None:
+        """Add those warnings that the report does not have yet."""
+        self.warnings += [message for message in messages if message not in self.warnings]
+
+    def to_text(self) -> str:
+        """Give the short form that the command prints."""
+        opening = "\n".join(_wrapped(line) for line in self._opening())
+        paragraphs = [self.title, opening, self._sections()[0].to_text()]
+        if self.method is not None:
+            paragraphs.append(self.method.to_text())
+        has_conditions = "\n" in self.statement
+        if has_conditions:
+            paragraphs.append(_wrapped(self.statement))
+        paragraphs += [_wrapped(f"Warning: {warning}") for warning in self.warnings]
+        return "\n\n".join(paragraphs)
+
+    def write(self, folder: Path, config: str) -> None:
+        """Write the CSV file and the page, which ends with the settings in ``config``."""
+        # Excel needs the byte order mark to read UTF-8.
+        with (folder / RESULTS).open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
+            writer = csv.writer(file)
+            writer.writerow(self.rows[0])
+            writer.writerows(map(as_cell, row.values()) for row in self.rows)
+        page = _template().render(report=self, opening=self._opening(), sections=self._sections(), config=config)
+        (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
 
     def _opening(self) -> list[str]:
         return self.opening or [self.statement.partition("\n")[0]]
@@ -76,49 +129,69 @@ class Report:
     def _sections(self) -> list[Section]:
         return self.sections or [Section("Results", self.rows)]
 
-    def to_text(self) -> str:
-        tables = [one.to_text() for one in (self._sections()[0], self.method) if one is not None]
-        last = [self.statement] * ("\n" in self.statement) + [f"Warning: {warning}" for warning in self.warnings]
-        return "\n\n".join([self.title, "\n".join(map(_wrapped, self._opening())), *tables, *map(_wrapped, last)])
 
-    def write(self, folder: Path, config: str) -> None:
-        with (folder / RESULTS).open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
-            csv.writer(file).writerows([list(self.rows[0]), *(map(as_cell, row.values()) for row in self.rows)])
-        source = resources.files("lightning_crc.experiments.reports").joinpath("report.html.jinja").read_text("utf-8")
-        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-        environment.filters["heading"] = lambda name: name[:1].upper() + name[1:] if name[:1].isascii() else name
-        template = environment.from_string(source)
-        figures = [(name, caption, base64.b64encode(png).decode()) for name, (caption, png) in self.figures.items()]
-        page = template.render(
-            report=self, opening=self._opening(), sections=self._sections(), figures=figures, config=config
-        )
-        (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
+def _template() -> jinja2.Template:
+    source = resources.files("lightning_crc.experiments.reports").joinpath("report.html.jinja").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["heading"] = _as_heading
+    return environment.from_string(source)
+
+
+def _as_heading(name: str) -> str:
+    """Capitalise a column's name, but leave α and β as they are."""
+    if not name[:1].isascii():
+        return name
+    return name[:1].upper() + name[1:]
 
 
 def facts_as_text(facts: dict[str, str]) -> str:
+    """Give an indented paragraph for each heading and its text."""
     return "\n".join(_wrapped(f"{heading}: {text}", "  ") for heading, text in facts.items())
 
 
 def _wrapped(text: str, indent: str = "") -> str:
-    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.fill(text, 100, initial_indent=indent, subsequent_indent=2 * indent, **options)
+    """Wrap a paragraph, and never break a path or a setting, which the reader may copy."""
+    return textwrap.fill(
+        text,
+        _LINE_WIDTH,
+        initial_indent=indent,
+        subsequent_indent=2 * indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
-def show(value: Any) -> str:
-    """Write a number for a reader. A threshold just below 1 is never rounded up to it.
+def show(value: object) -> str:
+    """Write a value for a reader. A threshold just below 1 is never rounded up to it.
 
     >>> show(0.123456), show(0.9999912), show(1200), show(None)
     ('0.1235', '0.9999912', '1,200', '–')
     """
-    if value is None or (isinstance(value, float) and math.isnan(value)):
+    if value is None:
         return "–"
     if isinstance(value, float):
-        digits = min(17, 1 - math.floor(math.log10(1 - value))) if 0.99 < value < 1 else 4
-        return f"{value:.{max(digits, 4)}g}" if abs(value) >= 0.01 else f"{value:.3g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+        return _show_float(value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    return str(value)
 
 
-def as_cell(value: Any) -> Any:
+def _show_float(value: float) -> str:
+    if math.isnan(value):
+        return "–"
+    if abs(value) < 0.01:
+        return f"{value:.3g}"
+    digits = 4
+    if 0.99 < value < 1:
+        digits_to_tell_from_one = 1 - math.floor(math.log10(1 - value))
+        digits = max(digits, min(17, digits_to_tell_from_one))
+    return f"{value:.{digits}g}"
+
+
+def as_cell(value: object) -> object:
     """Keep a spreadsheet from running a user's text as a formula."""
-    is_formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r"))
-    return f"'{value}" if is_formula else value
+    if not isinstance(value, str):
+        return value
+    if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")):
+        return f"'{value}"
+    return value

@@ -17,7 +17,8 @@ LIMITS = {"n": 1_000_000, "resamples": 100_000}
 def draws(cfg: DictConfig, population: int) -> Iterator[tuple[int, np.ndarray]]:
     """Yield a seed and the rows of each calibration set. They are drawn with replacement, and so independent."""
     for key, most in LIMITS.items():
-        if not isinstance(value := cfg.study[key], int) or not 2 <= value <= most:
+        value = cfg.study[key]
+        if not isinstance(value, int) or not 2 <= value <= most:
             raise InputError(f"study.{key} must be a whole number from 2 to {most:,}, but it is {value!r}.")
     random = np.random.default_rng(cfg.seed)
     for _ in tqdm(range(cfg.study.resamples), desc="Resampling", delay=1, leave=False, disable=None):
@@ -25,6 +26,7 @@ def draws(cfg: DictConfig, population: int) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def description(cfg: DictConfig, population: int) -> str:
+    """Say what a study did, in the place where another report has its guarantee."""
     return (
         f"{cfg.study.resamples:,} calibration sets of {cfg.study.n:,} examples are drawn with replacement from the "
         f"{population:,} in the data, and each rule is measured on all {population:,}. Figures are means over the sets."
@@ -39,6 +41,9 @@ def without_warnings() -> Iterator[None]:
         yield
 
 
-def warning_summary(method: str, each: list[tuple[str, ...]]) -> list[str]:
-    warned = [messages for messages in each if messages]
-    return [f"{method} warned in {len(warned)} of {len(each)} sets, first with: {warned[0][0]}"] if warned else []
+def warning_summary(method: str, warnings_by_set: list[tuple[str, ...]]) -> list[str]:
+    """Give one warning that stands for all of a method's, or none if it had none."""
+    warned = [messages for messages in warnings_by_set if messages]
+    if not warned:
+        return []
+    return [f"{method} warned in {len(warned)} of {len(warnings_by_set)} sets, first with: {warned[0][0]}"]

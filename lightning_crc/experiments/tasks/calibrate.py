@@ -1,85 +1,170 @@
-"""From data to a saved rule and its report, with or without a model."""
+"""The usual task: from data to a saved threshold and its report, with a model or from saved predictions."""
 
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
+from lightning.pytorch import LightningModule
 from omegaconf import DictConfig
 
 from lightning_crc import Calibration, Triage, save_calibration
 from lightning_crc.calibration.record import with_checks
-from lightning_crc.experiments import settings, training
-from lightning_crc.experiments.finished_run import RECORD, RULE_IN
+from lightning_crc.experiments import checkpoints, loss_settings, settings, training
+from lightning_crc.experiments.datasets.saved import Predictions
+from lightning_crc.experiments.finished_run import CHECKPOINT, RECORD, RULE_IN
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData
-from lightning_crc.experiments.measuring import measure_part
+from lightning_crc.experiments.measuring import SplitMeasurement, measure_split
+from lightning_crc.experiments.reports.other_targets import add_other_targets
 from lightning_crc.experiments.reports.report import Report
-from lightning_crc.experiments.reports.threshold import add_other_targets, add_triage, threshold_report
+from lightning_crc.experiments.reports.threshold import threshold_report
+from lightning_crc.experiments.reports.triage import add_triage
+from lightning_crc.experiments.tasks.base import Request, Task
+from lightning_crc.experiments.tasks.labelled_data import read_examples, say_what_was_read, write_results
 from lightning_crc.losses.base import describe
+from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.methods.calibrate import calibrate_quietly
 from lightning_crc.methods.options import Options
 from lightning_crc.methods.registry import method_for
 
-_TARGETS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
+_USUAL_TARGETS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
+_EXPLORATORY_BOOTSTRAP_SETS = 200
 
 
-def calibrate_and_report(cfg: DictConfig, data: Any, folder: Path) -> Report | None:
-    info, second = data.info, settings.rule_in_config(cfg)
-    for one in filter(None, (cfg, second)):  # Before any long work.
-        loss = describe(settings.make_loss(one, info))
-        if loss.rule != "selective" or info.task is not None:
-            method_for(loss.by_unit() if len(info.units) else loss, _options(one))
-    model, calibration, bar = None, None, sys.stderr.isatty()
-    if isinstance(data, SplitData):
-        trained = (training.train if cfg.checkpoint is None else training.calibrate_checkpoint)(cfg, data, folder)
-        if trained is None:
-            return None
-        model, calibration = trained
-        (folder / RECORD).write_text(with_checks(calibration, info.checks).to_json(), encoding="utf-8")
-    outcome = measure_part(cfg, data, model, "calibration").outcome
-    calibration = _save(calibration or calibrate_quietly(outcome, _options(cfg), bar), cfg, info, folder / RECORD)
-    rules, others = [calibration], _other_targets(cfg, outcome, calibration)
-    if second is not None:
-        rule_in = calibrate_quietly(measure_part(second, data, model, "calibration").outcome, _options(second), bar)
-        origin = {name: getattr(calibration, name) for name in ("fingerprint", "scores_from", "scores_at", "precision")}
-        rules.append(_save(replace(rule_in, **origin), cfg, info, folder / RULE_IN))
-    held_out = measure_part(cfg, data, model, "test", rules + others) if data.splits["test"] else None
-    report = threshold_report(calibration, info, held_out)
-    if second is not None:
-        triage = Triage(rule_out=calibration, rule_in=rules[1])
-        met = None
+class Calibrate(Task):
+    def is_asked_for(self, cfg: DictConfig) -> bool:
+        return True
+
+    def run(self, request: Request) -> Report | None:
+        cfg = request.cfg
+        data = read_examples(cfg)
+        say_what_was_read(data)
+        rule_in_cfg = loss_settings.rule_in_config(cfg)
+        _check_method(cfg, data.info)
+        if rule_in_cfg is not None:
+            _check_method(rule_in_cfg, data.info)
+
+        if not isinstance(data, SplitData):
+            report = _Calibrator(cfg, rule_in_cfg, data, request.folder).calibrate_and_report()
+        else:
+            trained = training.calibrated_model(cfg, data, request.folder)
+            if trained is None:
+                return None  # Under DDP the first process alone goes on.
+            # Saved at once, so that a failure in what follows does not lose it.
+            _write_record(with_checks(trained.calibration, data.info.checks), request.folder / RECORD)
+            calibrator = _Calibrator(cfg, rule_in_cfg, data, request.folder, trained.model)
+            report = calibrator.calibrate_and_report(trained.calibration)
+        write_results(request, report, data)
+        return report
+
+
+@dataclass(frozen=True)
+class _Calibrator:
+    """The steps from scores to a report.
+
+    Attributes:
+        rule_in_cfg: The settings of triage's second rule, or None without triage.
+        model: What gives the scores, or None where ``data`` holds them.
+    """
+
+    cfg: DictConfig
+    rule_in_cfg: DictConfig | None
+    data: SplitData | Predictions
+    folder: Path
+    model: LightningModule | None = None
+
+    def calibrate_and_report(self, calibration: Calibration | None = None) -> Report:
+        """Choose the threshold, unless the model came with its ``calibration``, save it, and test it."""
+        info = self.data.info
+        outcome = measure_split(self.cfg, self.data, self.model, "calibration").outcome
+        if calibration is None:
+            calibration = _calibrate(self.cfg, outcome)
+        calibration = with_checks(calibration, info.checks)
+        _write_record(calibration, self.folder / RECORD)
+        if info.doubts:
+            self._store_in_checkpoint(calibration)
+        other_targets = _other_targets(self.cfg, outcome, calibration)
+
+        if self.rule_in_cfg is None:
+            held_out = self._measure_held_out([calibration, *other_targets])
+            report = threshold_report(calibration, info, held_out)
+        else:
+            rule_in = self._calibrate_rule_in(self.rule_in_cfg, calibration)
+            held_out = self._measure_held_out([calibration, rule_in, *other_targets])
+            report = threshold_report(calibration, info, held_out)
+            self._add_triage(report, Triage(rule_out=calibration, rule_in=rule_in), self.rule_in_cfg, held_out)
+        add_other_targets(report, calibration, other_targets, held_out)
+        return report
+
+    def _calibrate_rule_in(self, rule_in_cfg: DictConfig, rule_out: Calibration) -> Calibration:
+        outcome = measure_split(rule_in_cfg, self.data, self.model, "calibration").outcome
+        # Both rules were measured on the same scores.
+        rule_in = replace(
+            _calibrate(rule_in_cfg, outcome),
+            fingerprint=rule_out.fingerprint,
+            scores_from=rule_out.scores_from,
+            scores_at=rule_out.scores_at,
+            precision=rule_out.precision,
+        )
+        rule_in = with_checks(rule_in, self.data.info.checks)
+        _write_record(rule_in, self.folder / RULE_IN)
+        self._store_in_checkpoint(rule_in)
+        return rule_in
+
+    def _add_triage(
+        self, report: Report, triage: Triage, rule_in_cfg: DictConfig, held_out: SplitMeasurement | None
+    ) -> None:
+        evaluation = None
         if held_out is not None:
-            met = triage.evaluate(held_out.outcome, measure_part(second, data, model, "test", rules).outcome)
-        add_triage(report, triage, met, info)
-    add_other_targets(report, [calibration, *others], held_out)
-    return report
+            rules = [triage.rule_out, triage.rule_in]
+            for_rule_in = measure_split(rule_in_cfg, self.data, self.model, "test", rules)
+            evaluation = triage.evaluate(held_out.outcome, for_rule_in.outcome)
+        add_triage(report, triage, evaluation, self.data.info)
+
+    def _measure_held_out(self, rules: list[Calibration]) -> SplitMeasurement | None:
+        if not self.data.splits["test"]:
+            return None
+        return measure_split(self.cfg, self.data, self.model, "test", rules)
+
+    def _store_in_checkpoint(self, calibration: Calibration) -> None:
+        """Put a record that training did not store, or stored without its failed checks, beside its weights."""
+        if calibration.fingerprint is not None:
+            save_calibration(calibration, self.folder / CHECKPOINT, weights_only=not checkpoints.is_trusted(self.cfg))
 
 
-def _options(cfg: DictConfig, **changes: Any) -> Options:
-    return Options(**{"alpha": cfg.alpha, **settings.method_options(cfg), **changes})
+def _check_method(cfg: DictConfig, info: DataInfo) -> None:
+    """Refuse a method that does not fit the loss, before any long work."""
+    loss = describe(loss_settings.make_loss(cfg, info))
+    if loss.rule == "selective" and info.task is None:
+        return
+    if info.has_units:
+        loss = loss.by_unit()
+    method_for(loss, _options(cfg))
 
 
-def _save(calibration: Calibration, cfg: DictConfig, info: DataInfo, path: Path) -> Calibration:
-    record: Calibration = with_checks(calibration, info.checks)
-    path.write_text(record.to_json(), encoding="utf-8")
-    if calibration.fingerprint is not None and (info.doubts or path.name == RULE_IN):
-        save_calibration(record, path.with_name(training.CHECKPOINT), weights_only=cfg.trust_checkpoint is not True)
-    return record
+def _options(cfg: DictConfig) -> Options:
+    return Options(**{"alpha": cfg.alpha, **settings.method_options(cfg)})
 
 
-def _other_targets(cfg: DictConfig, outcome: Any, calibration: Calibration) -> list[Calibration]:
+def _calibrate(cfg: DictConfig, outcome: Outcome) -> Calibration:
+    return calibrate_quietly(outcome, _options(cfg), sys.stderr.isatty())
+
+
+def _write_record(calibration: Calibration, path: Path) -> None:
+    path.write_text(calibration.to_json(), encoding="utf-8")
+
+
+def _other_targets(cfg: DictConfig, outcome: Outcome, calibration: Calibration) -> list[Calibration]:
     """Calibrate for the two usual targets on either side of α."""
     if calibration.risk_bound is None or calibration.alpha is None:
         return []
-    below, above = ([one for one in _TARGETS if sign * (one - calibration.alpha) > 1e-9] for sign in (-1, 1))
-    found = []
+    below = [target for target in _USUAL_TARGETS if calibration.alpha - target > 1e-9]
+    above = [target for target in _USUAL_TARGETS if target - calibration.alpha > 1e-9]
+    n_bootstrap = min(calibration.n_bootstrap, _EXPLORATORY_BOOTSTRAP_SETS)
+    calibrations = []
     for alpha in below[-2:] + above[:2]:
+        options = replace(_options(cfg), alpha=alpha, n_bootstrap=n_bootstrap)
         try:
-            found.append(
-                calibrate_quietly(
-                    outcome, _options(cfg, alpha=alpha, n_bootstrap=min(calibration.n_bootstrap, 200)), False
-                )
-            )
+            calibrations.append(calibrate_quietly(outcome, options, False))
         except ValueError:
             continue  # One of the paper's bounds may leave no room at this α.
-    return found
+    return calibrations

@@ -1,0 +1,152 @@
+"""From the settings under ``loss`` to a loss that fits the data, or to an error that names one which does.
+
+``training`` and ``measuring`` build their losses here. What the settings leave out or null, the data supplies.
+"""
+
+import inspect
+import math
+from collections.abc import Callable
+
+from omegaconf import DictConfig, OmegaConf
+
+from lightning_crc.experiments import settings
+from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.inputs.module import DataInfo
+from lightning_crc.losses.base import LOSSES, Loss, describe
+from lightning_crc.losses.description import Description
+from lightning_crc.losses.operating_point import OperatingPointLoss
+from lightning_crc.losses.segmentation import FNRLoss, SegmentationLoss
+
+_ONLY_CONFIDENCE = "This file has only the top label's confidence, so it needs loss=selective."
+_CLASSIFIERS_COUNTERPART = {"fnr": "sensitivity", "lesion": "sensitivity", "fdr": "precision"}
+_RULE_OUT_LOSSES = ("sensitivity", "fnr", "lesion")
+_RULE_OUT_ONLY_SETTINGS = ("empty", "overlap")
+
+
+def loss_name(cfg: DictConfig) -> str:
+    """Give the loss's name as in ``loss=fdr``."""
+    return str(getattr(settings.target_of(cfg.loss), "name", None))
+
+
+def make_loss(cfg: DictConfig, info: DataInfo) -> Loss:
+    """Build an empty loss for this data."""
+    target = settings.target_of(cfg.loss)
+    name = loss_name(cfg)
+    given = settings.given_arguments(cfg.loss)
+    if _is_subclass(target, SegmentationLoss):
+        _check_mask_loss(name, info)
+        # The subclasses pass their keywords on, so it is the base that lists them.
+        return target(**settings.arguments_from_data(info, SegmentationLoss) | given)
+    arguments = settings.arguments_from_data(info, target) | given
+    if _is_subclass(target, OperatingPointLoss):
+        _check_operating_point(name, info)
+        return target(**arguments | _operating_point_arguments(cfg, info))
+    loss = target(**arguments)
+    _check_other_loss(name, describe(loss), info)
+    return loss
+
+
+def _is_subclass(target: Callable, base: type) -> bool:
+    """A ``_target_`` may also be a function."""
+    return isinstance(target, type) and issubclass(target, base)
+
+
+def _check_mask_loss(name: str, info: DataInfo) -> None:
+    if info.task == "confidence":
+        raise InputError(_ONLY_CONFIDENCE)
+    if info.task == "classification":
+        advice = "Use loss=selective to abstain."
+        if name in _CLASSIFIERS_COUNTERPART:
+            advice = f"For the same promise about a classifier, set loss={_CLASSIFIERS_COUNTERPART[name]}. {advice}"
+        raise InputError(f"loss={name} is for masks, and this data has labels. {advice}")
+
+
+def _check_operating_point(name: str, info: DataInfo) -> None:
+    if info.task == "confidence":
+        raise InputError(_ONLY_CONFIDENCE)
+    if info.has_many_items and info.columns is None:
+        instead = "fnr" if name in ("sensitivity", "npv") else "fdr"
+        raise InputError(f"loss={name} is for a classifier, and this data has masks. Use loss={instead}.")
+
+
+def _check_other_loss(name: str, loss: Description, info: DataInfo) -> None:
+    if info.task == "confidence" and not loss.ranked:
+        raise InputError(_ONLY_CONFIDENCE)
+    if info.task == "classification" and info.columns == 1 and loss.rule == "multiclass":
+        raise InputError(f"loss={name} needs a score for each class, and this data has one. Use loss=sensitivity.")
+    if loss.is_users or not info.has_many_items:
+        return
+    if info.columns is None:
+        raise InputError(f"loss={name} is for labels, and this data has masks. Use loss=fdr, fnr, lesion, iou or dice.")
+    raise InputError(
+        f"loss={name} is for one label an example, and this data has {info.columns}. Use loss=sensitivity, "
+        "specificity, precision or npv for each label, or loss=fdr or fnr for all of an example's together."
+    )
+
+
+def _operating_point_arguments(cfg: DictConfig, info: DataInfo) -> dict[str, object]:
+    n_scores = info.columns or info.num_classes
+    task = cfg.loss.get("task") or _operating_point_task(info, n_scores)
+    num_classes = None if task == "binary" else n_scores
+    return {"task": task, "num_classes": cfg.loss.get("num_classes") or num_classes}
+
+
+def _operating_point_task(info: DataInfo, n_scores: int | None) -> str:
+    if info.has_many_items:
+        return "multilabel"
+    if n_scores == 1:
+        return "binary"
+    if n_scores and n_scores != 2:
+        return "multiclass"
+    # Where it is not plain which of two named classes is the positive one, each gets a threshold.
+    are_numbered = tuple(map(str, info.class_names)) in ((), ("0", "1"))
+    if are_numbered or info.reading.get("positive") is not None:
+        return "binary"
+    return "multiclass"
+
+
+def make_misses(cfg: DictConfig, info: DataInfo) -> FNRLoss | None:
+    """For a loss of masks, give the false negative rate on the same grid, from which recall follows."""
+    loss = make_loss(cfg, info)
+    if not isinstance(loss, SegmentationLoss):
+        return None
+    thresholds = settings.plain(cfg.loss).get("thresholds")
+    if isinstance(thresholds, list):
+        # Flagging nothing shows which examples have anything to find.
+        flag_nothing = math.inf if loss.scale else 1.0
+        thresholds = sorted({*thresholds, flag_nothing})
+    given = settings.given_arguments(cfg.loss)
+    if settings.target_of(cfg.loss) is not FNRLoss:
+        shared = inspect.signature(SegmentationLoss).parameters
+        given = {name: value for name, value in given.items() if name in shared}
+    arguments = settings.arguments_from_data(info, SegmentationLoss) | given
+    arguments.update(thresholds=thresholds, empty="zero")
+    return FNRLoss(**arguments)
+
+
+def rule_in_config(cfg: DictConfig) -> DictConfig | None:
+    """Give the settings of triage's second rule, which shares all that it can with the first. None without triage."""
+    rule_in_name = OmegaConf.select(cfg, "triage.loss")
+    if rule_in_name is None:
+        return None
+    _check_triage_losses(cfg, rule_in_name)
+    rule_in = settings.plain(cfg)
+    for key in _RULE_OUT_ONLY_SETTINGS:
+        rule_in["loss"].pop(key, None)
+    rule_in["loss"]["_target_"] = f"lightning_crc.{LOSSES[rule_in_name].__name__}"
+    rule_in["alpha"] = cfg.triage.alpha
+    if cfg.method.name in (None, "monotone"):
+        rule_in["method"] = {"name": "proved"}
+    return OmegaConf.create(rule_in)
+
+
+def _check_triage_losses(cfg: DictConfig, rule_in_name: str) -> None:
+    rule_out_name = loss_name(cfg)
+    if rule_out_name not in _RULE_OUT_LOSSES:
+        raise InputError("Triage rules out with loss=sensitivity, or for masks with loss=fnr or loss=lesion. Set one.")
+    is_for_masks = _is_subclass(settings.target_of(cfg.loss), SegmentationLoss)
+    allowed = ["fdr"] if is_for_masks else ["specificity", "precision"]
+    if rule_in_name not in allowed:
+        raise InputError(
+            f"With loss={rule_out_name}, triage.loss must be {' or '.join(allowed)}, but it is {rule_in_name!r}."
+        )

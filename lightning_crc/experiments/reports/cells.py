@@ -1,0 +1,97 @@
+"""How classes, rates, costs and thresholds read in a cell. Every table of a threshold's report words them here."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from lightning_crc import Calibration
+from lightning_crc.calibration.per_class import ClassEvaluation, ClassView, class_views, is_per_class
+from lightning_crc.experiments.inputs.module import DataInfo
+from lightning_crc.experiments.reports.report import Row, show
+
+INTERVALS = "Ranges are approximate 95% intervals."
+_Z = 1.959964  # The normal quantile of a 95% interval.
+
+
+def controlled_views(calibration: Calibration) -> list[ClassView]:
+    """Give the thresholds that carry a promise. A table has a row for each."""
+    return [view for view in class_views(calibration) if view.is_controlled]
+
+
+def class_name(index: int, info: DataInfo) -> str:
+    if index < len(info.class_names):
+        return str(info.class_names[index])
+    return f"class {index}"
+
+
+def class_cell(calibration: Calibration, index: int, info: DataInfo) -> Row:
+    """Give the column "class", which a rule with one threshold does not have."""
+    if not is_per_class(calibration):
+        return {}
+    return {"class": class_name(index, info)}
+
+
+def threshold_in_words(calibration: Calibration, view: ClassView) -> str:
+    if not math.isinf(view.cut):
+        return show(view.threshold)
+    verb = "accepts" if calibration.rule == "selective" else "flags"
+    if view.cut < 0:
+        return f"none: it {verb} everything"
+    return f"none: it {verb} nothing"
+
+
+def percent(share: float) -> str:
+    if math.isnan(share):
+        return "–"
+    return f"{share:.1%}"
+
+
+def with_interval(share: float, stderr: float, counted: float) -> str:
+    """Give Wilson's interval, for as many independent trials as would have this standard error.
+
+    With p the share and n the trials, it is (p + z²/2n ± z √(p(1 − p)/n + z²/4n²)) / (1 + z²/n).
+
+    >>> with_interval(0.0, 0.0, 20)
+    '0.0% (0.0 to 16.1)'
+    """
+    if math.isnan(share) or not counted:
+        return "–"
+    trials = counted
+    if stderr:
+        # Losses that vary less than coin flips count for more, but one more example could still be a total loss.
+        trials = max(counted, share * (1 - share) / (stderr**2 + counted**-2))
+    middle = share + _Z**2 / (2 * trials)
+    spread = _Z * math.sqrt(share * (1 - share) / trials + (_Z / trials) ** 2 / 4)
+    denominator = 1 + _Z**2 / trials
+    low = 100 * (middle - spread) / denominator
+    high = 100 * (middle + spread) / denominator
+    return f"{percent(share)} ({max(low, 0):.1f} to {high:.1f})"
+
+
+def risk_with_interval(held_out: ClassEvaluation) -> str:
+    return with_interval(held_out.risk, held_out.stderr, held_out.counted)
+
+
+def cost_heading(name: str) -> str:
+    """Give the heading for a field of ``Cost``."""
+    return name.replace("_", " ")
+
+
+def cost_in_words(name: str, value: float) -> str:
+    """Write a field of ``Cost``. All but the size of a set are shares."""
+    if name == "set_size":
+        return f"{value:.2f}"
+    return percent(value)
+
+
+def span(values: Sequence[float], in_words: Callable[[float], str] = percent) -> str:
+    """Give the range of a figure over the classes, or one number where its ends read the same.
+
+    >>> span([0.3, math.nan, 0.1]), span([0.2])
+    ('10.0% to 30.0%', '20.0%')
+    """
+    known = [value for value in values if not math.isnan(value)]
+    lowest = in_words(min(known, default=math.nan))
+    highest = in_words(max(known, default=math.nan))
+    if lowest == highest:
+        return lowest
+    return f"{lowest} to {highest}"

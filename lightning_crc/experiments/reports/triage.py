@@ -1,0 +1,57 @@
+"""Turn the report of a rule-out into that of triage, for the task ``calibrate`` with ``triage.loss``."""
+
+from lightning_crc import Triage
+from lightning_crc.calibration.per_class import evaluation_of_class, of_class
+from lightning_crc.calibration.triage import TriageEvaluation
+from lightning_crc.experiments.inputs.module import DataInfo
+from lightning_crc.experiments.reports import cells
+from lightning_crc.experiments.reports.report import Report, Row, Section
+from lightning_crc.experiments.reports.threshold import method_rows, promise
+
+_RULE = 'The answer is "yes" above the second threshold, "no" up to the lower one, and else "unsure".'
+
+
+def add_triage(report: Report, triage: Triage, evaluation: TriageEvaluation | None, info: DataInfo) -> None:
+    """Put both promises first, and with a test split what the three answers came to."""
+    report.title = "Triage: yes, no or unsure"
+    report.statement = triage.statement
+    report.opening = [
+        f'Answers of "no": {promise(triage.rule_out, info)}',
+        f'Answers of "yes": {promise(triage.rule_in, info)}',
+    ]
+    report.add_new_warnings(triage.rule_in.warnings)
+    report.method = Section("Method", method_rows(triage.rule_out, info) + method_rows(triage.rule_in, info))
+    report.explanations[0] = _RULE
+    if evaluation is None:
+        return
+
+    classes = [view.index for view in cells.controlled_views(triage.rule_out)]
+    _add_columns(report.rows, triage, evaluation, classes)
+    report.sections[0].title += " of the rule-out alone"
+    rows = [_held_out_row(triage, evaluation, index, info) for index in classes]
+    report.sections.insert(0, Section("Held-out triage", rows, cells.INTERVALS))
+    unsure = cells.span([of_class(evaluation.unsure, index) for index in classes])
+    report.opening.append(f'The cost, on the held-out data: {unsure} is "unsure".')
+
+
+def _held_out_row(triage: Triage, evaluation: TriageEvaluation, index: int, info: DataInfo) -> Row:
+    return {
+        **cells.class_cell(triage.rule_out, index, info),
+        'missed by "no"': cells.risk_with_interval(evaluation_of_class(evaluation.rule_out, index)),
+        f'"yes": {triage.rule_in.label}': cells.risk_with_interval(evaluation_of_class(evaluation.rule_in, index)),
+        "unsure": cells.percent(of_class(evaluation.unsure, index)),
+    }
+
+
+def _add_columns(rows: list[Row], triage: Triage, evaluation: TriageEvaluation, controlled: list[int]) -> None:
+    """Extend ``results.csv``, with empty cells for a class that is not controlled."""
+    for index, row in enumerate(rows):
+        added = {
+            "rule-in threshold": of_class(triage.rule_in.threshold, index),
+            "held-out unsure": of_class(evaluation.unsure, index),
+            "held-out rule-in risk": of_class(evaluation.rule_in.risk, index),
+        }
+        if index in controlled:
+            row.update(added)
+        else:
+            row.update(dict.fromkeys(added))

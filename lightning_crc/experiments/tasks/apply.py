@@ -1,0 +1,45 @@
+"""``experiment=apply``: use a finished run's rule on new data. ``apply_tables`` and ``apply_images`` do the work."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from lightning_crc.experiments import checkpoints, settings
+from lightning_crc.experiments.advice import in_settings, with_unit_name
+from lightning_crc.experiments.finished_run import APPLIED, FinishedRun
+from lightning_crc.experiments.inputs.paths import existing
+from lightning_crc.experiments.reports.report import facts_as_text
+from lightning_crc.experiments.tasks.apply_images import apply_to_images
+from lightning_crc.experiments.tasks.apply_tables import apply_to_table
+from lightning_crc.experiments.tasks.base import Request, Task
+
+
+class Apply(Task):
+    keys = ("run",)
+
+    def is_asked_for(self, cfg: DictConfig) -> bool:
+        return "run" in cfg
+
+    def run(self, request: Request) -> None:
+        finished = FinishedRun.open(request.cfg.run)
+        facts = _write_decisions(request.cfg, finished, request.folder)
+        paragraphs = [
+            facts_as_text({"Rule": f"That of {finished.folder}", **facts}),
+            with_unit_name(finished.rule.statement, finished.unit_name),
+            *(f"Warning: {in_settings(message)}" for message in request.warnings),
+        ]
+        summary = "\n\n".join(paragraphs)
+        (request.folder / APPLIED).write_text(f"{summary}\n", encoding="utf-8", errors="replace")
+        print(f"{summary}\n\nResults: {request.folder}")
+
+
+def _write_decisions(cfg: DictConfig, finished: FinishedRun, folder: Path) -> dict[str, str]:
+    """Decide on the new data, which is of the kind that the run read, and give the facts to print."""
+    source = existing(cfg.data.path)
+    model = checkpoints.model_of_run(cfg, finished)
+    read_score_maps = finished.data.get("masks") is not None
+    if model is not None or read_score_maps:
+        return apply_to_images(finished, model, source, folder)
+    table_settings = settings.plain(cfg.data)
+    del table_settings["path"]
+    return apply_to_table(finished, source, folder, **table_settings)
