@@ -11,7 +11,7 @@ import torch
 
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.inputs import arrays
-from lightning_crc.experiments.tabular import records, workbooks
+from lightning_crc.experiments.tabular.formats import limits
 from tests.experiments.conftest import classifier_outputs
 from tests.experiments.tabular import OTHER, N, P, Y, advice, everything, load, words, write
 
@@ -137,11 +137,11 @@ def test_a_file_that_is_cut_short_is_named(tmp_path, name):
 @pytest.mark.parametrize(
     ("module", "limit", "name"),
     [
-        (workbooks, "MAX_UNPACKED", "a.xlsx"),
-        (workbooks, "MAX_CELLS", "a.xlsx"),
-        (records, "MAX_UNPACKED", "a.parquet"),
-        (records, "MAX_CELLS", "a.parquet"),
-        (records, "MAX_CELLS", "a.jsonl"),
+        (limits, "MAX_UNPACKED", "a.xlsx"),
+        (limits, "MAX_CELLS", "a.xlsx"),
+        (limits, "MAX_UNPACKED", "a.parquet"),
+        (limits, "MAX_CELLS", "a.parquet"),
+        (limits, "MAX_CELLS", "a.jsonl"),
         (arrays, "MAX_BYTES", "a.pt"),
     ],
 )

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.inputs import arrays
 from lightning_crc.experiments.tabular import cells, tables
-from lightning_crc.experiments.tabular.contradictions import read_checked
+from lightning_crc.experiments.tabular.checked_reading import read_checked
+from lightning_crc.experiments.tabular.formats.delimited import DELIMITERS
 from lightning_crc.experiments.tabular.groups import group_table
-from lightning_crc.experiments.tabular.layouts import Layout
-from lightning_crc.experiments.tabular.sources import open_source
+from lightning_crc.experiments.tabular.opening import open_predictions
+from lightning_crc.experiments.tabular.roles import ColumnRoles
 
 CLEAN = "label,prediction,confidence\n1,1,0.9\n2,0,0.25\n0,0,0.5\n"
 SAME = {
@@ -58,7 +59,7 @@ REFUSED = {
 
 
 def read(path):
-    return read_checked(open_source(path), Layout())
+    return read_checked(open_predictions(path), ColumnRoles())
 
 
 @pytest.mark.parametrize("name", SAME)
@@ -93,7 +94,7 @@ def test_score_columns_are_matched_to_labels_by_name(tmp_path, text, scores, tar
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(
     rows=st.lists(st.tuples(st.floats(allow_nan=False), st.text('aé ,;"\n|', max_size=6)), min_size=1, max_size=5),
-    delimiter=st.sampled_from(tables.DELIMITERS),
+    delimiter=st.sampled_from(DELIMITERS),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le"]),
 )
 def test_what_the_csv_module_writes_is_read_back(tmp_path_factory, rows, delimiter, encoding):

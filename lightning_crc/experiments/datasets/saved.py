@@ -1,30 +1,32 @@
-"""Saved predictions, which are calibrated without a model."""
+"""Saved predictions, which are calibrated without a model.
+
+``predictions`` is the ``_target_`` of ``data=predictions``. It joins the steps of ``tabular``, or hands a folder of
+score maps to ``imaging``.
+"""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from lightning_crc.experiments.datasets.saved_arrays import SavedArrays
+from lightning_crc.experiments.datasets.saved_facts import column_facts, label_facts
 from lightning_crc.experiments.errors import InputError, some
-from lightning_crc.experiments.imaging.images import as_scores
-from lightning_crc.experiments.imaging.map_datasets import Reader, from_folder, is_hard
-from lightning_crc.experiments.imaging.masks import as_labels
+from lightning_crc.experiments.imaging.map_datasets import Reader, from_folder
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.inputs.splits import Sizes, Splits
-from lightning_crc.experiments.tabular.contradictions import read_checked
-from lightning_crc.experiments.tabular.layouts import Layout
-from lightning_crc.experiments.tabular.predictions import Outputs, outside
-from lightning_crc.experiments.tabular.rows import Rows, doubt_copies, select_rows
-from lightning_crc.experiments.tabular.sources import Names, Source, as_names, open_source
+from lightning_crc.experiments.tabular.checked_reading import read_checked
+from lightning_crc.experiments.tabular.opening import open_predictions
+from lightning_crc.experiments.tabular.prediction_file import Names, PredictionFile, as_names
+from lightning_crc.experiments.tabular.roles import ColumnRoles
+from lightning_crc.experiments.tabular.rows import SelectedRows, select_rows
 
-BATCH_ROWS, BATCH_VALUES = 4096, 2**22
+BATCH_ROWS = 4096
+BATCH_VALUES = 2**22
 
 
 @dataclass(frozen=True)
@@ -36,14 +38,18 @@ class Predictions:
     read: Reader
 
     def batches(self, part: str) -> Iterator[tuple[Tensor, Tensor]]:
-        indices, columns = self.splits[part], self.info.columns
-        # Maps may differ in size, so they go one by one.
-        step = 1 if columns is None else min(BATCH_ROWS, math.ceil(BATCH_VALUES / columns))
-        for start in tqdm(
-            range(0, len(indices), step), desc=f"Reading the {part} split", delay=1, leave=False, disable=None
-        ):
-            scores, target = self.read(indices[start : start + step])
+        """Give the scores and labels of one split, in batches that fit in memory."""
+        indices = self.splits[part]
+        batch_size = self._batch_size()
+        starts = range(0, len(indices), batch_size)
+        for start in tqdm(starts, desc=f"Reading the {part} split", delay=1, leave=False, disable=None):
+            scores, target = self.read(indices[start : start + batch_size])
             yield torch.as_tensor(scores), torch.as_tensor(target)
+
+    def _batch_size(self) -> int:
+        if self.info.columns is None:
+            return 1  # Maps may differ in size.
+        return min(BATCH_ROWS, math.ceil(BATCH_VALUES / self.info.columns))
 
 
 def predictions(
@@ -64,130 +70,95 @@ def predictions(
     unit: str | None = None,
     mask_pattern: str | None = None,
 ) -> Predictions:
-    """Read a table, a file of arrays, or a folder of score maps with a folder of masks."""
-    if (folder := existing(path)).is_dir():
+    """Read a table, a file of arrays, or a folder of score maps with a folder of masks.
+
+    Args:
+        path: The file or the folder.
+        masks: The folder of masks, for a folder of score maps.
+        num_classes: The number of classes, where the shapes do not tell.
+        ignore_index: The label that marks unlabelled rows or pixels.
+        split: The sizes of the calibration and test parts, where the data does not list them.
+        seed: Seeds the split.
+        target: The column of the truth, or one for each label. Like the next three, needed only where in doubt.
+        score: The column of scores, or one for each class or label.
+        prediction: The column of predicted labels, where the score is the confidence in them.
+        positive: The one of two labels that a high score stands for.
+        labels: A second file with the truth, beside a file of arrays.
+        sheet: The sheet of a workbook.
+        parts: The values of the split column whose rows to use.
+        unit: What tells the examples that belong together: a column of ids, or for a folder a part of the names.
+        mask_pattern: How a mask is named after its score map.
+    """
+    location = existing(path)
+    if location.is_dir():
         if any(value is not None for value in (target, score, prediction, positive, labels, sheet, parts)):
-            raise InputError(f"{folder} is a folder, which has no columns to name. Its masks go in data.masks.")
-        options = {"unit": unit, "mask_pattern": mask_pattern}
-        return Predictions(*from_folder(folder, masks, num_classes, ignore_index, split=split, seed=seed, **options))
+            raise InputError(f"{location} is a folder, which has no columns to name. Its masks go in data.masks.")
+        info, splits, read = from_folder(
+            location, masks, num_classes, ignore_index, unit=unit, mask_pattern=mask_pattern, split=split, seed=seed
+        )
+        return Predictions(info, splits, read)
+
     if len(as_names(prediction)) > 1:
         raise InputError("data.prediction is the one column of predicted labels. List scores in data.score.")
-    source = open_source(path, [*as_names(target), *as_names(score), *as_names(prediction)], sheet, labels)
-    given = Layout(
-        source.named(target, "target"),
-        source.named(score, "score"),
-        next(iter(source.named(prediction, "prediction")), None),
-        None if positive is None else str(positive),
-    )
-    if both := set(given.target) & {*given.score, given.prediction}:
-        raise InputError(f"{some(both)} cannot be both the truth and the model's output. Correct data.target.")
-    rows = select_rows(source, unit, as_names(parts))
-    rows.facts = {"File": source.table.where + (f", with the labels in {labels}" if labels else "")} | rows.facts
-    info, read = _from_outputs(rows, read_checked(rows.source, given, ignore_index), num_classes, ignore_index)
-    return Predictions(info, rows.split(split, seed), read)
+    file = open_predictions(path, [*as_names(target), *as_names(score), *as_names(prediction)], sheet, labels)
+    given = _given_roles(file, target, score, prediction, positive)
+    rows = select_rows(file, unit, as_names(parts))
+    outputs = read_checked(rows.file, given, ignore_index)
+    arrays = SavedArrays.checked(file.table.path, outputs, num_classes, ignore_index)
 
-
-def _from_outputs(
-    rows: Rows, outputs: Outputs, num_classes: int | None, ignore_index: int | None
-) -> tuple[DataInfo, Reader]:
-    source, scores, target, layout = rows.source, outputs.scores, outputs.target, outputs.layout
-    path = source.table.path
-    task, num_classes = _task(path, outputs, num_classes)
-    _check_scores(path, outputs)
-    if task == "confidence" and ignore_index is not None:
-        raise InputError("data.ignore_index does not apply to confidences. Remove the unlabelled rows.")
-
-    def read(indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        labels = target[indices]
-        if task not in ("classification", "confidence"):
-            where = f"Mask {indices[0]} of {path}" if scores.ndim > 2 else f"{layout.target[0]!r} in {path}"
-            labels = as_labels(labels, where, num_classes if task == "multiclass" else None, ignore_index)
-        return as_scores(scores[indices], str(path)), labels.astype(np.float64) if task == "classification" else labels
-
-    doubt_copies(rows, scores, target)
+    rows.check_for_copies(outputs.scores, outputs.target)
     rows.notes += outputs.notes
-    if task == "binary" and scores.ndim > 3 and scores.shape[1] > 1:
+    if arrays.may_have_class_axis:
         rows.notes.append("Each example is read as one volume. If axis 1 holds classes, set data.num_classes.")
-    facts = rows.facts | _column_facts(outputs) | _label_facts(source, outputs, task, read)
-    reading = {"score": list(layout.score), "prediction": layout.prediction, "positive": layout.positive}
+    info = _describe(rows, arrays, labels)
+    return Predictions(info, rows.split(split, seed), arrays.read)
+
+
+def _given_roles(
+    file: PredictionFile, target: Names, score: Names, prediction: Names, positive: str | None
+) -> ColumnRoles:
+    """Give the roles that the settings name, in the file's spelling."""
+    target_titles = file.named(target, "target")
+    score_titles = file.named(score, "score")
+    prediction_titles = file.named(prediction, "prediction")
+    in_both = set(target_titles) & {*score_titles, *prediction_titles}
+    if in_both:
+        raise InputError(f"{some(in_both)} cannot be both the truth and the model's output. Correct data.target.")
+    return ColumnRoles(
+        target=target_titles,
+        score=score_titles,
+        prediction=prediction_titles[0] if prediction_titles else None,
+        positive=None if positive is None else str(positive),
+    )
+
+
+def _describe(rows: SelectedRows, arrays: SavedArrays, labels_path: str | None) -> DataInfo:
+    outputs = arrays.outputs
+    roles = outputs.roles
+    files = rows.file.where
+    if labels_path:
+        files += f", with the labels in {labels_path}"
+    facts = {"File": files, **rows.facts, **column_facts(outputs), **label_facts(rows.file, arrays)}
+    reading = {
+        "score": list(roles.score),
+        "prediction": roles.prediction,
+        "positive": roles.positive,
+        "shape": list(outputs.scores.shape[1:]),
+    }
     return DataInfo(
-        f"Predictions in {path}",
-        task,
-        num_classes,
-        ignore_index,
-        outputs.from_logits,
+        description=f"Predictions in {arrays.path}",
+        task=arrays.task,
+        num_classes=arrays.num_classes,
+        ignore_index=arrays.ignore_index,
+        from_logits=outputs.from_logits,
         class_names=outputs.class_names,
         notes=rows.notes,
-        columns=scores[0].size if scores.ndim <= 2 else None,
+        columns=None if arrays.are_maps else outputs.scores[0].size,
         facts=facts,
         checks=rows.checks,
         names=rows.names(),
         units=rows.units,
         unit_name=rows.unit_name,
-        labels=source.labels(layout.target[0]) if task == "confidence" else (),
-        reading=reading | {"shape": list(scores.shape[1:])},
-    ), read
-
-
-def _check_scores(path: Path, outputs: Outputs) -> None:
-    if outputs.scores.dtype.kind != "f" and outputs.from_logits:
-        raise InputError(f"The logits in {path} are {outputs.scores.dtype} values. Save them as floats.")
-    pieces = np.array_split(outputs.scores, 64)
-    if outputs.layout.prediction is None and all(is_hard(as_scores(piece, str(path))) for piece in pieces):
-        raise InputError(
-            f"{some(map(repr, outputs.layout.score))} in {path} holds only 0 and 1, so these are decisions and not "
-            "scores. Save the model's probabilities or logits."
-        )
-
-
-def _task(path: Path, outputs: Outputs, num_classes: int | None) -> tuple[str, int | None]:
-    shape, target_shape = outputs.scores.shape, outputs.target.shape
-    if outputs.layout.prediction is not None:
-        return "confidence", None
-    if target_shape[1:] in ((), (1,)) and len(shape) <= 2:
-        return "classification", num_classes
-    if len(shape) > 2 and shape[1] > 1 and target_shape[1:] in (shape[2:], (1, *shape[2:])):
-        return "multiclass", num_classes or shape[1]
-    if target_shape[1:] in (shape[1:], (1, *shape[1:])) or (1, *target_shape[1:]) == shape[1:]:
-        return "multilabel" if num_classes else "binary", num_classes
-    raise InputError(
-        f"In {path} the scores have shape {shape} and the labels {target_shape}. They must be alike, "
-        "apart from a class axis right after the first."
+        labels=rows.file.labels(roles.target[0]) if arrays.task == "confidence" else (),
+        reading=reading,
     )
-
-
-def _column_facts(outputs: Outputs) -> dict[str, str]:
-    layout, scores = outputs.layout, outputs.scores
-    facts = {"Truth": some(map(repr, layout.target), 20), "Scores": some(map(repr, layout.score), 20)}
-    if layout.prediction is not None:
-        facts["Scores"] += f", as the confidence in the predicted label {layout.prediction!r}"
-    ends = as_scores(np.array([scores.min(), scores.max()]), "")
-    scale = "logits" if outputs.from_logits else "as the loss declares" if outside(ends).any() else "probabilities"
-    facts["Scale"] = f"{scale}, from {ends[0]:.3g} to {ends[1]:.3g}"
-    if outputs.target.ndim == 1 and len(outputs.class_names) == 2:
-        facts["Positive class"] = layout.positive or f"{outputs.class_names[1]}, the last; data.positive sets it"
-    return facts
-
-
-def _label_facts(source: Source, outputs: Outputs, task: str, read: Reader) -> dict[str, str]:
-    scores, names = outputs.scores, outputs.class_names
-    if scores.ndim > 2:
-        counts: Counter[int] = Counter()
-        for index in range(len(scores)):
-            values, sizes = np.unique(read([index])[1], return_counts=True)
-            counts.update(dict(zip(values.tolist(), sizes.tolist(), strict=True)))
-        classes = range(1, scores.shape[1] if task == "multiclass" else 2)
-        shares = [f"{counts[label] / counts.total():.1%}" for label in classes]
-        shares = [f"class {label}: {share}" for label, share in enumerate(shares, 1)] if shares[1:] else shares
-        return {"Examples": f"{len(scores):,} of shape {scores.shape[1:]}", "Foreground": some(shares, 20)}
-    facts = {"Rows": f"{len(scores):,}"}
-    if task == "confidence":
-        return facts | {"Classes": _counted(sorted(Counter(source.labels(outputs.layout.target[0])).items()))}
-    if task == "classification":
-        return facts | {"Classes": _counted([(name, (outputs.target == at).sum()) for at, name in enumerate(names)])}
-    positives = (read(list(range(len(scores))))[1].reshape(len(scores), -1) == 1).sum(0)
-    return facts | {"Positives": _counted(list(zip(names or range(len(positives)), positives, strict=True)))}
-
-
-def _counted(counts: Sequence[tuple[object, int]]) -> str:
-    return some((f"{name}: {count:,}" for name, count in counts), 20)

@@ -1,33 +1,41 @@
-"""Settings as they are typed, for errors that say how to settle a file's meaning."""
+"""Settings as they are typed, for the errors of ``tabular`` and ``tasks`` that say what to add to the command."""
 
 import re
 import shlex
 from collections.abc import Sequence
-from typing import Any
 
-from lightning_crc.experiments.errors import InputError
-
-BARE = re.compile(r"(?!(null|true|false|inf|nan)$)[a-z][a-z0-9_]*|0|-?[1-9][0-9]*", re.IGNORECASE)
-
-
-class Unsettled(InputError):
-    """A file can be read in several ways. Each option holds the settings under ``data`` that choose one."""
-
-    def __init__(self, problem: str, options: Sequence[dict[str, Any]]) -> None:
-        super().__init__(problem)
-        self.options = options
+# What Hydra reads back unchanged without quotes: a word that is none of its constants, or a plain whole number.
+NEEDS_NO_QUOTES = re.compile(r"(?!(null|true|false|inf|nan)$)[a-z][a-z0-9_]*|0|-?[1-9][0-9]*", re.IGNORECASE)
+QUOTE_OR_INTERPOLATION = re.compile(r'("|\$\{)')
 
 
-def setting(key: str, value: str | Sequence[str]) -> str:
-    """Write a setting under ``data``, quoted for Hydra and then for a shell.
+def data_setting(key: str, value: str | Sequence[str]) -> str:
+    """Write a setting under ``data`` that holds one name or several, quoted for Hydra and then for a shell.
 
-    >>> print(setting("score", "xgb"), setting("target", ["Mass", "P(x), %"]))
+    >>> print(data_setting("score", "xgb"), data_setting("target", ["Mass", "P(x), %"]))
     data.score=xgb 'data.target=[Mass,"P(x), %"]'
     """
     names = [value] if isinstance(value, str) else value
-    texts = [name if BARE.fullmatch(name) else '"{}"'.format(re.sub(r'("|\$\{)', r"\\\1", name)) for name in names]
-    return shlex.quote(f"data.{key}={texts[0]}" if len(texts) == 1 else f"data.{key}=[{','.join(texts)}]")
+    text = ",".join(_quoted_for_hydra(name) for name in names)
+    if len(names) != 1:
+        text = f"[{text}]"
+    return shlex.quote(f"data.{key}={text}")
+
+
+def _quoted_for_hydra(name: str) -> str:
+    if NEEDS_NO_QUOTES.fullmatch(name):
+        return name
+    escaped = QUOTE_OR_INTERPOLATION.sub(r"\\\1", name)
+    return f'"{escaped}"'
 
 
 def one_of(lines: Sequence[str]) -> str:
-    return "\n  ".join(["Add this to the command:" if len(lines) == 1 else "Add the line that is right:", *lines])
+    """Offer lines of settings, of which the user adds one.
+
+    >>> print(one_of(["data.score=xgb", "data.score=mlp"]))
+    Add the line that is right:
+      data.score=xgb
+      data.score=mlp
+    """
+    heading = "Add this to the command:" if len(lines) == 1 else "Add the line that is right:"
+    return "\n  ".join([heading, *lines])

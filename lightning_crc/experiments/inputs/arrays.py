@@ -1,4 +1,8 @@
-"""NumPy and PyTorch files, read without running their code and with their size checked first."""
+"""NumPy and PyTorch files, read without running their code and with their size checked first.
+
+``tabular`` opens files of predictions through ``array_format``, and ``imaging`` reads one map with ``read_array``.
+A new format of arrays is a function that opens it, and its line in ``ARRAY_FORMATS``.
+"""
 
 import math
 import pickle
@@ -18,75 +22,131 @@ from numpy.lib import format as npy
 from lightning_crc.experiments.errors import InputError
 
 MAX_BYTES = 16 * 2**30
-SUFFIXES = (".npz", ".npy", ".pt", ".pth")
+HOW_TO_SAVE = "Save a tensor or a dict of tensors with torch.save, or arrays with numpy.savez."
 
 
 @dataclass(frozen=True)
-class Stored:
-    """An array that is read when it is first wanted."""
+class LazyArray:
+    """An array whose shape is known, and which is read when it is first wanted."""
 
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]
 
     @classmethod
-    def of(cls, array: np.ndarray) -> "Stored":
+    def of(cls, array: np.ndarray) -> "LazyArray":
         return cls(array.shape, lambda: array)
 
-    def only(self, indices: Sequence[int]) -> "Stored":
-        return Stored((len(indices), *self.shape[1:]), cache(lambda: self.load()[list(indices)]))
+    def only(self, indices: Sequence[int]) -> "LazyArray":
+        """Keep some rows, still without reading."""
+        return LazyArray((len(indices), *self.shape[1:]), cache(lambda: self.load()[list(indices)]))
 
 
-def open_arrays(path: Path) -> dict[str, Stored]:
-    """Give the arrays of a file by name. One that has no name takes the file's."""
-    if path.suffix.lower() == ".npy":
-        return {path.stem: Stored.of(read_array(path))}
-    if path.suffix.lower() != ".npz":
-        return {name: Stored.of(array) for name, array in _read_tensors(path).items()}
-    found = {}
-    with _explained(path), zipfile.ZipFile(path) as archive:
-        for name in (name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(f"{name}.npy") as member:
-                found[name] = Stored(_header(member)[0], cache(partial(read_array, path, name)))
-    return found
+@dataclass(frozen=True)
+class ArrayFormat:
+    """One way to store arrays.
+
+    Attributes:
+        suffixes: Its extensions, with the usual one first.
+        open: Gives the arrays of a file by name.
+        can_be_unnamed: Whether a file may be one array without a name, which then takes the file's.
+    """
+
+    suffixes: tuple[str, ...]
+    open: Callable[[Path], dict[str, LazyArray]]
+    can_be_unnamed: bool
 
 
-def _read_tensors(path: Path) -> dict[str, np.ndarray]:
+def _open_npy(path: Path) -> dict[str, LazyArray]:
+    return {path.stem: LazyArray.of(read_array(path))}
+
+
+def _open_npz(path: Path) -> dict[str, LazyArray]:
+    arrays = {}
+    with _damage_explained(path), zipfile.ZipFile(path) as archive:
+        for member_name in archive.namelist():
+            if not member_name.endswith(".npy"):
+                continue
+            with archive.open(member_name) as member:
+                shape, _, _ = _read_header(member)
+            name = member_name.removesuffix(".npy")
+            arrays[name] = LazyArray(shape, cache(partial(read_array, path, name)))
+    return arrays
+
+
+def _open_torch(path: Path) -> dict[str, LazyArray]:
     """Read a tensor, or a dict of tensors and plain lists."""
-    advice = "Save a tensor or a dict of tensors with torch.save, or arrays with numpy.savez."
+    content = _load_weights_only(path)
+    values = content if isinstance(content, dict) else {path.stem: content}
+    arrays = {}
+    for name, value in values.items():
+        if isinstance(value, torch.Tensor) and value.layout == torch.strided:
+            arrays[str(name)] = LazyArray.of(_as_array(value, path))
+        elif isinstance(value, list | tuple) and all(isinstance(item, str | int | float) for item in value):
+            arrays[str(name)] = LazyArray.of(np.array(value))
+    if not arrays:
+        raise InputError(f"{path} holds a {type(content).__name__}. {HOW_TO_SAVE}")
+    return arrays
+
+
+ARRAY_FORMATS = (
+    ArrayFormat((".npz",), _open_npz, can_be_unnamed=False),
+    ArrayFormat((".npy",), _open_npy, can_be_unnamed=True),
+    ArrayFormat((".pt", ".pth"), _open_torch, can_be_unnamed=True),
+)
+
+
+def array_format(path: Path) -> ArrayFormat | None:
+    """Give the format of a file of arrays, or None for any other file."""
+    for file_format in ARRAY_FORMATS:
+        if path.suffix.lower() in file_format.suffixes:
+            return file_format
+    return None
+
+
+def suffixes_of_unnamed_arrays() -> str:
+    """List, for an error, the formats in which a file may hold the scores alone.
+
+    >>> suffixes_of_unnamed_arrays()
+    '.npy or .pt'
+    """
+    return " or ".join(file_format.suffixes[0] for file_format in ARRAY_FORMATS if file_format.can_be_unnamed)
+
+
+def _load_weights_only(path: Path) -> object:
     try:
         with zipfile.ZipFile(path) as archive:
             _check_size(sum(member.file_size for member in archive.infolist()), str(path))
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        return torch.load(path, map_location="cpu", weights_only=True)
     except InputError:
         raise
     except pickle.UnpicklingError as error:
-        raise InputError(f"{path} holds pickled Python objects, which are never loaded. {advice}") from error
+        raise InputError(f"{path} holds pickled Python objects, which are never loaded. {HOW_TO_SAVE}") from error
     except Exception as error:  # A damaged file can fail anywhere in torch's reader.
-        raise InputError(f"{path} is not a whole PyTorch file. {advice}") from error
-    found = {}
-    for name, value in content.items() if isinstance(content, dict) else [(path.stem, content)]:
-        if isinstance(value, torch.Tensor) and value.layout == torch.strided:
-            _check_size(value.numel() * value.element_size(), str(path))  # An expanded view is small on disk.
-            found[str(name)] = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
-        elif isinstance(value, list | tuple) and all(isinstance(item, str | int | float) for item in value):
-            found[str(name)] = np.array(value)
-    if not found:
-        raise InputError(f"{path} holds a {type(content).__name__}. {advice}")
-    return found
+        raise InputError(f"{path} is not a whole PyTorch file. {HOW_TO_SAVE}") from error
+
+
+def _as_array(tensor: torch.Tensor, path: Path) -> np.ndarray:
+    _check_size(tensor.numel() * tensor.element_size(), str(path))  # An expanded view is small on disk.
+    if tensor.dtype == torch.bfloat16:  # NumPy has no such type.
+        tensor = tensor.float()
+    return tensor.numpy(force=True)
 
 
 def read_array(path: Path, name: str | None = None) -> np.ndarray:
     """Read an ``.npy`` file, or the array ``name`` of an ``.npz`` file."""
-    with _explained(path):
+    with _damage_explained(path):
         if name is None:
             with path.open("rb") as file:
-                return _read(file, str(path))
+                return _read_npy(file, str(path))
         with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as member:
-            return _read(member, f"{name!r} in {path}")
+            return _read_npy(member, f"{name!r} in {path}")
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    return (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)
+def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Give an array's shape, whether it is in Fortran's order, and its dtype."""
+    if npy.read_magic(file) == (1, 0):
+        return npy.read_array_header_1_0(file)
+    return npy.read_array_header_2_0(file)
 
 
 def _check_size(size: int, where: str) -> None:
@@ -97,8 +157,8 @@ def _check_size(size: int, where: str) -> None:
         )
 
 
-def _read(file: IO[bytes], where: str) -> np.ndarray:
-    shape, _, dtype = _header(file)
+def _read_npy(file: IO[bytes], where: str) -> np.ndarray:
+    shape, _, dtype = _read_header(file)
     if dtype.hasobject:
         raise InputError(
             f"{where} holds pickled Python objects, which are never loaded. Save a plain numeric array; "
@@ -111,7 +171,7 @@ def _read(file: IO[bytes], where: str) -> np.ndarray:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def _damage_explained(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError:

@@ -1,4 +1,4 @@
-"""Paths that the user gave, and the settings that name them."""
+"""Paths that the user gave, and the settings that name them, for every reader of files and folders."""
 
 import re
 import shlex
@@ -6,13 +6,15 @@ from pathlib import Path, PurePath
 
 from lightning_crc.experiments.errors import InputError
 
+NEEDS_NO_QUOTES = re.compile(r"[-A-Za-z0-9_./:{}]+")
+
 
 def existing(path: str | Path) -> Path:
     """Expand ``~`` and refuse a path that is not there."""
-    found = Path(str(path)).expanduser()
-    if not found.exists():
-        raise InputError(f"{found} does not exist. Relative paths start from {Path.cwd()}.")
-    return found
+    expanded = Path(str(path)).expanduser()
+    if not expanded.exists():
+        raise InputError(f"{expanded} does not exist. Relative paths start from {Path.cwd()}.")
+    return expanded
 
 
 def suffix(path: PurePath) -> str:
@@ -30,10 +32,12 @@ def stem(path: PurePath) -> str:
 
 
 def setting(key: str, value: object) -> str:
-    """Write a setting so that it can be pasted into a shell.
+    """Write a setting that holds a path or a pattern, so that it can be pasted into a shell.
 
     >>> print(setting("masks", "Ground Truth"), setting("mask_pattern", "{name}_1"))
     data.masks='Ground Truth' data.mask_pattern={name}_1
     """
     text = str(value)
-    return f"data.{key}={text if re.fullmatch(r'[-A-Za-z0-9_./:{}]+', text) else shlex.quote(text)}"
+    if not NEEDS_NO_QUOTES.fullmatch(text):
+        text = shlex.quote(text)
+    return f"data.{key}={text}"

@@ -1,30 +1,41 @@
-"""What the name of a column or an array says about it."""
+"""What the name of a column or an array says about it. Nothing here looks at a value: ``candidates`` does that."""
 
 import re
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
-
-from lightning_crc.experiments.tabular.tables import column_key
 
 # These names are taken before any other that looks like them.
 TARGETS = ("label", "labels", "true_label", "target", "targets", "y_true", "mask", "masks")
 PREDICTIONS = ("prediction", "predictions", "pred_label", "predicted_label", "y_pred")
 LOGITS = ("logit", "logits")
 PROBABILITIES = ("prob", "probs", "probability", "probabilities", "score", "scores")
+PLAIN_SCORES = (*LOGITS, *PROBABILITIES, "confidence")
 
 _TRUTH = re.compile(
     r"labels?|targets?|masks?|y|ytrue|true|truth|ground|groundtruth|gt|gold|actual|observed|outcomes?|diagnosis"
     r"|class|reference"
 )
+# These words for the truth also occur in the names of other things.
+_WEAK_TRUTH = {"y", "class", "reference", "ground", "observed"}
 _DECISION = re.compile(r"y?preds?|predict(ed|ions?)?|decisions?|y?hat|model|ai|top1?|argmax")
+# Words that tell no class, label or model from another.
 _FILLER = re.compile(r"y|oof|model|test|val|valid|validation|cal|calibrated|all|is|has|standard|raw|final")
-_STRONG = (
+_FIRST_MARKERS = (
     r"y?prob(?:a|as|s|ability|abilities)?|y?scores?|logits?|log_?odds|softmax|sigmoid|y?preds?|predict(?:ed|ions?)?"
 )
-_WEAK = r"risks?|p|confidences?|conf|outputs?|y_?hat"
-_SCORES = [
-    re.compile(rf"(?:(.*?)[_.:(]+)??((?:{words})(?:[_.](?:{words}))*)(?:\)?$|[_.:(\[]+(.*?)[)\]]?|(\d.*))")
-    for words in (_STRONG, _WEAK)
-]
+_FALLBACK_MARKERS = r"risks?|p|confidences?|conf|outputs?|y_?hat"
+
+
+def _score_pattern(markers: str) -> re.Pattern[str]:
+    before = r"(?:(?P<before>.*?)[_.:(]+)??"
+    marker = rf"(?P<marker>(?:{markers})(?:[_.](?:{markers}))*)"
+    # Nothing, or a separator and a name as in "P(cat)", or a number as in "logit3".
+    after = r"(?:\)?$|[_.:(\[]+(?P<after>.*?)[)\]]?|(?P<number>\d.*))"
+    return re.compile(before + marker + after)
+
+
+_SCORE_PATTERNS = (_score_pattern(_FIRST_MARKERS), _score_pattern(_FALLBACK_MARKERS))
 
 
 @dataclass(frozen=True)
@@ -41,13 +52,14 @@ class ScoreName:
         return self.after or self.before
 
     @property
-    def family(self) -> tuple[str, str]:
-        """What the columns of one model's classes have in common."""
-        return self.marker, f"{self.before}_" if self.after else ""
+    def model(self) -> str:
+        """What tells one model's class scores from another's: ``xgb_`` in ``xgb_prob_cat``, nothing in ``cat_prob``."""
+        return f"{self.before}_" if self.after else ""
 
     @property
     def is_bare(self) -> bool:
-        return not without_filler(f"{self.before}_{self.after}")
+        """Whether the name says only that this is a score."""
+        return all(_FILLER.fullmatch(word) for word in words(f"{self.before}_{self.after}"))
 
     @property
     def says_logit(self) -> bool:
@@ -63,6 +75,15 @@ class ScoreName:
         return not re.search("prob|score|logit|odds|softmax|sigmoid", self.marker)
 
 
+def column_key(name: str) -> str:
+    """Reduce a column name to what tells it from others.
+
+    >>> column_key(" True  Label ")
+    'true_label'
+    """
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+
+
 def spaced(title: str) -> str:
     """Give the key of a title, with its words apart.
 
@@ -76,8 +97,13 @@ def words(title: str) -> list[str]:
     return re.findall(r"[^\W_]+", spaced(title))
 
 
-def without_filler(title: str) -> str:
-    return "".join(word for word in words(title) if not _FILLER.fullmatch(word))
+def squeezed(title: str) -> str:
+    """Give the words of a title with nothing between them.
+
+    >>> squeezed("Patient ID")
+    'patientid'
+    """
+    return "".join(words(title))
 
 
 def score_name(title: str) -> ScoreName | None:
@@ -86,13 +112,32 @@ def score_name(title: str) -> ScoreName | None:
     >>> [score_name(title).subject for title in ("Probability_Malignant", "Edema_pred", "P(cat)", "logit3", "prob")]
     ['malignant', 'edema', 'cat', '3', '']
     """
-    for pattern in _SCORES:
-        if match := pattern.fullmatch(spaced(title)) or pattern.fullmatch(column_key(title)):
-            return ScoreName(match[1] or "", match[2], match[3] or match[4] or "")
+    for pattern in _SCORE_PATTERNS:
+        match = pattern.fullmatch(spaced(title)) or pattern.fullmatch(column_key(title))
+        if match:
+            parts = match.groupdict(default="")
+            return ScoreName(parts["before"], parts["marker"], parts["after"] or parts["number"])
     return None
 
 
+def score_names(titles: Iterable[str]) -> dict[str, ScoreName]:
+    """Cut those of the titles that look like a score's."""
+    names = {title: score_name(title) for title in titles}
+    return {title: name for title, name in names.items() if name is not None}
+
+
+def says_logit(title: str) -> bool:
+    name = score_name(title)
+    return name is not None and name.says_logit
+
+
+def says_probability(title: str) -> bool:
+    name = score_name(title)
+    return name is not None and name.says_probability
+
+
 def is_decision(title: str) -> bool:
+    """Tell a name that has a word for a model's output."""
     return any(map(_DECISION.fullmatch, words(title)))
 
 
@@ -102,11 +147,17 @@ def is_target(title: str) -> bool:
     >>> [is_target(title) for title in ("GroundTruth", "cancer_label", "y_test", "pred_label", "y_prob", "center_y")]
     [True, True, True, False, False, False]
     """
-    marks = [word for word in words(title) if _TRUTH.fullmatch(word)]
-    if not marks or is_decision(title) or score_name(title):
+    truth_words = {word for word in words(title) if _TRUTH.fullmatch(word)}
+    if not truth_words or is_decision(title) or score_name(title):
         return False
-    # These words also occur in the names of other things.
-    return bool(set(marks) - {"y", "class", "reference", "ground", "observed"}) or not label_subject(title)
+    if truth_words <= _WEAK_TRUTH:
+        return not label_subject(title)
+    return True
+
+
+def is_bare_target(title: str) -> bool:
+    """Tell a name that says only that this is the truth, as ``y_test`` does and ``cancer_label`` does not."""
+    return is_target(title) and not label_subject(title)
 
 
 def label_subject(title: str) -> str:

@@ -1,204 +1,197 @@
-"""Which rows of a file are used, what each is called, and which of them belong together."""
+"""Which rows of a file are used, what each is called, and which of them belong together.
 
-import hashlib
-import re
-from collections import Counter, defaultdict
+``datasets.saved`` and ``groups`` call ``select_rows`` before they read any score, since a guarantee needs rows that
+played no part in training.
+"""
+
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from lightning_crc.assumptions import distinct, selection
+from lightning_crc.assumptions import selection
 from lightning_crc.calibration.checks import Check
 from lightning_crc.experiments.errors import InputError, some
-from lightning_crc.experiments.inputs.advice import one_of, setting
+from lightning_crc.experiments.inputs.advice import data_setting, one_of
 from lightning_crc.experiments.inputs.splits import Sizes, Splits, random_splits
-from lightning_crc.experiments.tabular import cells
-from lightning_crc.experiments.tabular.column_names import words
-from lightning_crc.experiments.tabular.sources import Source, as_names
-
-_ID = r"(ids?|uid|uuid|instanceuid|no|nr|nbr|num|number|names?|code|key|idx|index)?"
-_PERSON = r"(anon|unique|hashed)?(patient|pat|pt|pid|subject|subj|participant|person|individual|donor|mrn|eid|ptid)s?"
-UNITS = {
-    "patient": re.compile(_PERSON + _ID),
-    "video": re.compile(rf"(video|vid|clip|sequence|seq)s?{_ID}"),
-    "unit": re.compile(rf"(case|study|exam|slide|lesion|series|scan|volume|encounter|admission|hadm|stay|user)s?{_ID}"),
-}
-NAMES = (
-    re.compile(rf"(image|img|file|path|filepath|imagepath|name|filename)s?{_ID}"),
-    re.compile(rf"(sample|example|record|row)?{_ID}"),
-)
-PARTS = {
-    "train": re.compile(r"train.*|tr"),
-    "val": re.compile(r"(val|valid|validation|validate|dev|tune|tuning)([ _-]?set)?"),
-    "calibration": re.compile(r"cal|calib.*"),
-    "test": re.compile(r"test.*|hold[ _-]?out|held[ _-]?out"),
-}
-SPLIT = re.compile(r"(data|dataset)?(split|set|subset|partition|phase)|traintest(split)?")
-FLAGS = {"istrain": ("test", "train"), "train": ("test", "train"), "istest": ("train", "test")}
+from lightning_crc.experiments.tabular import cells, repeats
+from lightning_crc.experiments.tabular.id_columns import ROW_IDS, UNIT_IDS, columns_named, unit_noun
+from lightning_crc.experiments.tabular.prediction_file import PredictionFile
+from lightning_crc.experiments.tabular.split_column import PART_SPELLINGS, SplitColumn, find_split_column
 
 
 @dataclass
-class Rows:
+class SelectedRows:
     """The rows in use, with the matching fields of ``DataInfo``.
 
     Attributes:
-        listed: The calibration and test rows, where the file says which they are.
+        file: The file without the rows that are left out. Every index counts the rows that remain.
+        listed_splits: The calibration and test rows, where the file says which they are.
     """
 
-    source: Source
+    file: PredictionFile
     notes: list[str] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
     checks: list[Check] = field(default_factory=list)
     units: Sequence[str] = ()
     unit_name: str = "unit"
-    listed: Splits | None = None
+    listed_splits: Splits | None = None
 
     def split(self, sizes: Sizes, seed: int) -> Splits:
-        return self.listed or random_splits(len(self.source), sizes, seed, self.notes, self.units)
+        """Give the calibration and test rows as the file lists them, or else at random."""
+        if self.listed_splits is not None:
+            return self.listed_splits
+        return random_splits(len(self.file), sizes, seed, self.notes, self.units)
 
     def names(self) -> list[str]:
-        table = self.source.table
+        """Name each row by its id, and by its place in the file where the id does not tell it from others."""
+        table = self.file.table
         places = [f"{table.row_word} {line}" for line in table.lines]
-        if not (titles := _named(self.source, *NAMES, *UNITS.values())):
+        id_titles = columns_named(self.file, *ROW_IDS, *UNIT_IDS.values())
+        if not id_titles:
             return places
-        names = self.source.texts(titles[0])
-        counts = Counter(names)
-        return [n if n and counts[n] == 1 else f"{n} ({place})".strip() for n, place in zip(names, places, strict=True)]
+        ids = self.file.texts(id_titles[0])
+        counts = Counter(ids)
+        names = []
+        for row_id, place in zip(ids, places, strict=True):
+            is_unique = row_id and counts[row_id] == 1
+            names.append(row_id if is_unique else f"{row_id} ({place})".strip())
+        return names
+
+    def check_for_copies(self, scores: np.ndarray, target: np.ndarray) -> None:
+        """Add a failed check if rows are there twice, unless units are set or a check has failed already."""
+        if self.checks or self.units:
+            return
+        copies = repeats.find_copies(scores, target)
+        if copies is not None:
+            self.checks.append(copies)
 
 
-def select_rows(source: Source, unit: str | None, parts: Sequence[str]) -> Rows:
+def select_rows(file: PredictionFile, unit: str | None, parts: Sequence[str]) -> SelectedRows:
     """Leave out the rows that shaped the model, and find the units.
 
     Args:
-        parts: The values of the split column whose rows to use.
+        file: All the rows.
+        unit: The setting ``data.unit``: the column of ids of rows that belong together.
+        parts: The setting ``data.parts``: the values of the split column whose rows to use.
     """
-    rows, title = Rows(source), next(iter(source.named(unit, "unit")), None)
-    if len(as_names(unit)) > 1:
+    rows = SelectedRows(file)
+    unit_titles = file.named(unit, "unit")
+    if len(unit_titles) > 1:
         raise InputError("data.unit is one column: the id of the largest group of rows that belong together.")
-    if title is not None:
-        rows.units = source.labels(title)
-        rows.unit_name = next((noun for noun in UNITS if title in _named(source, UNITS[noun])), "unit")
-    if found := _split_column(source):
-        _follow_split(rows, *found, parts)
+    if unit_titles:
+        rows.units = file.labels(unit_titles[0])
+        rows.unit_name = unit_noun(unit_titles[0])
+
+    split_column = find_split_column(file)
+    if split_column is not None:
+        _follow_split(rows, split_column, parts)
     elif parts:
-        raise InputError(f"data.parts needs a column named 'split' in {source.table.where}. {source.contents}")
-    if title is not None:
-        rows.facts["Units"] = f"{len(set(rows.units)):,} {rows.unit_name}s, from {title!r}"
-    _doubt_repeats(rows)
+        raise InputError(f"data.parts needs a column named 'split' in {file.where}. {file.contents}")
+
+    if unit_titles:
+        rows.facts["Units"] = f"{len(set(rows.units)):,} {rows.unit_name}s, from {unit_titles[0]!r}"
+    _check_ids(rows)
     return rows
 
 
-def _named(source: Source, *patterns: re.Pattern[str]) -> list[str]:
-    """Give the columns whose names fit, by the order of the patterns."""
-    return [t for one in patterns for t in source.titles if one.fullmatch("".join(words(t))) and source.texts(t)]
-
-
-def _part(value: str) -> str | None:
-    return next((part for part, pattern in PARTS.items() if pattern.fullmatch(value)), None)
-
-
-def _split_column(source: Source) -> tuple[str, list[str]] | None:
-    for title in source.titles:
-        name, found = "".join(words(title)), set(source.texts(title))
-        keys = {cells.label_key(text) for text in found} if len(found) <= 20 else set()
-        if name in FLAGS and keys and keys <= {"0", "1"}:
-            return title, [FLAGS[name][int(key)] for key in source.labels(title)]
-        if keys & {"train", "training"} and all(map(_part, keys - {""})):
-            return title, source.labels(title)
-    for title in _named(source, SPLIT):
-        values = cells.label_keys(source.texts(title))
-        if "split" in words(title) or any(map(_part, set(values))):
-            return title, values
-    return None
-
-
-def _follow_split(rows: Rows, title: str, values: list[str], chosen: Sequence[str]) -> None:
-    counts = Counter(values)
-    kinds = {value: _part(value) for value in counts}
-    used = {cells.label_key(value) for value in chosen} or _held_out(rows, title, kinds)
-    if unfit := [value for value in sorted(used) if kinds.get(value, "train") == "train"]:
-        raise InputError(f"data.parts has {some(unfit)}, and must list held-out values of {title!r}: {some(counts)}.")
-    if not chosen and (validation := sorted(value for value in used if kinds[value] == "val")):
-        rows.checks.append(selection.in_validation_rows(setting("parts", validation[0])))
-    kept = [index for index, value in enumerate(values) if value in used]
+def _follow_split(rows: SelectedRows, column: SplitColumn, parts: Sequence[str]) -> None:
+    used = _chosen_values(column, parts) if parts else _held_out_values(rows, column)
+    kept = [index for index, value in enumerate(column.values) if value in used]
     if rows.units:
-        trained = {unit for unit, value in zip(rows.units, values, strict=True) if kinds[value] == "train"}
-        before, kept = len(kept), [index for index in kept if rows.units[index] not in trained]
-        if not kept:
-            raise InputError(f"Every {rows.unit_name} in {rows.source.table.where} has training rows. Use new ones.")
-        if left := before - len(kept):
-            rows.notes.append(f"{left:,} held-out rows are left out, as their {rows.unit_name} has training rows too.")
+        kept = _without_trained_units(rows, column, kept)
         rows.units = [rows.units[index] for index in kept]
-    described = (f"{value} {n:,}{'' if value in used else ' (left out)'}" for value, n in counts.items())
-    rows.facts["Split column"] = f"{title!r}: {some(described, 8)}"
-    rows.source = rows.source.only(kept) if len(kept) < len(values) else rows.source
-    listed = {part: [at for at, index in enumerate(kept) if kinds[values[index]] == part] for part in PARTS}
-    if listed["calibration"] and not chosen:
-        calibration, test = ({rows.units[at] for at in listed[p] if rows.units} for p in ("calibration", "test"))
-        if shared := calibration & test:
+    if len(kept) < len(column.values):
+        rows.file = rows.file.only(kept)
+    rows.facts["Split column"] = column.describe(used)
+    if not parts:
+        _follow_calibration_rows(rows, column, kept)
+
+
+def _chosen_values(column: SplitColumn, parts: Sequence[str]) -> set[str]:
+    """Give the values in ``data.parts``, which the column must hold and which must not stand for training."""
+    chosen = {cells.label_key(value) for value in parts}
+    allowed = set(column.counts) - column.values_of("train")
+    if not chosen <= allowed:
+        raise InputError(
+            f"data.parts has {some(sorted(chosen - allowed))}, and must list held-out values of {column.title!r}: "
+            f"{some(column.counts)}."
+        )
+    return chosen
+
+
+def _held_out_values(rows: SelectedRows, column: SplitColumn) -> set[str]:
+    """Choose the calibration and test rows, or failing them the validation rows."""
+    parts = column.parts
+    if not any(parts.values()):
+        if len(parts) > 1:
+            rows.notes.append(
+                f"All rows are used, whatever their {column.title!r} ({some(parts)}). If some trained the model, "
+                "list the others in data.parts=[...]."
+            )
+        return set(parts)
+    if None in parts.values():
+        options = [data_setting("parts", value) for value, part in parts.items() if value and part != "train"]
+        raise InputError(
+            f"In {rows.file.where}, {column.title!r} holds {some(map(repr, parts))}, and it is not plain which rows "
+            f"played no part in training. {one_of(options)}"
+        )
+
+    held_out = column.values_of("calibration", "test")
+    if held_out:
+        return held_out
+    validation = column.values_of("val")
+    if validation:
+        rows.checks.append(selection.in_validation_rows(data_setting("parts", min(validation))))
+        return validation
+    raise InputError(f"By {column.title!r}, {rows.file.where} has only training rows. Calibrate on held-out ones.")
+
+
+def _without_trained_units(rows: SelectedRows, column: SplitColumn, held_out: list[int]) -> list[int]:
+    """Give those of the rows ``held_out`` whose unit has no training row."""
+    training_values = column.values_of("train")
+    trained = {unit for unit, value in zip(rows.units, column.values, strict=True) if value in training_values}
+    kept = [index for index in held_out if rows.units[index] not in trained]
+    if not kept:
+        raise InputError(f"Every {rows.unit_name} in {rows.file.where} has training rows. Use new ones.")
+    left_out = len(held_out) - len(kept)
+    if left_out:
+        rows.notes.append(f"{left_out:,} held-out rows are left out, as their {rows.unit_name} has training rows too.")
+    return kept
+
+
+def _follow_calibration_rows(rows: SelectedRows, column: SplitColumn, kept: list[int]) -> None:
+    """Take the file's own split into calibration and test rows, if it has one that keeps each unit on one side."""
+    listed: Splits = {part: [] for part in PART_SPELLINGS}
+    for new_index, index in enumerate(kept):
+        part = column.parts[column.values[index]]
+        if part is not None:
+            listed[part].append(new_index)
+    if not listed["calibration"]:
+        return
+
+    if rows.units:
+        calibration_units = {rows.units[index] for index in listed["calibration"]}
+        shared = calibration_units.intersection(rows.units[index] for index in listed["test"])
+        if shared:
             rows.notes.append(
                 f"{len(shared):,} {rows.unit_name}s have calibration and test rows, so all are dealt anew."
             )
-        else:
-            rows.listed = listed
-            rows.notes.append(
-                f"The guarantee needs the calibration rows of {title!r} to be a random sample of new data."
-            )
-
-
-def _held_out(rows: Rows, title: str, kinds: dict[str, str | None]) -> set[str]:
-    """Choose the calibration and test rows, or failing them the validation rows."""
-    if not any(kinds.values()):
-        if len(kinds) > 1:
-            rows.notes.append(
-                f"All rows are used, whatever their {title!r} ({some(kinds)}). If some trained the model, list the "
-                "others in data.parts=[...]."
-            )
-        return set(kinds)
-    if None in kinds.values():
-        options = [setting("parts", value) for value, kind in kinds.items() if value and kind != "train"]
-        raise InputError(
-            f"In {rows.source.table.where}, {title!r} holds {some(map(repr, kinds))}, and it is not plain which rows "
-            f"played no part in training. {one_of(options)}"
-        )
-    for wanted in (("calibration", "test"), ("val",)):
-        if used := {value for value, kind in kinds.items() if kind in wanted}:
-            return used
-    raise InputError(f"By {title!r}, {rows.source.table.where} has only training rows. Calibrate on held-out ones.")
-
-
-def _doubt_repeats(rows: Rows) -> None:
-    """Look for an id that several units share, where each row is a unit unless data.unit is set."""
-    source = rows.source
-    for title in _named(source, UNITS["patient"]) if rows.units else _named(source, *UNITS.values(), *NAMES):
-        ids, members = cells.label_keys(source.texts(title)), defaultdict(set)
-        for key, unit in zip(ids, rows.units or range(len(ids)), strict=True):
-            if key and key not in cells.MISSING:
-                members[key].add(unit)
-        if not set(members) <= {"0", "1"} and any(len(units) > 1 for units in members.values()):
-            rows.checks.append(distinct.rows_share_an_id(len(ids), len(members), title, setting("unit", title)))
             return
-    if unread := [t for t in source.stored if UNITS["patient"].fullmatch("".join(words(t))) and not source.texts(t)]:
-        rows.notes.append(f"{unread[0]!r} could not be checked for repeats. Save it as text, and set data.unit to it.")
+    rows.listed_splits = listed
+    rows.notes.append(
+        f"The guarantee needs the calibration rows of {column.title!r} to be a random sample of new data."
+    )
 
 
-def doubt_copies(rows: Rows, scores: np.ndarray, target: np.ndarray) -> None:
-    """Look for examples that are in the file twice, and tell them from ties of rounded or discrete scores."""
-    if rows.checks or rows.units:
+def _check_ids(rows: SelectedRows) -> None:
+    shared_id = repeats.find_shared_id(rows.file, rows.units)
+    if shared_id is not None:
+        rows.checks.append(shared_id)
         return
-    flat, groups = scores.reshape(len(scores), -1), defaultdict(list)
-    tops = flat.max(1).astype(np.float64)
-    is_plain = flat.min(1) == tops if scores.ndim > 2 else np.minimum(np.abs(tops), np.abs(tops - 1)) < 1e-3
-    for index in np.flatnonzero(~is_plain):
-        groups[hashlib.sha1(flat[index].tobytes(), usedforsecurity=False).digest()].append(index)
-    tied = [group for group in groups.values() if len(group) > 1]
-    if scores.ndim <= 2:
-        # Chance makes neighbours at the smallest step as often as ties, and gives some ties different labels.
-        gaps = np.diff(np.unique(tops[np.isfinite(tops)]))
-        near = int((gaps < 1.5 * gaps.min(initial=np.inf)).sum())
-        is_chance = len(tied) < max(3 + 2 * near, len(scores) / 200)
-        if is_chance or any((target[group] != target[group[0]]).any() for group in tied):
-            return
-    if copies := sum(len(group) - 1 for group in tied):
-        rows.checks.append(distinct.copied_rows(copies, len(scores)))
+    unreadable = repeats.unreadable_patient_ids(rows.file)
+    if unreadable:
+        rows.notes.append(
+            f"{unreadable[0]!r} could not be checked for repeats. Save it as text, and set data.unit to it."
+        )

@@ -1,0 +1,77 @@
+"""Evidence that the rows of a file are not independent: an id that repeats, or a row that is there twice.
+
+``rows`` calls these. What they find is a failed ``Check``, which ``assumptions.distinct`` words.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from lightning_crc.assumptions import distinct
+from lightning_crc.calibration.checks import Check
+from lightning_crc.experiments.inputs.advice import data_setting
+from lightning_crc.experiments.tabular import cells
+from lightning_crc.experiments.tabular.column_names import squeezed
+from lightning_crc.experiments.tabular.id_columns import PATIENT_ID, ROW_IDS, UNIT_IDS, columns_named
+from lightning_crc.experiments.tabular.prediction_file import PredictionFile
+
+
+def find_shared_id(file: PredictionFile, units: Sequence[str]) -> Check | None:
+    """Look for an id that several units share. Without ``units``, each row is one."""
+    # Once the units are set, only a patient can be a larger one.
+    patterns = [PATIENT_ID] if units else [*UNIT_IDS.values(), *ROW_IDS]
+    for title in columns_named(file, *patterns):
+        ids = cells.label_keys(file.texts(title))
+        units_by_id = defaultdict(set)
+        for key, unit in zip(ids, units or range(len(ids)), strict=True):
+            if key and key not in cells.MISSING:
+                units_by_id[key].add(unit)
+        is_flag = set(units_by_id) <= {"0", "1"}  # As in a column "case" that tells cases from controls.
+        if not is_flag and any(len(sharing) > 1 for sharing in units_by_id.values()):
+            return distinct.rows_share_an_id(len(ids), len(units_by_id), title, data_setting("unit", title))
+    return None
+
+
+def unreadable_patient_ids(file: PredictionFile) -> list[str]:
+    """Give the arrays that are named like a patient's id but are no column, such as pickled ones."""
+    return [title for title in file.arrays if PATIENT_ID.fullmatch(squeezed(title)) and not file.texts(title)]
+
+
+def find_copies(scores: np.ndarray, target: np.ndarray) -> Check | None:
+    """Look for examples that are in the file twice, and tell them from ties of rounded or discrete scores."""
+    flat_scores = scores.reshape(len(scores), -1)
+    top_scores = flat_scores.max(1).astype(np.float64)
+    are_maps = scores.ndim > 2
+    # Blank maps, and scores that are all but 0 or 1, are equal in different examples too.
+    if are_maps:
+        repeats_anyway = flat_scores.min(1) == top_scores
+    else:
+        repeats_anyway = np.minimum(np.abs(top_scores), np.abs(top_scores - 1)) < 1e-3
+
+    ties = _equal_rows(flat_scores, np.flatnonzero(~repeats_anyway))
+    if not ties:
+        return None
+    if not are_maps and _could_be_chance(ties, top_scores, target):
+        return None
+    copies = sum(len(rows) - 1 for rows in ties)
+    return distinct.copied_rows(copies, len(scores))
+
+
+def _equal_rows(flat_scores: np.ndarray, indices: np.ndarray) -> list[list[int]]:
+    """Group those of the rows ``indices`` that are bit for bit the same as another."""
+    rows_by_digest = defaultdict(list)
+    for index in indices:
+        digest = hashlib.sha1(flat_scores[index].tobytes(), usedforsecurity=False).digest()
+        rows_by_digest[digest].append(index)
+    return [rows for rows in rows_by_digest.values() if len(rows) > 1]
+
+
+def _could_be_chance(ties: list[list[int]], top_scores: np.ndarray, target: np.ndarray) -> bool:
+    """Chance makes neighbours at the smallest step as often as ties, and gives some ties different labels."""
+    gaps = np.diff(np.unique(top_scores[np.isfinite(top_scores)]))
+    neighbours = int((gaps < 1.5 * gaps.min(initial=np.inf)).sum())
+    if len(ties) < max(3 + 2 * neighbours, len(top_scores) / 200):
+        return True
+    return any((target[rows] != target[rows[0]]).any() for rows in ties)
