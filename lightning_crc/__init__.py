@@ -21,7 +21,7 @@ from lightning_crc.losses.lesions import LesionLoss
 from lightning_crc.losses.operating_point import NPVLoss, PrecisionLoss, SensitivityLoss, SpecificityLoss
 from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes
 from lightning_crc.losses.segmentation import DiceLoss, FDRLoss, FNRLoss, IoULoss
-from lightning_crc.measure.calibrate_model import calibrate_model
+from lightning_crc.after_training import calibrate_model
 from lightning_crc.methods.calibrate import calibrate
 from lightning_crc.storage.checkpoint import load_calibration, save_calibration
 

@@ -1,8 +1,26 @@
 """``unseen``: no calibration example, and no unit, was in training."""
 
+from collections.abc import Iterator
+from lightning_crc.assumptions.base import Assumption, SplitEvidence
+from lightning_crc.measure import splits
 from lightning_crc.calibration.checks import Check
 
 NAME = "unseen"
+
+class Unseen(Assumption):
+    """Compare the indices that the calibration and training loaders read."""
+
+    def of_split(self, split: SplitEvidence) -> Iterator[Check]:
+        ranks = list(split.beside_training)
+        if splits.differs_by_rank(ranks):
+            reason = "the ranks have split the data differently"
+            yield Check(NAME, "failed", reason, "Seed the split alike on all ranks.")
+        elif splits.overlaps(ranks):
+            reason = "examples of the calibration data are also in the training data"
+            yield Check(NAME, "failed", reason, "Pass a split kept for calibration alone as `dataloader=`.")
+
+
+# What the command finds in its files
 
 
 def in_train_folder() -> Check:

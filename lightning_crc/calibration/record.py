@@ -137,11 +137,6 @@ def with_checks(record: R, checks: Iterable[Check]) -> R:
     return dataclasses.replace(record, guarantee="approximate", statement=statement, warnings=warnings)
 
 
-def made_approximate(record: R, reason: str) -> R:
-    statement = str(record.statement_parts.as_approximate(reason)) if record.statement_parts else record.statement
-    return dataclasses.replace(record, guarantee="approximate", statement=statement)
-
-
 def show(value: float | tuple[float, ...] | None) -> str:
     """Format a number, or a tuple of them, to four digits."""
     if isinstance(value, tuple):

@@ -6,21 +6,26 @@ the ``state_dict``.
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins import CheckpointIO
 from typing_extensions import override
 
-from lightning_crc.calibration.record import Record
-from lightning_crc.callbacks.sharding import is_model_parallel
-from lightning_crc.callbacks.trainer_settings import shows_reuse
+from lightning_crc.assumptions.selection import was_steered
+from lightning_crc.callbacks.results import Result, put_result
+from lightning_crc.callbacks.strategies import is_model_parallel
 from lightning_crc.exceptions import explain
 from lightning_crc.measure.watch import MethodPatch
 from lightning_crc.storage.checkpoint import KEY, Entry
 
+Checkpoint = dict[str, Any]
+"""As Lightning makes it: ``state_dict``, and whatever the Trainer and the module's hooks add."""
 
-class Source(Protocol):
+
+class ResultProvider(Protocol):
     """What the wrapper needs of a callback's run."""
 
     name: str
@@ -28,9 +33,22 @@ class Source(Protocol):
     @property
     def model(self) -> LightningModule: ...
 
-    def result_for_file(self, checkpoint: dict[str, Any], weights: str) -> Record | str: ...
+    def result_for_file(self, checkpoint: Checkpoint, weights: str) -> Result: ...
 
-    def announce(self) -> None: ...
+    def report(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class LoadedCheckpoint:
+    """What a run needs to know of the checkpoint that it was started from.
+
+    Attributes:
+        entry: Its calibration entry as it was stored, where it has one.
+        was_steered: Whether it shows that validation data may have shaped its weights.
+    """
+
+    entry: object = None
+    was_steered: bool = False
 
 
 class CalibratingIO(CheckpointIO):
@@ -38,65 +56,75 @@ class CalibratingIO(CheckpointIO):
 
     Attributes:
         written: For each file saved in this run and not removed since, its calibration entry.
-        loaded: The calibration entry of the checkpoint that this run was started from.
-        loaded_reuse: Whether that checkpoint shows that validation data steered its training.
     """
 
     def __init__(self, inner: CheckpointIO) -> None:
         self.inner = inner
-        self.sources: Sequence[Source] = ()
+        self.providers: Sequence[ResultProvider] = ()
         self.written: dict[str, Entry] = {}
-        self.loaded: Any = None
-        self.loaded_reuse = False
+        self.loaded = LoadedCheckpoint()
 
     @classmethod
     def install(cls, trainer: Trainer) -> "CalibratingIO":
+        """Give the Trainer's wrapper, which all its calibration callbacks share."""
         current = trainer.strategy.checkpoint_io
-        wrapper = current if isinstance(current, cls) else cls(current)
+        if isinstance(current, cls):
+            return current
+        wrapper = cls(current)
         trainer.strategy.checkpoint_io = wrapper
-        if wrapper is not current and is_model_parallel(trainer):  # It reads checkpoints without the plugin.
+        if is_model_parallel(trainer):  # It reads checkpoints without the plugin.
             MethodPatch(trainer.strategy, "load_checkpoint", wrapper._load_through_strategy)
         return wrapper
 
-    def _load_through_strategy(self, load: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        checkpoint = load(*args, **kwargs)
-        self.loaded, self.loaded_reuse = checkpoint.get(KEY), shows_reuse(checkpoint)
-        return checkpoint
-
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name.startswith("_") or name == "inner":
             raise AttributeError(name)
         return getattr(self.inner, name)
 
     @override
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *args: Any, **kwargs: Any) -> None:
+    def save_checkpoint(self, checkpoint: Checkpoint, path: str | Path, *args: object, **kwargs: object) -> None:
         # `ddp_spawn` hands the final weights to its parent process through here, as a bare state dict.
         if not isinstance(checkpoint.get("state_dict"), dict):
-            return self.inner.save_checkpoint(checkpoint, path, *args, **kwargs)
+            self.inner.save_checkpoint(checkpoint, path, *args, **kwargs)
+            return
         try:
-            entry = Entry.of(checkpoint["state_dict"], self.sources[0].model)
-            for source in self.sources:
-                entry.put(source.name, source.result_for_file(checkpoint, entry.weights))
+            entry = self._entry_for(checkpoint)
         except BaseException as error:  # Whatever went wrong, and after Ctrl-C too, the weights are saved.
-            entry = Entry("", missing={source.name: explain(error) for source in self.sources})
+            entry = Entry("", missing={provider.name: explain(error) for provider in self.providers})
             if not isinstance(error, Exception):
                 self.inner.save_checkpoint({**checkpoint, KEY: entry.to_plain()}, path, *args, **kwargs)
                 raise
         self.inner.save_checkpoint({**checkpoint, KEY: entry.to_plain()}, path, *args, **kwargs)
         self.written[os.fspath(path)] = entry
         # Only now, since a warning can be configured to raise.
-        for source in self.sources:
-            source.announce()
+        for provider in self.providers:
+            provider.report()
+
+    def _entry_for(self, checkpoint: Checkpoint) -> Entry:
+        entry = Entry.of(checkpoint["state_dict"], self.providers[0].model)
+        for provider in self.providers:
+            put_result(entry, provider.name, provider.result_for_file(checkpoint, entry.weights))
+        return entry
 
     @override
-    def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def load_checkpoint(self, *args: Any, **kwargs: Any) -> Checkpoint:
         checkpoint = self.inner.load_checkpoint(*args, **kwargs)
         if "state_dict" in checkpoint:
-            self.loaded, self.loaded_reuse = checkpoint.get(KEY), shows_reuse(checkpoint)
+            self._note_loaded(checkpoint)
         return checkpoint
 
+    def _load_through_strategy(
+        self, load: Callable[..., Checkpoint], args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> Checkpoint:
+        checkpoint = load(*args, **kwargs)
+        self._note_loaded(checkpoint)
+        return checkpoint
+
+    def _note_loaded(self, checkpoint: Checkpoint) -> None:
+        self.loaded = LoadedCheckpoint(checkpoint.get(KEY), was_steered(checkpoint))
+
     @override
-    def remove_checkpoint(self, path: Any) -> None:
+    def remove_checkpoint(self, path: str | Path) -> None:
         self.inner.remove_checkpoint(path)
         self.written.pop(os.fspath(path), None)
 

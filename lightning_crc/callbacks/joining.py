@@ -1,21 +1,25 @@
 """Joining what the ranks measured. All of them learn what each one has, and only rank 0 gets the rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import accumulate
 
 import torch
 
+from lightning_crc.assumptions.registry import check_pass
+from lightning_crc.calibration.checks import Check
+from lightning_crc.callbacks.rank_overlap import OwnExamples, Reading, Stream, overlap, reading_of, same_rows
 from lightning_crc.callbacks.ranks import Ranks
-from lightning_crc.callbacks.repeats import Reading, same_rows
 from lightning_crc.exceptions import explain
 from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.table import Table
 from lightning_crc.measure.batches import UnreadableBatchError
 from lightning_crc.measure.collector import Collector
-from lightning_crc.measure.loaders import distributed_sampler
+from lightning_crc.measure.findings import ScoreOrigin
+from lightning_crc.measure.loaders import LoaderPart, distributed_sampler
 from lightning_crc.measure.model_pass import StepFailedError
-from lightning_crc.measure.scores import Findings
+from lightning_crc.measure.replay import FirstBatch
 from lightning_crc.measure.sharded import OutOfStepError
 
 _READ_TWICE = "Several ranks read the same examples, so only one counts. Split the data over the ranks."
@@ -25,17 +29,29 @@ class RanksDifferError(ValueError):
     """The ranks validated with different weights or buffers."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Measurement:
-    """The rows of all examples, for one set of weights. The table is empty on every rank but 0."""
+    """The rows of all examples, for one set of weights.
+
+    Attributes:
+        table: Empty on every rank but 0.
+        notes: The warnings of all ranks that leave the guarantee as it is.
+        checks: What all ranks found about the assumptions.
+        first_batch: This rank's own, where it had one.
+    """
 
     table: Table
     fingerprint: str | None
     group_names: tuple[str, ...] | None
-    findings: Findings
+    origin: ScoreOrigin
+    notes: tuple[str, ...]
+    checks: tuple[Check, ...]
+    first_batch: FirstBatch | None
 
     def units(self) -> set[int]:
-        return set(self.table["unit"].tolist()) if "unit" in self.table else set()
+        if "unit" not in self.table:
+            return set()
+        return set(self.table["unit"].tolist())
 
     @property
     def device(self) -> torch.device:
@@ -45,116 +61,183 @@ class Measurement:
         return replace(self, table=Table(**{name: column.to(device) for name, column in self.table.columns.items()}))
 
 
-@dataclass
-class _Part:
+@dataclass(frozen=True, kw_only=True)
+class _RankRows:
     """What one rank tells the others of its rows."""
 
-    rows: int = 0
-    layout: tuple[tuple[str, torch.Size], ...] = ()
-    dtypes: dict[str, torch.dtype] = field(default_factory=dict)
-    fingerprint: str | None = None
-    group_names: tuple[str, ...] | None = None
-    error: tuple[type[Exception], str] | None = None
-    only_stopped: bool = False  # Whether the error just follows from what happened on another rank.
-    reading: Reading | None = None  # None where the ranks are known to hold different examples.
-    findings: Findings = field(default_factory=Findings)
+    count: int
+    layout: tuple[tuple[str, torch.Size], ...]
+    dtypes: dict[str, torch.dtype]
+    fingerprint: str | None
+    group_names: tuple[str, ...] | None
+    reading: Reading
+    origin: ScoreOrigin
+    notes: list[str] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _RankError:
+    """What one rank tells the others of its failure.
+
+    Attributes:
+        is_consequence: Whether it just follows from what happened on another rank.
+    """
+
+    kind: type[Exception]
+    message: str
+    is_consequence: bool
+
+    @classmethod
+    def of(cls, error: Exception) -> "_RankError":
+        kind: type[Exception] = ValueError
+        if isinstance(error, UnreadableBatchError | StepFailedError):
+            kind = type(error)
+        return cls(kind, explain(error), isinstance(error, OutOfStepError))
+
+
+_RankReport = _RankRows | _RankError | None
+"""None stands for a rank without rows."""
 
 
 def join(ranks: Ranks, collector: Collector | None) -> Measurement:
     """Take the rows out of every rank's collector, or raise the same error on every rank."""
-    part, table = _take(collector, ranks.count)
-    filled = _checked(ranks.gather(part), None if collector is None else collector.error)
-    first, findings = next(iter(filled.values())), Findings.join([one.findings for one in filled.values()])
+    report, table = _take_rows(collector, ranks.count)
+    reports = ranks.gather(report)
+    _raise_first_error(reports, cause=getattr(collector, "error", None))
+    rows_by_rank = {rank: rows for rank, rows in enumerate(reports) if isinstance(rows, _RankRows)}
+    all_rows = list(rows_by_rank.values())
+    _refuse_unlike(all_rows)
+    notes = [note for rows in all_rows for note in rows.notes]
     if ranks.count > 1:
-        distinct: dict[int, _Part] = {}
-        for rank, one in filled.items():
-            if not any(one.reading and one.reading.overlaps(other.reading) for other in distinct.values()):
-                distinct[rank] = one
-        table = _bring_to_first(ranks, distinct, table)
-        if ranks.on_first(lambda: _drop_repeated_streams(table, list(distinct.values()))) or len(distinct) < len(
-            filled
-        ):
-            findings.notes.append(_READ_TWICE)
-    return Measurement(table, first.fingerprint, first.group_names, findings)
+        senders = _without_overlapping(rows_by_rank)
+        table = _bring_to_first(ranks, senders, table)
+        had_repeated_stream = ranks.on_first(partial(_drop_repeated_streams, table, list(senders.values())))
+        if had_repeated_stream or len(senders) < len(all_rows):
+            notes.append(_READ_TWICE)
+    return Measurement(
+        table=table,
+        fingerprint=all_rows[0].fingerprint,
+        group_names=all_rows[0].group_names,
+        origin=ScoreOrigin.of_all_ranks([rows.origin for rows in all_rows]),
+        notes=tuple(dict.fromkeys(notes)),
+        checks=tuple(dict.fromkeys(check for rows in all_rows for check in rows.checks)),
+        first_batch=None if collector is None else collector.scores.first_batch,
+    )
 
 
-def _take(collector: Collector | None, ranks: int) -> tuple[_Part, Table]:
-    if collector is None:
-        return _Part(), Table()
-    part = _Part(fingerprint=collector.fingerprint, group_names=getattr(collector.metric, "group_names", None))
+def _take_rows(collector: Collector | None, rank_count: int) -> tuple[_RankReport, Table]:
+    """Empty this rank's collector."""
+    report: _RankReport = None
     table = Table()
+    if collector is None:
+        return report, table
     if collector.error is None and collector.metric.rows:
         with collector.keeping_errors():
-            table, part.findings = table_of(collector.metric), collector.findings()
-            part.rows, part.layout = len(table), table.layout
-            part.dtypes = {name: column.dtype for name, column in table.columns.items()}
-            replicas = getattr(distributed_sampler(collector.shard.batches), "num_replicas", ranks)
-            if ranks > 1 and (not collector.shard.disjoint or replicas < ranks):
-                part.reading = Reading.of(collector.shard.batches)
-    if (error := collector.error) is not None:
-        known = isinstance(error, UnreadableBatchError | StepFailedError)
-        part.error = type(error) if known else ValueError, explain(error)
-        part.only_stopped = isinstance(error, OutOfStepError)
+            table = table_of(collector.metric)
+            report = _describe_rows(collector, table, rank_count)
+    if collector.error is not None:
+        report = _RankError.of(collector.error)
     with collector.keeping_errors():
         collector.metric.reset()
-    return part, table
+    return report, table
 
 
-def _checked(parts: list[_Part], cause: Exception | None) -> dict[int, _Part]:
-    """Give the parts that have rows, by rank, if they are of one model and can be joined."""
-    for rank, part in sorted(enumerate(parts), key=lambda pair: pair[1].only_stopped):
-        if part.error is not None:
-            kind, message = part.error
-            raise kind(f"{message} (on rank {rank})" if len(parts) > 1 else message) from cause
-    filled = {rank: part for rank, part in enumerate(parts) if part.layout}
-    if not filled:
+def _describe_rows(collector: Collector, table: Table, rank_count: int) -> _RankRows:
+    return _RankRows(
+        count=len(table),
+        layout=table.layout,
+        dtypes={name: column.dtype for name, column in table.columns.items()},
+        fingerprint=collector.fingerprint,
+        group_names=getattr(collector.metric, "group_names", None),
+        reading=_reading(collector.part, rank_count),
+        origin=collector.origin,
+        notes=collector.notes(),
+        checks=check_pass(collector),
+    )
+
+
+def _reading(part: LoaderPart, rank_count: int) -> Reading:
+    replicas = getattr(distributed_sampler(part.batches), "num_replicas", rank_count)
+    if rank_count == 1 or (part.disjoint and replicas >= rank_count):
+        return OwnExamples()
+    return reading_of(part.batches)
+
+
+def _raise_first_error(reports: list[_RankReport], cause: Exception | None) -> None:
+    errors = [(rank, error) for rank, error in enumerate(reports) if isinstance(error, _RankError)]
+    if not errors:
+        return
+    rank, error = min(errors, key=lambda pair: pair[1].is_consequence)
+    if len(reports) == 1:
+        raise error.kind(error.message) from cause
+    raise error.kind(f"{error.message} (on rank {rank})") from cause
+
+
+def _refuse_unlike(all_rows: list[_RankRows]) -> None:
+    if not all_rows:
         raise ValueError("The data loader gave no examples. Check that it is not empty, and `dataloader_idx`.")
-    if len({part.fingerprint for part in filled.values()}) > 1:
+    if len({rows.fingerprint for rows in all_rows}) > 1:
         raise RanksDifferError("The ranks hold different weights, so they did not measure one model.")
-    if len({(part.group_names, part.layout) for part in filled.values()}) > 1:
+    if len({(rows.group_names, rows.layout) for rows in all_rows}) > 1:
         raise ValueError("The ranks' batches have different classes or groups. Give all of them the same columns.")
-    return filled
 
 
-def _spans(parts: list[_Part]) -> list[slice]:
-    ends = accumulate(part.rows for part in parts)
-    return [slice(end - part.rows, end) for part, end in zip(parts, ends, strict=True)]
+def _without_overlapping(rows_by_rank: dict[int, _RankRows]) -> dict[int, _RankRows]:
+    """Leave out each rank that read an example of an earlier one."""
+    kept: dict[int, _RankRows] = {}
+    for rank, rows in rows_by_rank.items():
+        if not any(overlap(rows.reading, earlier.reading) for earlier in kept.values()):
+            kept[rank] = rows
+    return kept
 
 
-def _bring_to_first(ranks: Ranks, senders: dict[int, _Part], own: Table) -> Table:
+def _spans(all_rows: Iterable[_RankRows]) -> list[slice]:
+    """Give where each rank's rows lie in the joined table."""
+    counts = [rows.count for rows in all_rows]
+    return [slice(end - count, end) for count, end in zip(counts, accumulate(counts), strict=True)]
+
+
+def _bring_to_first(ranks: Ranks, senders: dict[int, _RankRows], own: Table) -> Table:
     """Write the senders' rows straight into one table on rank 0's CPU. ``own`` is emptied on the way."""
-    parts, joined = list(senders.values()), Table()
-    shapes, rows = dict(parts[0].layout), sum(part.rows for part in parts)
-    dtypes = {name: reduce(torch.promote_types, (part.dtypes[name] for part in parts)) for name in shapes}
+    all_rows = list(senders.values())
+    shapes = dict(all_rows[0].layout)
+    total = sum(rows.count for rows in all_rows)
+    dtypes = {name: reduce(torch.promote_types, (rows.dtypes[name] for rows in all_rows)) for name in shapes}
+    joined = Table()
 
     def make_room() -> None:
         for name, shape in shapes.items():
-            joined.columns[name] = torch.empty(rows, *shape, dtype=dtypes[name], device="cpu")
+            joined.columns[name] = torch.empty(total, *shape, dtype=dtypes[name], device="cpu")
 
     ranks.on_first(make_room)
-    for (sender, part), span in zip(senders.items(), _spans(parts), strict=True):
+    for (sender, rows), span in zip(senders.items(), _spans(all_rows), strict=True):
         for name, shape in shapes.items():
-            column = own.columns.pop(name) if ranks.own == sender else None
-            room = joined[name][span] if ranks.own == 0 else None
-            if sender != 0:
-                ranks.send_to_first(sender, column if room is None else room, part.rows * shape.numel(), dtypes[name])
-            elif room is not None and column is not None:
-                room.copy_(column)
+            size = rows.count * shape.numel()
+            if ranks.this_rank == sender == 0:
+                joined[name][span].copy_(own.columns.pop(name))
+            elif ranks.this_rank == 0:
+                ranks.send_to_first(sender, joined[name][span], size, dtypes[name])
+            elif ranks.this_rank == sender:
+                ranks.send_to_first(sender, own.columns.pop(name), size, dtypes[name])
+            elif sender != 0:
+                ranks.send_to_first(sender, None, size, dtypes[name])
     return joined
 
 
-def _drop_repeated_streams(table: Table, parts: list[_Part]) -> bool:
+def _drop_repeated_streams(table: Table, all_rows: list[_RankRows]) -> bool:
     """Remove the rows of each rank whose stream was that of an earlier rank, and tell whether there was one."""
     kept = torch.ones(len(table), dtype=torch.bool)
     earlier: list[Table] = []
-    for part, span in zip(parts, _spans(parts), strict=True):
-        if part.reading is None:
+    for rows, span in zip(all_rows, _spans(all_rows), strict=True):
+        if isinstance(rows.reading, OwnExamples):
             continue
-        rows = table.select(span)
-        if part.reading.dataset is None and any(same_rows(rows, other) for other in earlier):
+        of_rank = table.select(span)
+        if isinstance(rows.reading, Stream) and any(same_rows(of_rank, other) for other in earlier):
             kept[span] = False
         else:
-            earlier.append(rows)
-    if not kept.all():
-        table.columns = table.select(kept).columns
-    return not kept.all()
+            earlier.append(of_rank)
+    if kept.all():
+        return False
+    table.columns = table.select(kept).columns
+    return True

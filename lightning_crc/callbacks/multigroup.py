@@ -12,7 +12,8 @@ from lightning_crc.calibration.debiasing import Debiasing, Link
 from lightning_crc.calibration.evaluation import CLEARLY
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.base import CalibrationCallback
-from lightning_crc.callbacks.job import Job, Solver
+from lightning_crc.callbacks.spec import CalibrationSpec, HeldOutResult, Solver
+from lightning_crc.callbacks.reporter import LoggedValues
 from lightning_crc.callbacks.joining import Measurement
 from lightning_crc.fits.multigroup import DebiasOptions, checked_columns, debias_quietly
 from lightning_crc.functional.limits import in_float64
@@ -21,29 +22,32 @@ from lightning_crc.measure.batches import BatchKey, BatchReader, Extract
 
 
 @dataclass(kw_only=True)
-class _DebiasJob(Job):
+class _DebiasSpec(CalibrationSpec):
     group_names: tuple[str, ...] | None
     options: DebiasOptions
 
     def default_names(self) -> list[str]:
         with_link = f"{GroupRows.name}_{self.options.link}"
-        return [GroupRows.name, with_link, f"{with_link}_{'conservative' if self.options.conservative else 'plain'}"]
+        kind = "conservative" if self.options.conservative else "plain"
+        return [GroupRows.name, with_link, f"{with_link}_{kind}"]
 
     def new_metric(self, record: Record | None = None) -> GroupRows:
-        if record is not None and (
-            not isinstance(record, Debiasing) or (record.loss == "custom") != bool(self.options.loss)
-        ):
+        if record is None:
+            return GroupRows(self.group_names)
+        if not isinstance(record, Debiasing) or (record.loss == "custom") != bool(self.options.loss):
             raise ValueError(f"The stored calibration {record.name!r} is not a debiasing with this callback's `loss`.")
-        return GroupRows(self.group_names if record is None else record.group_names)
+        return GroupRows(record.group_names)
 
-    def check(self, measurement: Measurement) -> Solver:
+    def solver_for(self, measurement: Measurement) -> Solver:
         checked_columns(measurement.table, self.options)
         return partial(debias_quietly, measurement.table, measurement.group_names, self.options)
 
-    def logged(self, record: Debiasing) -> dict[str, Any]:
+    def logged(self, record: Record) -> LoggedValues:
+        assert isinstance(record, Debiasing)
         return {"beta": record.beta, "offset": dict(zip(record.group_names, record.offsets, strict=True))}
 
-    def evaluate(self, record: Debiasing, measurement: Measurement) -> tuple[dict[str, Any], list[str]]:
+    def evaluate(self, record: Record, measurement: Measurement) -> HeldOutResult:
+        assert isinstance(record, Debiasing)
         table = measurement.table
         _, target, members = checked_columns(table, DebiasOptions(link=record.link, from_logits=record.from_logits))
         corrected = record.predict(in_float64(table["preds"]), members)
@@ -51,31 +55,66 @@ class _DebiasJob(Job):
         if self.options.loss is not None:
             with torch.inference_mode(False):
                 errors = torch.func.vmap(torch.func.grad(self.options.loss))(corrected.clone(), target.clone())
-        bias, stderr, messages = {}, {}, []
+        bias = {}
+        stderr = {}
+        messages = []
         for name, member, bound, noise in zip(
             record.group_names, members.T, record.bias_bound, record.bias_stderr, strict=True
         ):
             values = errors[member > 0]
             if len(values) < 2:
                 continue
-            bias[name], stderr[name] = float(values.mean()), float(values.std() / len(values) ** 0.5)
+            bias[name] = float(values.mean())
+            stderr[name] = float(values.std() / len(values) ** 0.5)
             if abs(bias[name]) > bound + CLEARLY * (stderr[name] ** 2 + noise**2) ** 0.5:
                 messages.append(
                     f"The test bias of group {name!r}, {bias[name]:.4g} ± {stderr[name]:.2g}, is clearly above "
                     f"its bound of {bound:.4g}. The test data may differ from the calibration data."
                 )
-        return {"bias": bias, "bias_stderr": stderr}, messages
+        return HeldOutResult({"bias": bias, "bias_stderr": stderr}, messages)
 
 
 class MultigroupDebias(CalibrationCallback[Debiasing]):
-    """Fit group offsets for the weights in each checkpoint, and store them there.
+    """Remove a model's bias in each of several groups, and store the correction in every checkpoint.
+
+    It fits an offset θ_g for each group g, so that the mean of prediction + Σ_g θ_g member_g − outcome is about 0
+    in every group at once. Groups may overlap.
 
     The values come from ``validation_step`` if it returns ``(preds, target, groups)`` or a dict with those keys.
-    Otherwise they are the model's output for an ``(x, y, groups)`` batch. The options up to ``seed`` are those of
-    ``debias``, and the rest those of ``ConformalRiskControl``.
+    Otherwise they are the model's output for an ``(x, y, groups)`` batch. ``preds`` and ``target`` have shape ``(N,)``,
+    and ``groups`` is ``(N, G)`` of 0 and 1, or a dict with one such column for each name.
 
-    >>> MultigroupDebias(group_names=["female", "male"]).name
-    'multigroup'
+    Args:
+        group_names: The names of the columns of ``groups``.
+        link: ``"identity"`` adds the offsets to the predictions, and ``"logistic"`` to their log-odds.
+        from_logits: Whether ``preds`` holds logits.
+        loss: Your own smooth convex loss of (corrected prediction, target), in place of the link's.
+        ridge: Shrinks the offsets.
+        conservative: Whether to lower the predictions until no group's expected bias is positive.
+        beta: ``"bootstrap"``, or ``"bound"`` to skip the bootstrap.
+        n_bootstrap: The number of bootstrap sets.
+        seed: Of the bootstrap.
+        name: The name in checkpoints and logs.
+        dataloader: As for ``ConformalRiskControl``: a split kept for calibration alone.
+        dataloader_idx: Without ``dataloader``, which validation loader to use.
+        extract: A function of ``(pl_module, batch, outputs)`` that gives ``(preds, target, groups)``.
+        target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
+        unit: Not supported, since a unit's examples may be in different groups.
+        weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
+
+    Example:
+        >>> from lightning.pytorch import LightningModule, Trainer
+        >>> class Model(LightningModule):
+        ...     def validation_step(self, batch, batch_idx):
+        ...         return batch
+        >>> older = torch.arange(200) % 2 == 0
+        >>> target = torch.linspace(0.3, 0.7, 200)
+        >>> batch = (target - 0.2 * older, target, torch.stack([older, ~older], 1))
+        >>> callback = MultigroupDebias(group_names=["older", "younger"])
+        >>> trainer = Trainer(accelerator="cpu", callbacks=[callback], barebones=True)
+        >>> _ = trainer.validate(Model(), torch.utils.data.DataLoader([batch], batch_size=None), verbose=False)
+        >>> round(callback.calibration.offsets[0], 3)
+        0.2
     """
 
     def __init__(
@@ -113,8 +152,13 @@ class MultigroupDebias(CalibrationCallback[Debiasing]):
             n_bootstrap=n_bootstrap,
             seed=seed,
         )
-        reader = BatchReader(("preds", "target", "groups"), extract, target)
-        names = check_group_names(group_names)
-        super().__init__(
-            _DebiasJob(reader, name, dataloader, dataloader_idx, weights_only, group_names=names, options=options)
+        spec = _DebiasSpec(
+            reader=BatchReader(("preds", "target", "groups"), extract, target),
+            group_names=check_group_names(group_names),
+            given_name=name,
+            dataloader=dataloader,
+            dataloader_idx=dataloader_idx,
+            weights_only=weights_only,
+            options=options,
         )
+        super().__init__(spec)

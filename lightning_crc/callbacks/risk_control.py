@@ -10,7 +10,9 @@ from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.callbacks.base import CalibrationCallback
-from lightning_crc.callbacks.job import Job, Solver
+from lightning_crc.callbacks.spec import CalibrationSpec, HeldOutResult, Solver
+from lightning_crc.callbacks.reporter import LoggedValues
+from lightning_crc.calibration.checks import failures
 from lightning_crc.callbacks.joining import Measurement
 from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.cost import figures_of
@@ -18,29 +20,34 @@ from lightning_crc.losses.custom import fresh_loss
 from lightning_crc.losses.gridded import measure_only_at
 from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.measure.batches import BatchKey, BatchReader, Extract
-from lightning_crc.measure.scores import Findings
+from lightning_crc.measure.findings import ScoreOrigin
 from lightning_crc.methods.calibrate import calibrate_quietly, rehearse
 from lightning_crc.methods.options import Algorithm, Options
 from lightning_crc.methods.registry import method_for
 
 
-def _of_controlled(record: Calibration, values: dict[str, Any]) -> dict[str, Any]:
-    classes = record.classes
-    return {
-        key: {k: one[k] for k in classes} if classes and isinstance(one, tuple) else one for key, one in values.items()
-    }
+def _of_controlled(record: Calibration, figures: LoggedValues) -> LoggedValues:
+    """Leave out the values of classes that are not controlled."""
+    if not record.classes:
+        return figures
+    controlled = dict(figures)
+    for key, figure in figures.items():
+        if isinstance(figure, tuple):
+            controlled[key] = {index: figure[index] for index in record.classes}
+    return controlled
 
 
 @dataclasses.dataclass(kw_only=True)
-class _ThresholdJob(Job):
+class _ThresholdSpec(CalibrationSpec):
     loss: Loss
     options: Options
     method: str
 
     def default_names(self) -> list[str]:
-        alpha, name = self.options.alpha, self.loss.name
-        with_alpha = name if alpha is None else f"{name}_{alpha:g}"
-        return [name, with_alpha, f"{with_alpha}_{self.method}"]
+        with_alpha = self.loss.name
+        if self.options.alpha is not None:
+            with_alpha += f"_{self.options.alpha:g}"
+        return [self.loss.name, with_alpha, f"{with_alpha}_{self.method}"]
 
     def new_metric(self, record: Record | None = None) -> Loss:
         metric = fresh_loss(self.loss)
@@ -56,11 +63,11 @@ class _ThresholdJob(Job):
         measure_only_at(metric, record.cut)
         return metric
 
-    def check(self, measurement: Measurement) -> Solver:
-        return partial(self._solve, build_outcome(self.loss, measurement.table), measurement.findings)
+    def solver_for(self, measurement: Measurement) -> Solver:
+        return partial(self._solve, build_outcome(self.loss, measurement.table), measurement.origin)
 
-    def _solve(self, outcome: Outcome, findings: Findings, progress: bool) -> Calibration:
-        return findings.stamp(calibrate_quietly(outcome, self.options, progress))
+    def _solve(self, outcome: Outcome, origin: ScoreOrigin, progress: bool) -> Calibration:
+        return origin.stamp(calibrate_quietly(outcome, self.options, progress))
 
     def rehearse(self, measurement: Measurement) -> None:
         rehearse(build_outcome(self.loss, measurement.table), self.options)
@@ -70,47 +77,58 @@ class _ThresholdJob(Job):
             return dataclasses.replace(record, _decide=describe(self.loss).decide)
         return record
 
-    def logged(self, record: Calibration) -> dict[str, Any]:
-        values = {
-            "threshold": record.threshold,
-            "beta": record.beta,
-            "risk": record.empirical_risk,
-        }
-        return _of_controlled(record, values | figures_of(record.cost))
+    def logged(self, record: Record) -> LoggedValues:
+        assert isinstance(record, Calibration)
+        figures = {"threshold": record.threshold, "beta": record.beta, "risk": record.empirical_risk}
+        return _of_controlled(record, {**figures, **figures_of(record.cost)})
 
-    def evaluate(self, record: Calibration, measurement: Measurement) -> tuple[dict[str, Any], list[str]]:
+    def evaluate(self, record: Record, measurement: Measurement) -> HeldOutResult:
+        assert isinstance(record, Calibration)
         outcome = build_outcome(self.new_metric(record), measurement.table)
         met = record.evaluate(outcome)
-        messages = list(describe(outcome).warnings)
-        if measurement.findings.doubts or (record.scores_from, measurement.findings.scores_from) == ("step", "forward"):
-            why = next(
-                iter(measurement.findings.doubts),
-                "`test_step` gives the scores of `forward`, and others were calibrated",
-            )
-            messages.append(f"The test risk may not be that of your pipeline, because {why}.")
+        warnings = list(describe(outcome).warnings)
+        reasons = [check.reason for check in failures(measurement.checks)]
+        if record.scores_from == "step" and measurement.origin.scores_from == "forward":
+            reasons.append("`test_step` gives the scores of `forward`, and others were calibrated")
+        if reasons:
+            warnings.append(f"The test risk may not be that of your pipeline, because {reasons[0]}.")
         if record.alpha != self.options.alpha:
-            messages.append(
+            warnings.append(
                 f"The rule tested is the stored one, for α = {record.alpha}, not this callback's {self.options.alpha}."
             )
         bound = record.alpha if record.risk_bound is None else record.risk_bound
         if bound is not None and clearly_above(met, bound, record.n, record.class_n, describe(outcome)).any():
-            messages.append(
+            warnings.append(
                 f"The test risk of {show(met.risk)} ± {show(met.stderr)} is clearly above the bound of "
                 f"{show(bound)}. The test data may differ from the calibration data. Calibrate on data like that "
                 "of deployment."
             )
-        return _of_controlled(record, {"risk": met.risk, "risk_stderr": met.stderr, **figures_of(met.cost)}), messages
+        figures = {"risk": met.risk, "risk_stderr": met.stderr, **figures_of(met.cost)}
+        return HeldOutResult(_of_controlled(record, figures), warnings)
 
 
 class ConformalRiskControl(CalibrationCallback[Calibration]):
     """Calibrate a threshold for the weights in each checkpoint, and store it there.
 
-    The outputs come from ``validation_step`` if it returns ``(preds, target)`` or a dict with those keys. Otherwise
+    The threshold t is the most useful one that the method can show to have E loss(t) ≤ α, where the mean is over a
+    new example and the calibration data. ``calibration`` has the result, and ``load_calibration`` reads it from a file.
+
+    The scores come from ``validation_step`` if it returns ``(preds, target)`` or a dict with those keys. Otherwise
     they are those of the step's own call of the model, and only where it makes none is the model called on the batch.
+    They must have the shapes that ``loss`` takes, with a row for each example.
 
     Args:
         loss: A loss of this package, which is copied, or a function of ``(preds, target, thresholds)``.
-        alpha: The risk to allow. It and the options up to ``reference`` are those of ``calibrate``.
+        alpha: The risk to allow.
+        method: How the threshold is chosen, such as ``"proved"`` or ``"ltt"``. By default the loss's own.
+        n_bootstrap: The number of bootstrap sets, for a method that estimates its stability β.
+        delta: For ``ltt``, the share of calibration sets that may miss the target.
+        seed: Of the bootstrap. The global random state is neither read nor changed.
+        beta: Where β comes from, as for ``calibrate``.
+        procedure: For ``ltt``, the order of its tests, as for ``calibrate``.
+        p_value: For ``ltt``, its test, as for ``calibrate``.
+        algorithm: Your own rule for ``crc`` and ``crc-c``, as for ``calibrate``.
+        reference: The rule that ``algorithm`` is compared with, as for ``calibrate``.
         name: The name in checkpoints and logs. By default the loss's.
         dataloader: A split kept for calibration alone, or the name of the data module's method that gives it. It is
             run after training for the final weights and each kept checkpoint. Without it the validation set is used,
@@ -122,9 +140,22 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         unit: The same for the id of each example's unit, such as its patient. The promise is then about a new unit.
         weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
 
-    >>> from lightning_crc import FDRLoss
-    >>> ConformalRiskControl(FDRLoss(), alpha=0.1).name
-    'fdr'
+    Example:
+        >>> import torch
+        >>> from lightning.pytorch import LightningModule, Trainer
+        >>> from torch.utils.data import DataLoader, TensorDataset
+        >>> from lightning_crc import SensitivityLoss
+        >>> class Model(LightningModule):
+        ...     def forward(self, x):
+        ...         return 2 * x
+        ...     def validation_step(self, batch, batch_idx):
+        ...         return self(batch[0]), batch[1]
+        >>> x = torch.linspace(-2, 2, 200)
+        >>> callback = ConformalRiskControl(SensitivityLoss(), alpha=0.1)
+        >>> trainer = Trainer(accelerator="cpu", callbacks=[callback], barebones=True)
+        >>> _ = trainer.validate(Model(), DataLoader(TensorDataset(x, x > -0.5), 50), verbose=False)
+        >>> callback.calibration.guarantee, round(callback.calibration.threshold, 2)
+        ('proved', 0.37)
     """
 
     def __init__(
@@ -162,10 +193,15 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
             reference=reference,
         )
         metric = fresh_loss(loss)
-        method = method_for(describe(metric) if unit is None else describe(metric).by_unit(), options).name
-        reader = BatchReader(("preds", "target"), extract, target, unit)
-        super().__init__(
-            _ThresholdJob(
-                reader, name, dataloader, dataloader_idx, weights_only, loss=metric, options=options, method=method
-            )
+        description = describe(metric) if unit is None else describe(metric).by_unit()
+        spec = _ThresholdSpec(
+            method=method_for(description, options).name,
+            reader=BatchReader(("preds", "target"), extract, target, unit),
+            given_name=name,
+            dataloader=dataloader,
+            dataloader_idx=dataloader_idx,
+            weights_only=weights_only,
+            loss=metric,
+            options=options,
         )
+        super().__init__(spec)

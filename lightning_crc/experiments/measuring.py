@@ -22,7 +22,7 @@ from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.losses.table import Table
 from lightning_crc.measure.batches import BatchReader
-from lightning_crc.measure.calibrate_model import measure_model
+from lightning_crc.after_training import measure_model
 
 MOST_SAMPLES = 8
 USUAL_THRESHOLD = 0.5

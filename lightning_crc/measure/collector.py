@@ -1,7 +1,8 @@
-"""One process's part of a pass over a data loader."""
+"""One process's part of a pass over a data loader: from each step to the rows of a loss."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,48 +14,57 @@ from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.inputs import ShapeError
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
+from lightning_crc.measure.findings import RETURN_THEM, ScoreOrigin
 from lightning_crc.measure.isolation import in_precision, keep_buffers, keep_random_state
-from lightning_crc.measure.loaders import LoaderPart, dependence, length, padding
-from lightning_crc.measure.replay import agree, tensors_in
-from lightning_crc.measure.scores import RETURN_THEM, Findings, ScoreFinder
-from lightning_crc.measure.sharded import precision_of
-from lightning_crc.measure.splits import has_repeats, multiplies
+from lightning_crc.measure.loaders import LoaderPart, length, padding
+from lightning_crc.measure.scores import BatchValues, ScoreReader
+from lightning_crc.measure.sharded import sharding_of
 from lightning_crc.measure.watch import MethodPatch
 
-Observer = Callable[[Any, tuple[Any, ...]], None]
-"""Is shown each batch with the values found for it."""
-
-
-def _without_row(value: Any, place: int) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _without_row(column, place) for key, column in value.items()}
-    if isinstance(value, list | tuple):
-        return [*value[:place], *value[place + 1 :]]
-    return value[np.delete(np.arange(len(value)), place)]
+Observer = Callable[[object, tuple[Any, ...]], None]
+"""Is shown each batch with its scores and labels."""
 
 
 class Collector:
-    """Feed batches to a metric. An error is kept for later, so that no rank leaves the others waiting."""
+    """Feed batches to a metric. An error is kept for later, so that no rank leaves the others waiting.
+
+    Args:
+        hash_weights: Whether to take the model's fingerprint. A trial or a test needs none.
+        forward_first: As for ``ScoreReader``.
+
+    Attributes:
+        batch_count: The batches that were read, and ``row_count`` their rows of scores, padding included.
+        first_target: The labels of the first batch.
+    """
 
     def __init__(
         self,
         metric: ExampleMetric,
         reader: BatchReader,
-        shard: LoaderPart,
+        part: LoaderPart,
         *,
         hash_weights: bool = True,
         forward_first: bool = False,
         observer: Observer | None = None,
     ) -> None:
-        self.metric, self.shard, self.hash_weights, self._observer = metric, shard, hash_weights, observer
-        self.finder = ScoreFinder(reader, metric, forward_first=forward_first)
-        self._has_units = reader.unit is not None
+        self.metric = metric
+        self.reader = reader
+        self.part = part
+        self.hash_weights = hash_weights
+        self.scores = ScoreReader(reader, metric, forward_first=forward_first)
         self.fingerprint: str | None = None
+        self.precision: str | None = None
         self.error: Exception | None = None
-        self.batches = self._rows = 0
-        self._padding = padding(shard.batches)
-        self._first_target: Any = None
-        self._step: MethodPatch | None = None
+        self.batch_count = 0
+        self.row_count = 0
+        self.first_target: object = None
+        self._observer = observer
+        self._padding = padding(part.batches)
+        self._step_patch: MethodPatch | None = None
+
+    @property
+    def origin(self) -> ScoreOrigin:
+        return replace(self.scores.origin, precision=self.precision)
 
     @contextmanager
     def keeping_errors(self) -> Iterator[None]:
@@ -63,102 +73,112 @@ class Collector:
         except Exception as error:
             self.error = error
 
-    def watch_step(self, model: nn.Module, step: str, batch: Any) -> None:
+    def watch_step(self, model: nn.Module, step_name: str, batch: object) -> None:
         """Watch the model during the next call of one of Lightning's steps."""
 
-        def watched(run: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        def watched(step: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]) -> object:
             self.stop_watching()
-            with self.finder.watching(model, batch):
-                return run(*args, **kwargs)
+            with self.scores.watching(model, batch):
+                return step(*args, **kwargs)
 
         if self.error is None:
-            self._step = MethodPatch(model, step, watched)
+            self._step_patch = MethodPatch(model, step_name, watched)
 
     def stop_watching(self) -> None:
-        if self._step is not None:
-            self._step.remove()
-            self._step = None
+        if self._step_patch is not None:
+            self._step_patch.remove()
+            self._step_patch = None
 
-    def add(self, model: nn.Module, batch: Any, outputs: Any, trainer: Trainer | None) -> None:
+    def add(self, model: nn.Module, batch: object, outputs: object, trainer: Trainer | None) -> None:
         """Count a batch, unless an earlier one has failed. What this one raises is the caller's to keep."""
         self.stop_watching()
         if self.error is not None:
             return
+        with in_precision(trainer):
+            if self.scores.first_batch is None:
+                values = self._read_first(model, batch, outputs, trainer)
+            else:
+                values = self.scores.read(model, batch, outputs)
+        counted = self._without_padding(values)
+        self.batch_count += 1
+        self.row_count += len(values.scores)
+        if counted is not None:
+            self._update(counted)
+        if self._observer is not None:
+            self._observer(batch, values.arguments)
+
+    def _read_first(self, model: nn.Module, batch: object, outputs: object, trainer: Trainer | None) -> BatchValues:
         # By the end of the first batch, averaged weights are swapped in and DDP has synced the buffers.
         if self.hash_weights and self.fingerprint is None:
             self.fingerprint = gathered_fingerprint(model)
-        first = self.finder.witness is None
-        with keep_buffers(model) if first else nullcontext(), in_precision(trainer):
-            values = self.finder.read(model, batch, outputs)
-        if first:
-            self._first_target = values[1]
-            self.finder.findings.precision = None if trainer is None else precision_of(model, str(trainer.precision))
-        if counted := self._counted(values):
-            self._update(counted)
-        if self._observer is not None:
-            self._observer(batch, values)
+        with keep_buffers(model):  # Planning may call the model once more than the step did.
+            values = self.scores.read(model, batch, outputs)
+        self.first_target = values.target
+        if trainer is not None:
+            self.precision = sharding_of(model).precision(str(trainer.precision))
+        return values
 
-    def _update(self, values: tuple[Any, ...]) -> None:
-        users = isinstance(self.metric, CustomLoss)
-        if users and isinstance(values[0], Tensor) and self.metric.device != values[0].device:
-            self.metric.to(values[0].device)  # It may have buffers.
+    def _update(self, values: BatchValues) -> None:
+        units = {} if values.unit is None else {"unit": values.unit}
         try:
-            with keep_random_state() if users else nullcontext():
-                units = {"unit": values[-1]} if self._has_units else {}
-                self.metric.update(*values[: len(values) - len(units)], **units)
+            if isinstance(self.metric, CustomLoss):
+                self._update_users_loss(values, units)
+            else:
+                self.metric.update(*values.arguments, **units)
         except ShapeError as error:
-            if self.finder.witness is None or self.finder.witness.from_step:
+            first_batch = self.scores.first_batch
+            if first_batch is None or first_batch.from_step:
                 raise
             raise ShapeError(f"{error} If the model's output must change first: {RETURN_THEM}") from None
 
-    def _counted(self, values: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Leave out what is there only to even out the ranks."""
-        number, self.batches = self.batches, self.batches + 1
-        self._rows += len(values[0])
-        if self.shard.counted is not None and number >= self.shard.counted:
-            return ()
-        if self._padding is None or self._padding[0] != number:
-            return values
-        _, place, size = self._padding
-        if len(values[0]) == len(values[1]) == size:
-            return tuple(_without_row(value, place) for value in values)
-        if len(values[0]) != len(values[1]):
-            return values  # For the loss to refuse.
-        self.finder.findings.notes.append(
-            "A batch with a repeated example was left out, since its rows do not match its examples."
-        )
-        return ()
+    def _update_users_loss(self, values: BatchValues, units: Mapping[str, Tensor]) -> None:
+        """A user's loss may have buffers, and may draw random numbers."""
+        if isinstance(values.scores, Tensor) and self.metric.device != values.scores.device:
+            self.metric.to(values.scores.device)
+        with keep_random_state():
+            self.metric.update(*values.arguments, **units)
 
-    def findings(self) -> Findings:
-        found, loader = Findings.join([self.finder.findings]), self.shard.batches
-        # Several rows of one example are no fault where they carry its unit.
-        if reason := dependence(loader, 0 if self._has_units else self._rows, self.batches) or self._repeats():
-            found.doubts[reason] = ""
-        elif not self._has_units and multiplies(loader):
-            found.doubts["the data set makes several examples of each of its own, so n overstates the data"] = (
-                "Calibrate on the plain data set, or name each example's origin with `unit=`."
-            )
-        total = length(loader)
-        # An iterable data set's length may be that of all ranks together, so there only a limit counts.
-        cut_short = self.batches == self.shard.limit and self.batches != total
-        if cut_short or (self.shard.disjoint and total is not None and self.batches < total):
-            found.notes.append(
-                f"Only {self.batches:,} of {'the' if total is None else f'{total:,}'} batches were used, as "
-                "`limit_val_batches` or `fast_dev_run` asks. n counts only those, and they must be a random sample of "
-                "the data."
-            )
-        return found
-
-    def _repeats(self) -> str | None:
-        if has_repeats(self.shard.batches):
-            return "the data set holds some examples more than once"
-        witness, sizes = self.finder.witness, [length(loader) for loader in self.shard.combined]
-        if witness is None or not any(size is not None and size < self.batches for size in sizes):
+    def _without_padding(self, values: BatchValues) -> BatchValues | None:
+        """Leave out what is there only to even out the ranks, which may be the whole batch."""
+        if self.part.counted is not None and self.batch_count >= self.part.counted:
             return None
-        # Each batch has a part from every loader. Only the one that gave the labels matters.
-        parts = list(witness.batch.values() if isinstance(witness.batch, Mapping) else witness.batch)
-        holds = [any(agree(self._first_target, one) for one in tensors_in(part)) for part in parts]
-        if len(parts) == len(sizes) and any(holds):
-            sizes = [size for size, held in zip(sizes, holds, strict=True) if held]
-        cycled = any(size is not None and size < self.batches for size in sizes)
-        return "a combined loader repeats its shorter loader, so n overstates the data" if cycled else None
+        if self._padding is None:
+            return values
+        padded_batch, row, size = self._padding
+        if padded_batch != self.batch_count:
+            return values
+        if len(values.scores) != len(values.target):
+            return values  # For the loss to refuse.
+        if len(values.scores) != size:
+            self.scores.observations.note(
+                "A batch with a repeated example was left out, since its rows do not match its examples."
+            )
+            return None
+        unit = None if values.unit is None else _without_row(values.unit, row)
+        return BatchValues(tuple(_without_row(argument, row) for argument in values.arguments), unit)
+
+    def notes(self) -> list[str]:
+        """Give the warnings of this pass that leave the guarantee as it is."""
+        total = length(self.part.batches)
+        if not self._was_cut_short(total):
+            return list(self.scores.observations.notes)
+        of_total = "the" if total is None else f"{total:,}"
+        cut_short = (
+            f"Only {self.batch_count:,} of {of_total} batches were used, as `limit_val_batches` or `fast_dev_run` "
+            "asks. n counts only those, and they must be a random sample of the data."
+        )
+        return [*self.scores.observations.notes, cut_short]
+
+    def _was_cut_short(self, total: int | None) -> bool:
+        if self.batch_count == self.part.limit:
+            return self.batch_count != total
+        # An iterable data set's length may be that of all ranks together, so there only a limit counts.
+        return self.part.disjoint and total is not None and self.batch_count < total
+
+
+def _without_row(value: Any, row: int) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_row(column, row) for key, column in value.items()}
+    if isinstance(value, list | tuple):
+        return [*value[:row], *value[row + 1 :]]
+    return value[np.delete(np.arange(len(value)), row)]

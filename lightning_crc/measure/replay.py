@@ -1,56 +1,77 @@
 """Telling whether a model still gives the scores that it gave before."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from lightning_crc.calibration.outputs import members
 from lightning_crc.losses.inputs import as_tensor
+from lightning_crc.measure.restore import Numbers
 from lightning_crc.measure.watch import Call, copied, is_compiled
 
 # How far rounding moves scores between kernels and batch sizes, as a share of their mean size.
-_NOISE, _HALF_NOISE = 2e-3, 3e-2
+_NOISE = 2e-3
+_NOISE_IN_HALF_PRECISION = 3e-2
+_HALF_TYPES = {torch.float16, torch.bfloat16}
+
+T = TypeVar("T")
 
 
-def tensors_in(value: Any) -> list[Tensor]:
-    numeric = (one for one in members(value).values() if not isinstance(one, list))
-    return [as_tensor(one, "outputs") for one in numeric if isinstance(one, Tensor) or one.dtype.kind in "biuf"]
+def tensors_in(value: object) -> list[Tensor]:
+    """List the tensors and numeric arrays in a batch or an output."""
+    tensors = []
+    for member in members(value).values():
+        if isinstance(member, list):
+            continue  # Its items are members too.
+        if isinstance(member, Tensor) or member.dtype.kind in "biuf":
+            tensors.append(as_tensor(member, "outputs"))
+    return tensors
 
 
-def _distance(first: Any, second: Any) -> float:
+def _distance(first: object, second: object) -> float:
     """Give the largest mean difference of two tensors in the same place, in units of what rounding explains."""
-    ours, theirs, worst = tensors_in(first), tensors_in(second), 0.0
-    if [one.numel() for one in ours] != [one.numel() for one in theirs]:
+    firsts = tensors_in(first)
+    seconds = tensors_in(second)
+    if [tensor.numel() for tensor in firsts] != [tensor.numel() for tensor in seconds]:
         return torch.inf
-    for one, other in zip(ours, theirs, strict=True):
-        half = {one.dtype, other.dtype} & {torch.float16, torch.bfloat16} or torch.is_autocast_enabled(one.device.type)
-        one, other = (part.to(one.device).flatten().float().nan_to_num(0.0, 0.0, 0.0) for part in (one, other))
-        size = float(one.abs().sum()) * (_HALF_NOISE if half else _NOISE)
-        worst = max(worst, float((one - other).abs().sum()) / (size + 1e-30))
-    return worst
+    return max(map(_tensor_distance, firsts, seconds), default=0.0)
 
 
-def agree(first: Any, second: Any) -> bool:
+def _tensor_distance(first: Tensor, second: Tensor) -> float:
+    is_half = {first.dtype, second.dtype} & _HALF_TYPES or torch.is_autocast_enabled(first.device.type)
+    noise = _NOISE_IN_HALF_PRECISION if is_half else _NOISE
+    expected = _finite_values(first)
+    difference = expected - _finite_values(second.to(first.device))
+    return float(difference.abs().sum()) / (float(expected.abs().sum()) * noise + 1e-30)
+
+
+def _finite_values(tensor: Tensor) -> Tensor:
+    return tensor.flatten().float().nan_to_num(0.0, 0.0, 0.0)
+
+
+def agree(first: object, second: object) -> bool:
+    """Tell whether two batches or outputs hold the same values, to within rounding."""
     return _distance(first, second) <= 1
 
 
-def reproduces(expected: Any, attempt: Callable[[], Any]) -> bool:
+def reproduces(expected: object, attempt: Callable[[], object]) -> bool:
     """Tell whether a computation gives ``expected``, to within rounding and its own randomness."""
     first = attempt()
     distance = _distance(expected, first)
     return distance <= 1 or distance < 3 * _distance(first, attempt())
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class FirstBatch:
-    """The first batch of a pass, kept in memory only.
+    """The first batch of a pass, kept in memory only, for replays.
 
     Attributes:
         batch: As the step got it.
@@ -61,39 +82,47 @@ class FirstBatch:
         state: The model's numbers outside its ``state_dict`` at that time.
     """
 
-    batch: Any
-    scores: Any
+    batch: object
+    scores: Tensor | Sequence[Tensor]
     call: Call | None
     from_step: bool
     modes: list[bool]
-    state: dict[Any, Any]
+    state: Numbers
 
     def call_replays(self, model: nn.Module) -> bool:
+        """Tell whether the call gives the same output again."""
         call = self.call
         if call is None:
             return True
-        module, rows = model.get_submodule(call.module), len(self.scores)
+        module = model.get_submodule(call.module)
+        # One example usually settles it. Where it does not, the batch's other examples may matter.
+        if self._first_example_replays(module, call):
+            return True
+        return reproduces(call.output, lambda: module(*copied(call.args), **copied(call.kwargs)))
 
-        def first_row(value: Any) -> Any:
-            return tree_map_only(Tensor, lambda one: one[:1] if one.shape[:1] == (rows,) else one, value)
-
-        def run(args: Any, kwargs: Any) -> Any:
-            return module(*copied(args), **copied(kwargs))
-
-        try:  # One example usually settles it. Where it does not, the batch's other examples may matter.
-            if agree(first_row(call.output), run(*first_row((call.args, call.kwargs)))):
-                return True
+    def _first_example_replays(self, module: nn.Module, call: Call) -> bool:
+        try:
+            output = module(*copied(self._first_row(call.args)), **copied(self._first_row(call.kwargs)))
+            return agree(self._first_row(call.output), output)
         except NeedsOtherRanksError:
             raise
         except Exception:
-            pass
-        return reproduces(call.output, lambda: run(call.args, call.kwargs))
+            return False
+
+    def _first_row(self, value: T) -> T:
+        def cut(tensor: Tensor) -> Tensor:
+            has_a_row_for_each_example = tensor.shape[:1] == (len(self.scores),)
+            return tensor[:1] if has_a_row_for_each_example else tensor
+
+        return tree_map_only(Tensor, cut, value)
 
 
-def flags_for_replay(model: nn.Module, witness: FirstBatch | None) -> list[bool]:
+def flags_for_replay(model: nn.Module, first_batch: FirstBatch | None) -> list[bool]:
     """Give the ``training`` flags of eval mode. Where a user's ``train`` has a say, only those seen before can tell."""
-    own_say = any(type(module).train is not nn.Module.train for module in model.modules())
-    return witness.modes if own_say and witness is not None else [False for _ in model.modules()]
+    has_own_train = any(type(module).train is not nn.Module.train for module in model.modules())
+    if has_own_train and first_batch is not None:
+        return first_batch.modes
+    return [False for _ in model.modules()]
 
 
 class NeedsOtherRanksError(RuntimeError):
@@ -101,7 +130,9 @@ class NeedsOtherRanksError(RuntimeError):
 
 
 class _WithoutCollectives(TorchDispatchMode):
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, func: OpOverload, types: object, args: Sequence[object] = (), kwargs: Mapping[str, object] | None = None
+    ) -> object:
         if "c10d" in func.namespace:
             raise NeedsOtherRanksError(str(func))
         return func(*args, **(kwargs or {}))
@@ -110,6 +141,9 @@ class _WithoutCollectives(TorchDispatchMode):
 @contextmanager
 def alone(model: nn.Module) -> Iterator[None]:
     """Run a model without compiling it again, and without waiting for ranks that are not running it."""
-    eager = torch.compiler.set_stance("force_eager") if any(map(is_compiled, model.modules())) else nullcontext()
-    with eager, _WithoutCollectives() if dist.is_available() and dist.is_initialized() else nullcontext():
+    with ExitStack() as stack:
+        if any(map(is_compiled, model.modules())):
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        if dist.is_available() and dist.is_initialized():
+            stack.enter_context(_WithoutCollectives())
         yield

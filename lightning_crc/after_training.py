@@ -1,0 +1,158 @@
+"""Calibrating a trained model with one pass over a data loader, which no Trainer runs."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import nn
+from typing_extensions import Unpack
+
+from lightning_crc.assumptions.base import SplitEvidence
+from lightning_crc.assumptions.registry import check_pass, check_split
+from lightning_crc.calibration.fingerprint import refuse_sharded
+from lightning_crc.calibration.record import with_checks
+from lightning_crc.calibration.result import Calibration
+from lightning_crc.calibration.rule import autocast_precision
+from lightning_crc.exceptions import warn
+from lightning_crc.losses.base import Loss, build_outcome, describe
+from lightning_crc.losses.custom import LossFunction, fresh_loss
+from lightning_crc.losses.metric import ExampleMetric, check_size, table_of
+from lightning_crc.measure import datamodules
+from lightning_crc.measure.batches import BatchKey, BatchReader, Extract, overrides
+from lightning_crc.measure.collector import Collector, Observer
+from lightning_crc.measure.findings import Mismatch
+from lightning_crc.measure.loaders import LoaderPart, check_loader, examples_in
+from lightning_crc.measure.model_pass import TRANSFER_HOOKS, ModelPass, batch_preparers
+from lightning_crc.methods.calibrate import calibrate_quietly
+from lightning_crc.methods.options import OptionKeywords, Options
+from lightning_crc.methods.registry import method_for
+
+_PRECISIONS = {torch.float16: "16-true", torch.bfloat16: "bf16-true", torch.float64: "64-true"}
+_VALIDATION_LOADER = "val_dataloader"
+
+
+def calibrate_model(
+    model: nn.Module,
+    dataloader: Iterable[object] | LightningDataModule | str,
+    loss: Loss | LossFunction,
+    alpha: float | None = None,
+    *,
+    extract: Extract | None = None,
+    target: BatchKey | None = None,
+    unit: BatchKey | None = None,
+    datamodule: LightningDataModule | None = None,
+    progress: bool = True,
+    **options: Unpack[OptionKeywords],
+) -> Calibration:
+    """Choose a threshold for a model that is already trained.
+
+    It runs the model once over the data, in this process and on the model's own device, and leaves it as it was. The
+    threshold t is then chosen as by ``calibrate``, so that E loss(t) ≤ α for a new example.
+
+    Args:
+        model: Its ``validation_step`` is run and watched, if it has one. Otherwise it is called on each batch. The
+            scores and labels must have the shapes that ``loss`` takes, with a row for each example.
+        dataloader: Batches from data that played no part in fitting, or the name of ``datamodule``'s method that gives
+            them. Or a data module: its ``calibration_dataloader()``, or else, as "approximate", ``val_dataloader()``.
+        loss: A loss of this package, which is not changed, or a function of ``(preds, target, thresholds)``.
+        alpha: The risk to allow.
+        extract: A function of ``(model, batch, None)`` that gives ``(preds, target)``, in place of the step.
+        target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
+        unit: The same for the id of each example's unit, such as its patient.
+        datamodule: The data module whose batch transfer hooks to apply.
+        progress: Whether to show progress bars.
+        options: The other options of ``calibrate``.
+
+    Returns:
+        The calibration, with the fingerprint of the model's weights, so that ``save_calibration`` can store it.
+
+    Example:
+        >>> from lightning_crc import SensitivityLoss
+        >>> logits = torch.linspace(-4, 4, 200)
+        >>> batches = [(logits, logits > -1)]
+        >>> calibration = calibrate_model(nn.Identity(), batches, SensitivityLoss(), 0.1, progress=False)
+        >>> calibration.n, calibration.guarantee, round(calibration.threshold, 2)
+        (125, 'proved', 0.37)
+    """
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"`model` must be an `nn.Module`, but it is {model!r}. For saved outputs, use `calibrate`.")
+    metric = fresh_loss(loss)
+    checked_options = Options(alpha=alpha, **options)
+    description = describe(metric) if unit is None else describe(metric).by_unit()
+    method_for(description, checked_options)  # A method that does not fit is refused before the long pass.
+    reader = BatchReader(("preds", "target"), extract, target, unit)
+
+    is_validation_data = False
+    source: object = dataloader
+    owner: object = datamodule
+    if datamodules.is_datamodule(dataloader):
+        owner = dataloader
+        is_validation_data = not hasattr(owner, datamodules.CALIBRATION_LOADER)
+        source = _VALIDATION_LOADER if is_validation_data else datamodules.CALIBRATION_LOADER
+    collector = measure_model(model, source, metric, reader, datamodule=owner, progress=progress)
+    checks = check_pass(collector) + check_split(SplitEvidence(trainer=None, is_validation_data=is_validation_data))
+
+    calibration = calibrate_quietly(build_outcome(metric, table_of(metric)), checked_options, progress)
+    calibration = with_checks(collector.origin.stamp(calibration), checks)
+    warnings = (*collector.notes(), *calibration.warnings)
+    if warnings:
+        warn("\n".join(warnings))
+    return dataclasses.replace(calibration, fingerprint=collector.fingerprint, warnings=warnings)
+
+
+def measure_model(
+    model: nn.Module,
+    dataloader: object,
+    metric: ExampleMetric,
+    reader: BatchReader,
+    *,
+    datamodule: object = None,
+    progress: bool = False,
+    observer: Observer | None = None,
+) -> Collector:
+    """Fill ``metric`` in one pass over a loader, or over the one that the method of that name gives."""
+    refuse_sharded(model)
+    attached = datamodules.attached_trainer(model)
+    first_tensor = next(itertools.chain(model.parameters(), model.buffers()), None)
+    device = None if first_tensor is None else first_tensor.device
+    with datamodules.lent_trainer(model, datamodule) as trainer:
+        if isinstance(dataloader, str):
+            dataloader = datamodules.set_up_loader(datamodules.owner_of(dataloader, datamodule, model), dataloader)
+        check_loader(dataloader)
+        assert isinstance(dataloader, Iterable)
+        if reader.unit is None:
+            check_size(metric, examples_in(dataloader) or 0)
+        collector = Collector(metric, reader, LoaderPart(dataloader), forward_first=True, observer=observer)
+        model_pass = ModelPass(
+            model=model,
+            device=device,
+            trainer=trainer,
+            datamodule=datamodule,
+            preparers=batch_preparers(model, _callbacks_of(model, attached)),
+            runs_step=reader.extract is None,
+            step_only_logs=True,
+            progress=progress,
+        )
+        model_pass.run(collector)
+        if collector.error is not None:
+            raise collector.error
+        model_pass.replay_outside_step(collector.scores)
+        model_pass.replay_in_validation_mode(collector.scores)
+    trainers_datamodule = getattr(attached, "datamodule", None)
+    if datamodule is None and any(overrides(trainers_datamodule, hook) for hook in TRANSFER_HOOKS):
+        collector.scores.observations.mismatch(Mismatch.HOOKS_NOT_RUN)
+    dtype = getattr(first_tensor, "dtype", torch.float32)
+    collector.precision = autocast_precision(device) or _PRECISIONS.get(dtype, "32-true")
+    return collector
+
+
+def _callbacks_of(model: nn.Module, attached_trainer: object) -> list[object]:
+    """List the callbacks of the model's Trainer, or without one those that the model configures."""
+    if attached_trainer is not None:
+        return list(getattr(attached_trainer, "callbacks", ()))
+    configured = getattr(model, "configure_callbacks", list)()
+    if isinstance(configured, list | tuple):
+        return list(configured)
+    return [configured]

@@ -1,0 +1,65 @@
+"""The interface of an assumption, and the evidence that it is shown.
+
+An assumption is asked at three moments, and answers with the ``Check`` values that the evidence gives. It keeps no
+state. The command's readers find their evidence in files, and call the functions at the end of an assumption's file.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from lightning.pytorch import LightningModule, Trainer
+from numpy.typing import NDArray
+
+from lightning_crc.calibration.checks import Check
+from lightning_crc.measure.collector import Collector
+from lightning_crc.measure.restore import Numbers
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitEvidence:
+    """How the calibration data stands to the data that made the model.
+
+    Attributes:
+        trainer: The one that runs the callback. None in ``calibrate_model``.
+        is_validation_data: Whether the calibration examples are, or include, those of validation.
+        beside_training: The calibration loader's indices beside those of the training loaders.
+        loaded_checkpoint_was_steered: Whether the run began from a checkpoint that validation data may have shaped.
+        earlier_results_approximate: Whether ``validate`` follows a run of this callback with such a result.
+    """
+
+    trainer: Trainer | None
+    is_validation_data: bool
+    beside_training: Sequence[list[tuple[NDArray, NDArray]]] = ()
+    loaded_checkpoint_was_steered: bool = False
+    earlier_results_approximate: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileEvidence:
+    """A checkpoint that is about to get a calibration, while the model holds its weights.
+
+    Attributes:
+        numbers_at_start: The model's numbers outside its ``state_dict`` when ``fit`` began, as a new module has them.
+        replays: Tells whether the model, as it is at that moment, gives the scores that were measured.
+    """
+
+    model: LightningModule
+    checkpoint: Mapping[str, object]
+    numbers_at_start: Numbers
+    replays: Callable[[], bool]
+
+
+class Assumption:
+    """One thing that a guarantee takes for granted. A subclass answers at the moments when it has evidence."""
+
+    def of_split(self, split: SplitEvidence) -> Iterable[Check]:
+        """Judge the calibration data before it is measured. All ranks are shown the same evidence."""
+        return ()
+
+    def of_pass(self, collector: Collector) -> Iterable[Check]:
+        """Judge one rank's finished pass, in which ``collector.metric`` still holds its rows."""
+        return ()
+
+    def of_file(self, file: FileEvidence) -> Iterable[Check]:
+        """Judge a checkpoint. What fails here marks the record in that file alone."""
+        return ()

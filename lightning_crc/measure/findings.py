@@ -1,0 +1,67 @@
+"""What a pass finds out about its scores. These values hold no data, and ``assumptions/`` judges them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from typing import Literal
+
+from lightning_crc.calibration.outputs import Place
+from lightning_crc.calibration.result import Calibration
+
+RETURN_THEM = (
+    'End the step with `return {"preds": scores, "target": labels}`, or pass `extract=lambda module, batch, outputs: '
+    "(scores, labels)`, giving the scores that you deploy. Deploy them with `calibration.wrap(model, scores=...)`."
+)
+
+
+@dataclass(frozen=True)
+class ScoreOrigin:
+    """How the scores were come by, as ``Calibration`` records it in the fields of the same names."""
+
+    scores_from: Literal["forward", "step"] = "forward"
+    scores_at: Place | None = None
+    precision: str | None = None
+
+    @staticmethod
+    def of_all_ranks(origins: Sequence["ScoreOrigin"]) -> "ScoreOrigin":
+        if any(origin.scores_from == "step" for origin in origins):
+            return replace(origins[0], scores_from="step")
+        return origins[0]
+
+    def stamp(self, calibration: Calibration) -> Calibration:
+        return replace(calibration, scores_from=self.scores_from, scores_at=self.scores_at, precision=self.precision)
+
+
+class Mismatch(Enum):
+    """A way in which the measured scores or labels may not be those of the user's own pipeline."""
+
+    STEP_FAILED = auto()
+    OTHER_INPUTS = auto()
+    OTHER_NETWORK = auto()
+    MORE_CALLS = auto()
+    OTHER_VALUES = auto()
+    RIVAL_LABELS = auto()
+    NOT_REPEATABLE = auto()
+    OWN_VALIDATION_MODE = auto()
+    PASS_DIFFERS = auto()
+    HOOKS_NOT_RUN = auto()
+
+
+@dataclass
+class Observations:
+    """What was noticed in one pass.
+
+    Attributes:
+        mismatches: Each one that was seen, with the names that its message needs.
+        notes: Warnings that leave the guarantee as it is.
+    """
+
+    mismatches: dict[Mismatch, dict[str, str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def mismatch(self, kind: Mismatch, **names: str) -> None:
+        self.mismatches.setdefault(kind, names)
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
