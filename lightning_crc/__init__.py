@@ -4,6 +4,7 @@ The public API is the names listed here, with those of ``bounds`` and ``plots``.
 """
 
 from lightning_crc import bounds, plots
+from lightning_crc.after_training import calibrate_model
 from lightning_crc.calibration.debiasing import Debiasing
 from lightning_crc.calibration.erm import ERMFit
 from lightning_crc.calibration.options import Lipschitz
@@ -21,7 +22,6 @@ from lightning_crc.losses.lesions import LesionLoss
 from lightning_crc.losses.operating_point import NPVLoss, PrecisionLoss, SensitivityLoss, SpecificityLoss
 from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes
 from lightning_crc.losses.segmentation import DiceLoss, FDRLoss, FNRLoss, IoULoss
-from lightning_crc.after_training import calibrate_model
 from lightning_crc.methods.calibrate import calibrate
 from lightning_crc.storage.checkpoint import load_calibration, save_calibration
 

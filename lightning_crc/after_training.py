@@ -152,7 +152,7 @@ def _callbacks_of(model: nn.Module, attached_trainer: object) -> list[object]:
     """List the callbacks of the model's Trainer, or without one those that the model configures."""
     if attached_trainer is not None:
         return list(getattr(attached_trainer, "callbacks", ()))
-    configured = getattr(model, "configure_callbacks", list)()
+    configured: object = getattr(model, "configure_callbacks", list)()
     if isinstance(configured, list | tuple):
         return list(configured)
     return [configured]

@@ -1,17 +1,23 @@
-"""A new method and a new loss each take one class and one line."""
+"""A new method, a new loss and a new check each take one class and one line."""
 
 import pytest
+from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_crc import (
+    CalibrationWarning,
     ConformalRiskControl,
     CustomLoss,
     FDRLoss,
     IoULoss,
     SelectiveLoss,
     calibrate,
+    calibrate_model,
     load_calibration,
 )
+from lightning_crc.assumptions import registry as assumptions
+from lightning_crc.assumptions.base import Assumption
+from lightning_crc.calibration.checks import Check
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.segmentation import SegmentationLoss
 from lightning_crc.methods import registry
@@ -36,6 +42,14 @@ class AlarmsPerFinding(SegmentationLoss):
     @staticmethod
     def _fraction(true_positives, false_positives, positives):
         return false_positives, false_positives + positives
+
+
+class EnoughRows(Assumption):
+    def of_pass(self, collector):
+        if collector.row_count < 150:
+            yield Check("enough", "failed", f"there are only {collector.row_count} rows", "Add some.")
+        else:
+            yield Check("enough", "passed", "there are 150 rows or more")
 
 
 class Echo(Model):
@@ -92,3 +106,28 @@ def test_a_users_loss_gets_nothing_from_a_built_in_name(name):
     named, plain = (calibrate(CustomLoss(false_alarm_share, name=one)(*tensors), 0.1) for one in (name, "mine"))
     assert named.statement == plain.statement.replace("mine", name)
     assert (named.cut, named.method, named.label) == (plain.cut, plain.method, "Risk")
+
+
+def by_the_callback(tensors, folder):
+    return through_a_checkpoint(ConformalRiskControl(FDRLoss(), 0.2, method="proved"), tensors, folder)
+
+
+def after_training(tensors, folder):
+    return calibrate_model(nn.Identity(), [tensors], FDRLoss(), 0.2, method="proved", progress=False)
+
+
+@pytest.mark.parametrize("calibrated", [by_the_callback, after_training])
+def test_a_new_check_that_passes_is_listed(calibrated, tmp_path, monkeypatch):
+    monkeypatch.setattr(assumptions, "ASSUMPTIONS", [*assumptions.ASSUMPTIONS, EnoughRows()])
+    record = calibrated(masks(200), tmp_path)
+    assert (record.checks["enough"], record.guarantee) == ("passed", "proved")
+
+
+@pytest.mark.parametrize("calibrated", [by_the_callback, after_training])
+def test_a_new_check_that_fails_takes_back_the_proof(calibrated, tmp_path, monkeypatch):
+    monkeypatch.setattr(assumptions, "ASSUMPTIONS", [*assumptions.ASSUMPTIONS, EnoughRows()])
+    with pytest.warns(CalibrationWarning, match="because there are only 100 rows. Add some"):
+        record = calibrated(masks(100), tmp_path)
+    assert (record.checks["enough"], record.guarantee) == ("failed", "approximate")
+    assert "(Approximate only, from 100 examples, because there are only 100 rows.)" in record.statement
+    assert record.warnings == ("The guarantee is only approximate, because there are only 100 rows. Add some.",)

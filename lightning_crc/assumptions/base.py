@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from lightning.pytorch import LightningModule, Trainer
-from numpy.typing import NDArray
 
 from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.restore import Numbers
+from lightning_crc.measure.splits import IndicesRead
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +29,7 @@ class SplitEvidence:
 
     trainer: Trainer | None
     is_validation_data: bool
-    beside_training: Sequence[list[tuple[NDArray, NDArray]]] = ()
+    beside_training: Sequence[list[IndicesRead]] = ()
     loaded_checkpoint_was_steered: bool = False
     earlier_results_approximate: bool = False
 

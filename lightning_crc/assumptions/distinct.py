@@ -1,14 +1,16 @@
 """``distinct``: no calibration example counts twice, and examples that belong together are counted as one unit."""
 
 from collections.abc import Iterator, Mapping
+
 from lightning_crc.assumptions.base import Assumption
+from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import examples_in, length, users_sampler
 from lightning_crc.measure.replay import agree, tensors_in
 from lightning_crc.measure.splits import has_repeats, multiplies
-from lightning_crc.calibration.checks import Check
 
 NAME = "distinct"
+
 
 class Distinct(Assumption):
     """Look at the loader's structure, and at how many rows came out of it."""

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from string import Template
+
 from lightning_crc.assumptions.base import Assumption
+from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.findings import RETURN_THEM, Mismatch
-from lightning_crc.calibration.checks import Check
 
 NAME = "scores"
 

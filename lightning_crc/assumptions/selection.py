@@ -1,12 +1,14 @@
 """``selection``: the calibration data did not choose the model."""
 
 from collections.abc import Iterator, Mapping
+
 from lightning.pytorch import Trainer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
+
 from lightning_crc.assumptions.base import Assumption, SplitEvidence
+from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.datamodules import CALIBRATION_LOADER
 from lightning_crc.storage.checkpoint import KEY
-from lightning_crc.calibration.checks import Check
 
 NAME = "selection"
 

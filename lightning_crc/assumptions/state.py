@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from lightning_crc.assumptions.base import Assumption, FileEvidence
 from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.batches import overrides
-from lightning_crc.measure.restore import Numbers, as_constructed, changed_since
+from lightning_crc.measure.restore import HPARAMS, Numbers, as_constructed, changed_since
 
 NAME = "state"
 
@@ -18,7 +18,7 @@ class State(Assumption):
     def of_file(self, file: FileEvidence) -> Iterator[Check]:
         changed = changed_since(file.numbers_at_start, file.model)
         # Loading restores the hyperparameters.
-        unsaved = {(owner, name): value for (owner, name), value in changed.items() if owner != "hparams"}
+        unsaved = {(owner, name): value for (owner, name), value in changed.items() if owner != HPARAMS}
         if not unsaved or _replays_as_loaded(file, unsaved):
             return
         attributes = [".".join(filter(None, ("self", owner, name))) for owner, name in unsaved]

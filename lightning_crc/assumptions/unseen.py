@@ -1,11 +1,13 @@
 """``unseen``: no calibration example, and no unit, was in training."""
 
 from collections.abc import Iterator
+
 from lightning_crc.assumptions.base import Assumption, SplitEvidence
-from lightning_crc.measure import splits
 from lightning_crc.calibration.checks import Check
+from lightning_crc.measure import splits
 
 NAME = "unseen"
+
 
 class Unseen(Assumption):
     """Compare the indices that the calibration and training loaders read."""

@@ -52,7 +52,9 @@ class FileCompleter:
             self._problems.append(_BUFFERS_MIXED)
         # With a split of its own, no file was saved with its calibration.
         every = run.spec.dataloader is not None
-        paths = self._ranks.broadcast(saved_files.uncalibrated_paths(run.trainer, run.io.written, run.name, every=every))
+        paths = self._ranks.broadcast(
+            saved_files.uncalibrated_paths(run.trainer, run.io.written, run.name, every=every)
+        )
         if paths:
             run.replay.compare_own_pass()
             for path in paths:

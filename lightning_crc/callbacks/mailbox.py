@@ -7,9 +7,9 @@ import os
 import tempfile
 import uuid
 import weakref
+from dataclasses import asdict, dataclass
 from multiprocessing.context import get_spawning_popen
 from multiprocessing.process import BaseProcess
-from dataclasses import asdict, dataclass
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from lightning_crc.calibration.debiasing import Debiasing, Link
 from lightning_crc.calibration.evaluation import CLEARLY
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.base import CalibrationCallback
-from lightning_crc.callbacks.spec import CalibrationSpec, HeldOutResult, Solver
-from lightning_crc.callbacks.reporter import LoggedValues
 from lightning_crc.callbacks.joining import Measurement
+from lightning_crc.callbacks.reporter import LoggedValues
+from lightning_crc.callbacks.spec import CalibrationSpec, HeldOutResult, Solver
 from lightning_crc.fits.multigroup import DebiasOptions, checked_columns, debias_quietly
 from lightning_crc.functional.limits import in_float64
 from lightning_crc.losses.groups import GroupRows, check_group_names

@@ -161,7 +161,9 @@ class ResultStore:
         present = [name for name in names if name in entry.calibrations]
         if not present:
             return Missing(entry.missing.get(self.name, f"The checkpoint has {list(entry.calibrations)}; set `name=`."))
-        is_of_model = entry.weights == weights or (sharding_of(model).is_whole and has_fingerprint(model, entry.weights))
+        is_of_model = entry.weights == weights or (
+            sharding_of(model).is_whole and has_fingerprint(model, entry.weights)
+        )
         if not is_of_model:
             return Missing(_CHANGED_ON_LOADING)
         return self.spec.adopt(entry.get(present[0], "the checkpoint"))

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from lightning_crc.calibration.checks import failures
 from lightning_crc.calibration.evaluation import clearly_above
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.callbacks.base import CalibrationCallback
-from lightning_crc.callbacks.spec import CalibrationSpec, HeldOutResult, Solver
-from lightning_crc.callbacks.reporter import LoggedValues
-from lightning_crc.calibration.checks import failures
 from lightning_crc.callbacks.joining import Measurement
+from lightning_crc.callbacks.reporter import LoggedValues
+from lightning_crc.callbacks.spec import CalibrationSpec, HeldOutResult, Solver
 from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.cost import figures_of
 from lightning_crc.losses.custom import fresh_loss

@@ -28,7 +28,9 @@ _NOT_VALIDATED = Missing("These weights were saved at a step, or in a form, that
 _AFTER_TRAINING = Missing(
     "The split given as `dataloader=` is run after training, and has not been run for these weights."
 )
-_CHANGED = Missing("The saved model gives other scores than validation saw: something outside its `state_dict` differs.")
+_CHANGED = Missing(
+    "The saved model gives other scores than validation saw: something outside its `state_dict` differs."
+)
 
 
 class Run:

@@ -1,18 +1,13 @@
 """Refusing, before a run starts, the strategies under which it could hang or count an example twice."""
 
-import copy
-import os
 from typing import cast
 
-import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from torch import Tensor, nn
 
-from lightning_crc.calibration.fingerprint import fingerprint, is_shard, plain_key, sharded_modules
-from lightning_crc.callbacks.ranks import Ranks
+from lightning_crc.calibration.fingerprint import is_shard
 from lightning_crc.callbacks.trainer_settings import ranks_may_skip_evaluation
 from lightning_crc.measure.sharded import sharding_of
 

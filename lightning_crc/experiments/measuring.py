@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from torch import Tensor, nn
 
 from lightning_crc import Calibration, LossCurves, SelectiveOutcomes
+from lightning_crc.after_training import measure_model
 from lightning_crc.calibration.per_class import class_views
 from lightning_crc.experiments.datasets.saved import Predictions
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData
@@ -22,7 +23,6 @@ from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.losses.table import Table
 from lightning_crc.measure.batches import BatchReader
-from lightning_crc.after_training import measure_model
 
 MOST_SAMPLES = 8
 USUAL_THRESHOLD = 0.5

@@ -92,23 +92,6 @@ def examples_in(loader: Any) -> int | None:
     return length(loader.dataset)
 
 
-def dependence(loader: object, rows: int, batches: int) -> str | None:
-    """Say why the rows of a pass are not one for each of a sample of distinct examples, if that can be seen."""
-    sampler = users_sampler(loader)
-    if getattr(sampler, "replacement", False) or hasattr(sampler, "weights"):
-        return "the loader's sampler repeats or reweights examples"
-    examples = examples_in(loader)
-    if examples is None:
-        return None
-    largest_batch = getattr(loader, "batch_size", None) or examples
-    if rows > min(examples, batches * largest_batch):
-        return (
-            "there are more rows of outputs than examples in the loader (they are flattened, gathered or repeated), "
-            "so n overstates the data"
-        )
-    return None
-
-
 class Padding(NamedTuple):
     """Where in a pass an example comes that another rank has too."""
 

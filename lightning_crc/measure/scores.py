@@ -105,9 +105,10 @@ class ScoreReader:
             model=model, batch_before=start.batch, batch_after=batch, outputs=outputs, recorder=start.recorder
         )
         if self._plan is None:
-            arguments = self._read_first(step, start.modes)
-        else:
-            arguments = self._read_by_plan(step, self._plan)
+            return self._with_units(self._read_first(step, start.modes), step)
+        return self._with_units(self._read_by_plan(step, self._plan), step)
+
+    def _with_units(self, arguments: tuple[Any, ...], step: ObservedStep) -> BatchValues:
         if self._reader.unit is None:
             return BatchValues(arguments)
         return BatchValues(arguments, read_units(item_of(step.batch, "unit", self._reader.unit), len(arguments[1])))
