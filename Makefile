@@ -26,7 +26,7 @@ validity: $(READY)
 	$(BIN)/python -m benchmarks.clinical --write docs/clinical.md
 
 studies: $(READY)
-	$(BIN)/python -m lightning_crc.experiments.studies docs
+	$(BIN)/python -m lightning_crc.experiments.remake_studies docs
 
 $(READY): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -109,6 +109,7 @@ def join(ranks: Ranks, collector: Collector | None) -> Measurement:
     all_rows = list(rows_by_rank.values())
     _refuse_unlike(all_rows)
     notes = [note for rows in all_rows for note in rows.notes]
+    checks = [check for rows in all_rows for check in rows.checks]
     if ranks.count > 1:
         senders = _without_overlapping(rows_by_rank)
         table = _bring_to_first(ranks, senders, table)
@@ -121,7 +122,7 @@ def join(ranks: Ranks, collector: Collector | None) -> Measurement:
         group_names=all_rows[0].group_names,
         origin=ScoreOrigin.of_all_ranks([rows.origin for rows in all_rows]),
         notes=tuple(dict.fromkeys(notes)),
-        checks=tuple(dict.fromkeys(check for rows in all_rows for check in rows.checks)),
+        checks=tuple(dict.fromkeys(checks)),
         first_batch=None if collector is None else collector.scores.first_batch,
     )
 

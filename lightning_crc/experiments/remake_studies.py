@@ -1,4 +1,4 @@
-"""Run every study, and rewrite the tables and figures of the docs: ``python -m lightning_crc.experiments.studies``."""
+"""Run every study, and rewrite the tables and figures of the docs. ``make studies`` runs this module."""
 
 import argparse
 import os
@@ -80,3 +80,7 @@ def main() -> None:
     matplotlib.use("agg")
     with short_errors():
         remake(docs, [])
+
+
+if __name__ == "__main__":
+    main()

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from pathlib import Path, PurePath
+from pathlib import Path
 
 from lightning_crc.experiments.errors import InputError
 
@@ -15,20 +15,6 @@ def existing(path: str | Path) -> Path:
     if not expanded.exists():
         raise InputError(f"{expanded} does not exist. Relative paths start from {Path.cwd()}.")
     return expanded
-
-
-def suffix(path: PurePath) -> str:
-    """Give the extension in lower case, with ``.nii.gz`` as one."""
-    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
-
-
-def stem(path: PurePath) -> str:
-    """Give the name without its extension.
-
-    >>> stem(Path("a/scan.1.NII.gz")), stem(Path("b.png"))
-    ('scan.1', 'b')
-    """
-    return path.name[: len(path.name) - len(suffix(path))]
 
 
 def setting(key: str, value: object) -> str:

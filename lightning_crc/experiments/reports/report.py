@@ -12,8 +12,8 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
+from lightning_crc.drawing.canvas import pyplot
 from lightning_crc.experiments.finished_run import REPORT, RESULTS
-from lightning_crc.plots.canvas import pyplot
 
 Row = dict[str, object]
 """One row of a table, as values by their column's heading."""

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from lightning_crc import Calibration, plots
+from lightning_crc.drawing import canvas as style
 from lightning_crc.experiments.measuring import SplitMeasurement
 from lightning_crc.experiments.reports.report import Report
 from lightning_crc.experiments.studies.trials import Trials
-from lightning_crc.plots import canvas as style
 
 _IGNORED = -1
 
