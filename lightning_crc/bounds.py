@@ -1,5 +1,8 @@
 """The bounds on β in Angelopoulos, "Conformal Risk Control for Non-Monotonic Losses", and the ``certified`` level.
 
+β measures how unstable a rule is: how much its expected loss on an example rises when that example is left out of
+the calibration. The methods and fits call these formulas, and you can too, to see what a sample of some size allows.
+
 Each is a theorem when its constants are true of the population. With constants measured on a sample, it is an
 estimate.
 """
@@ -27,6 +30,7 @@ __all__ = [
 
 
 def _check(n: int, *, positive: dict[str, float] | None = None, **non_negative: float) -> None:
+    """Refuse a bad n, and constants that are not finite, or not above 0 or from 0 up as their group asks."""
     check_whole_number("n", n, 1)
     for name, value in (positive or {}).items():
         check_number(name, value, positive=True)
@@ -42,31 +46,73 @@ def _too_small(n: int, bound: str, condition: str, needed: float) -> ValueError:
 
 
 def certified_level(alpha: float, n: int) -> float | None:
-    """Give the level at which ``method="certified"`` scans, or None where only the safe end can be certified.
+    """Give the mean loss that ``method="certified"`` allows on the calibration examples.
 
-    >>> round(certified_level(0.1, 500), 4)
-    0.0877
+    That method moves from the safe end, where no example has a loss, for as long as the mean loss is at most this
+    level. It is the largest level for which docs/guarantees.md proves an expected loss of at most α on a new example,
+    for independent examples of one distribution. The number of thresholds plays no part.
+
+    Args:
+        alpha: The risk to allow, strictly between 0 and 1.
+        n: The number of calibration examples.
+
+    Returns:
+        The level, which nears α as n grows. None where 1/(n + 1) > α, so that only the safe end can be certified.
+
+    Example:
+        >>> round(certified_level(0.1, 500), 4)
+        0.0877
+        >>> print(certified_level(0.1, 5))
+        None
     """
     return certified.certified_level(check_fraction("alpha", alpha), check_whole_number("n", n, 1))
 
 
 def discretisation_slack(n: int, num_thresholds: int) -> float:
-    """Proposition 2: the least ε + M exp(−2nε²), for i.i.d. examples and a grid of M points with a safe end.
+    """Give a β for any loss in [0, 1] on a grid of thresholds: the paper's Proposition 2.
 
-    >>> round(discretisation_slack(1000, 101), 4)
-    0.0752
+    For M thresholds, β is the least value of ε + M exp(−2nε²) over ε > 0. It needs independent examples of one
+    distribution, and a safe end: a threshold at which no example has a loss. ``beta="discretisation"`` uses it.
+
+    Args:
+        n: The number of calibration examples.
+        num_thresholds: M, the size of the grid.
+
+    Returns:
+        β, on the scale of the loss. It falls about as 1/√n.
+
+    Example:
+        >>> round(discretisation_slack(1000, 101), 4)
+        0.0752
     """
     _check(n)
     size = check_whole_number("num_thresholds", num_thresholds, 1)
+    # Where the derivative in ε is zero, 4nε² solves an equation that the lower branch of Lambert's W inverts.
     branch = -float(lambertw(-1 / (4 * n * size**2), -1).real)
     return (math.sqrt(branch) + 1 / math.sqrt(branch)) / (2 * math.sqrt(n))
 
 
 def lipschitz_bound(n: int, *, lipschitz: float, slope: float, radius: float) -> float:
-    """Proposition 3: L / (slope (n + 1)), for L-Lipschitz losses whose mean crosses α once, steeply within ``radius``.
+    """Give a β for a loss that changes smoothly with a continuous threshold: the paper's Proposition 3.
 
-    >>> lipschitz_bound(99, lipschitz=2.0, slope=0.5, radius=0.1)
-    0.04
+    β = L / (slope (n + 1)). Each example's loss must be L-Lipschitz in the threshold, and the mean loss must cross α
+    once, and steeply within ``radius`` of the crossing. ``beta="lipschitz"`` uses it, and adds L times the grid's step.
+
+    Args:
+        n: The number of calibration examples.
+        lipschitz: L, the fastest that any example's loss changes with the threshold.
+        slope: The least slope of the mean loss around the crossing, above 0.
+        radius: How far from the crossing that slope holds, above 0.
+
+    Returns:
+        β, on the scale of the loss.
+
+    Raises:
+        ValueError: Unless 1/(n + 1) < slope × radius. The message gives the n that is needed.
+
+    Example:
+        >>> lipschitz_bound(99, lipschitz=2.0, slope=0.5, radius=0.1)
+        0.04
     """
     _check(n, positive={"slope": slope, "radius": radius}, lipschitz=lipschitz)
     if 1 / (n + 1) >= slope * radius:
@@ -75,20 +121,44 @@ def lipschitz_bound(n: int, *, lipschitz: float, slope: float, radius: float) ->
 
 
 def selective_bound(n: int, *, alpha: float, expected_k: float) -> float:
-    """Proposition 4: 2 max(α, 1 − α) E K / (n + 1), where leaving an example out moves the cut by up to K places.
+    """Give a β for a classifier that abstains below some confidence: the paper's Proposition 4.
 
-    >>> selective_bound(99, alpha=0.25, expected_k=2.0)
-    0.03
+    β = 2 max(α, 1 − α) E K / (n + 1), where leaving one example out moves the cut by up to K places in the order of
+    confidence. ``beta="selective"`` uses it, with E K from the bootstrap.
+
+    Args:
+        n: The number of calibration examples.
+        alpha: The error to allow among accepted predictions, strictly between 0 and 1.
+        expected_k: E K, the mean of K over calibration sets.
+
+    Returns:
+        β, as a mean over all examples. For the error among the accepted, divide it by the share that is accepted.
+
+    Example:
+        >>> selective_bound(99, alpha=0.25, expected_k=2.0)
+        0.03
     """
     _check(n, expected_k=expected_k)
     return 2 * max(check_fraction("alpha", alpha), 1 - alpha) * expected_k / (n + 1)
 
 
 def band_count(outcomes: SelectiveOutcomes, alpha: float) -> int:
-    """Proposition 5: how often the running error visits the band around α. A diagnostic: K can exceed it.
+    """Count the cuts at which one example could move a selective rule: the paper's Proposition 5.
 
-    >>> band_count(SelectiveOutcomes([0.9, 0.8, 0.7], [1, 0, 0]), 0.25)
-    1
+    Going down the confidences, let T = α (correct so far) − (1 − α)(wrong so far). The count is of the distinct
+    confidences at which α − 1 ≤ T < α. It is only a diagnostic: the E K of ``selective_bound`` can exceed it.
+
+    Args:
+        outcomes: Each example's confidence and whether it was correct, without units. For a ``SelectiveLoss``, pass
+            ``loss.compute()``.
+        alpha: The error to allow among accepted predictions, strictly between 0 and 1.
+
+    Returns:
+        The count. A large one means that the error stays near α over many cuts.
+
+    Example:
+        >>> band_count(SelectiveOutcomes([0.9, 0.8, 0.7], [1, 0, 0]), 0.25)
+        1
     """
     if not isinstance(outcomes, SelectiveOutcomes):
         raise ValueError("`outcomes` must be a `SelectiveOutcomes`. For a `SelectiveLoss`, pass `loss.compute()`.")
@@ -98,42 +168,71 @@ def band_count(outcomes: SelectiveOutcomes, alpha: float) -> int:
 
 
 def erm_loss_bound(n: int, *, ridge: float, mean_square_lipschitz: float) -> float:
-    """Proposition 6: 2 E[ρ²] / (λ (n + 1)), for a convex loss that is ρ-Lipschitz in θ.
+    """Give a β for the loss of a fit with a ridge penalty λ‖θ‖²/2: the paper's Proposition 6.
 
-    >>> erm_loss_bound(99, ridge=0.5, mean_square_lipschitz=1.0)
-    0.04
+    β = 2 E[ρ²] / (λ (n + 1)), for a convex loss that is ρ-Lipschitz in the parameters θ, where ρ may depend on the
+    example. ``fit_erm`` and ``debias`` report it as ``beta_bound``.
+
+    Args:
+        n: The number of calibration examples.
+        ridge: λ, above 0.
+        mean_square_lipschitz: E[ρ²], the mean over examples.
+
+    Returns:
+        β, on the scale of the loss.
+
+    Example:
+        >>> erm_loss_bound(99, ridge=0.5, mean_square_lipschitz=1.0)
+        0.04
     """
     _check(n, positive={"ridge": ridge}, mean_square_lipschitz=mean_square_lipschitz)
     return 2 * mean_square_lipschitz / (ridge * (n + 1))
 
 
 def erm_gradient_bound(n: int, *, gradient_term: float, convexity: float) -> float:
-    """Proposition 7: each coordinate of β on the gradient scale, for a convex loss with a ρ-Lipschitz gradient.
+    """Give a β for the gradient of a regularised fit: the paper's Proposition 7.
+
+    β = gradient_term / (convexity (n + 1)), for a convex loss whose gradient is ρ-Lipschitz in the parameters.
+    ``fit_erm`` and ``debias`` report it as ``gradient_beta_bound``, with the constants measured on the sample.
 
     Args:
         n: The number of calibration examples.
         gradient_term: E[ρ ‖a new example's gradient‖] + E[ρ] E‖the mean calibration gradient‖.
-        convexity: μ + λ, the strong convexity of the regularised risk.
+        convexity: μ + λ, above 0: the strong convexity μ of the mean loss, plus the ridge λ.
 
-    >>> erm_gradient_bound(99, gradient_term=2.0, convexity=0.5)
-    0.04
+    Returns:
+        β, on the scale of the gradient. It is the same for each coordinate.
+
+    Example:
+        >>> erm_gradient_bound(99, gradient_term=2.0, convexity=0.5)
+        0.04
     """
     _check(n, positive={"convexity": convexity}, gradient_term=gradient_term)
     return gradient_term / (convexity * (n + 1))
 
 
 def conservative_gamma(n: int, *, beta: float, smoothness: float, convexity: float, shrinkage: float = 0.0) -> float:
-    """Proposition 8: the weight γ of the linear term that makes the expected gradient at most 0.
+    """Give the weight γ of a linear penalty that makes a fit's expected gradient at most 0: the paper's Proposition 8.
+
+    γ = (β + shrinkage) / (1 − 2 E[ρ] / ((μ + λ)(n + 1))), under the conditions of ``erm_gradient_bound``.
+    ``conservative=True`` uses it in ``fit_erm`` and ``debias``.
 
     Args:
         n: The number of calibration examples.
         beta: The result of ``erm_gradient_bound``.
-        smoothness: E[ρ].
-        convexity: μ + λ.
-        shrinkage: λ ‖E θ‖∞.
+        smoothness: E[ρ], the mean Lipschitz constant of an example's gradient.
+        convexity: μ + λ, as for ``erm_gradient_bound``.
+        shrinkage: λ ‖E θ‖∞, the most by which the ridge λ pulls on a coordinate of the parameters θ.
 
-    >>> conservative_gamma(99, beta=0.04, smoothness=12.5, convexity=0.5)
-    0.08
+    Returns:
+        γ, on the scale of the gradient.
+
+    Raises:
+        ValueError: Unless n + 1 > 2 E[ρ] / (μ + λ). The message gives the n that is needed.
+
+    Example:
+        >>> conservative_gamma(99, beta=0.04, smoothness=12.5, convexity=0.5)
+        0.08
     """
     _check(n, positive={"convexity": convexity}, beta=beta, smoothness=smoothness, shrinkage=shrinkage)
     needed = 2 * smoothness / convexity
@@ -143,12 +242,24 @@ def conservative_gamma(n: int, *, beta: float, smoothness: float, convexity: flo
 
 
 def group_bias_bound(n: int, *, num_groups: int, mean_abs_residual: float, eigenvalue: float, share: float) -> float:
-    """The paper's bound on one group's bias after least squares: d^1.5 E|residual| / (μ (n + 1) P(group)).
+    """Bound one group's expected bias after least-squares debiasing, as the paper's corollary does.
 
-    It takes every example to be in all d groups. ``Debiasing.bias_bound`` uses the real memberships, and is tighter.
+    The bound is d^1.5 E|residual| / (μ (n + 1) P(group)). It takes every example to be in all d groups.
+    ``Debiasing.bias_bound`` uses the real memberships, and is tighter.
 
-    >>> group_bias_bound(99, num_groups=4, mean_abs_residual=0.25, eigenvalue=0.5, share=0.5)
-    0.08
+    Args:
+        n: The number of calibration examples.
+        num_groups: d.
+        mean_abs_residual: E|residual|, the mean absolute error of a corrected prediction.
+        eigenvalue: μ, above 0: the smallest eigenvalue of the mean of xxᵀ, for an example's 0/1 memberships x.
+        share: P(group), the chance that an example is in the group: above 0, and at most 1.
+
+    Returns:
+        The bound, on the scale of the outcome.
+
+    Example:
+        >>> group_bias_bound(99, num_groups=4, mean_abs_residual=0.25, eigenvalue=0.5, share=0.5)
+        0.08
     """
     _check(n, positive={"eigenvalue": eigenvalue, "share": share}, mean_abs_residual=mean_abs_residual)
     if share > 1:

@@ -1,7 +1,10 @@
-"""A regularised fit with its stability: the part that ``fit_erm`` and ``debias`` share."""
+"""A regularised fit with its stability: the part that ``fit_erm`` and ``debias`` share.
+
+The objective is the mean loss + λ‖θ‖²/2 + γuᵀθ. λ is the ridge. The linear term is there only for a conservative fit.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypedDict, cast, get_args
 
 import numpy as np
 import torch
@@ -17,12 +20,15 @@ from lightning_crc.functional.newton import ConvexRisk
 from lightning_crc.methods.options import bootstrap_with_bar, check_sampling
 
 Problem = LeastSquares | ConvexRisk
+FitBetaSource = Literal["bootstrap", "bound"]
 
 _GAMMA_ROUNDS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
+    """The arguments that ``fit_erm`` and ``debias`` have in common."""
+
     ridge: float = 0.0
     conservative: bool = False
     beta: str = "bootstrap"
@@ -31,42 +37,86 @@ class FitOptions:
 
     def __post_init__(self) -> None:
         check_choice("conservative", self.conservative, (True, False))
-        check_choice("beta", self.beta, ("bootstrap", "bound"))
+        check_choice("beta", self.beta, get_args(FitBetaSource))
         n_bootstrap, seed = check_sampling(self.n_bootstrap, self.seed)
         vars(self).update(ridge=check_number("ridge", self.ridge), n_bootstrap=n_bootstrap, seed=seed)
 
 
-@dataclass(frozen=True)
+class FitFields(TypedDict):
+    """The keyword arguments that ``ERMFit`` and ``Debiasing`` share. ``FitRecord`` explains them."""
+
+    n: int
+    seed: int
+    n_bootstrap: int
+    ridge: float
+    beta: float | None
+    beta_stderr: float
+    beta_source: FitBetaSource
+    beta_bound: float | None
+    gradient_beta: tuple[float, ...]
+    gradient_beta_stderr: tuple[float, ...]
+    gradient_beta_bound: tuple[float, ...]
+    gamma: float
+    direction: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Betas:
+    """β on the scale of the loss, and of each coordinate of the gradient, with their standard errors."""
+
+    loss: float | None
+    loss_stderr: float
+    gradient: tuple[float, ...]
+    gradient_stderr: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Minimiser:
-    """A fit, and Proposition 7's bound on each coordinate of its gradient-scale β, with constants from the sample."""
+    """A fit, with the constants of its bounds measured on the sample. The tensors have shape ``(dim,)``.
+
+    Attributes:
+        theta: The parameters.
+        gamma: The γ of the linear term γuᵀθ.
+        direction: Its u.
+        gradient_beta_bound: Proposition 7's bound on each coordinate of β, on the scale of the gradient.
+        penalty_gradient: λθ + γu, which the mean gradient of the loss balances.
+        margin: The bounds hold λ E θ, from which λθ differs by less than this: three standard errors.
+    """
 
     theta: Tensor
     gamma: float
-    direction: Tensor  # The u of the linear term γuᵀθ.
-    bound: float
-    pull: Tensor  # λθ + γu, which the mean gradient balances.
-    margin: Tensor  # The bounds hold λ E θ, from which λθ differs by less than this: three standard errors.
+    direction: Tensor
+    gradient_beta_bound: float
+    penalty_gradient: Tensor
+    margin: Tensor
 
-    def stability(
-        self, problem: Problem, options: FitOptions, loss_bound: float | None, progress: bool
-    ) -> dict[str, Any]:
-        """Give the fields of a ``FitRecord``, with β from the source that ``options`` names."""
+    def stability(self, problem: Problem, options: FitOptions, loss_bound: float | None, progress: bool) -> FitFields:
+        """Give the fields of a ``FitRecord``, with β from the source that ``options`` names.
+
+        Args:
+            loss_bound: Proposition 6's bound on β, where it applies.
+        """
         n, dim = problem.shape
-        values: dict[str, Any] = {"beta": loss_bound, "beta_stderr": 0.0}
-        values |= {"gradient_beta": (self.bound,) * dim, "gradient_beta_stderr": (0.0,) * dim}
+        gradient_bounds = (self.gradient_beta_bound,) * dim
         if options.beta == "bootstrap":
-            values = _bootstrap(problem, self.theta.device, options, progress)
-        return values | {
-            "n": n,
-            "seed": options.seed,
-            "n_bootstrap": options.n_bootstrap,
-            "ridge": options.ridge,
-            "beta_source": options.beta,
-            "beta_bound": loss_bound,
-            "gradient_beta_bound": (self.bound,) * dim,
-            "gamma": self.gamma,
-            "direction": tuple(self.direction.tolist()),
-        }
+            betas = _bootstrap(problem, self.theta.device, options, progress)
+        else:
+            betas = _Betas(loss=loss_bound, loss_stderr=0.0, gradient=gradient_bounds, gradient_stderr=(0.0,) * dim)
+        return FitFields(
+            n=n,
+            seed=options.seed,
+            n_bootstrap=options.n_bootstrap,
+            ridge=options.ridge,
+            beta=betas.loss,
+            beta_stderr=betas.loss_stderr,
+            beta_source=cast(FitBetaSource, options.beta),  # `FitOptions` has checked it.
+            beta_bound=loss_bound,
+            gradient_beta=betas.gradient,
+            gradient_beta_stderr=betas.gradient_stderr,
+            gradient_beta_bound=gradient_bounds,
+            gamma=self.gamma,
+            direction=tuple(self.direction.tolist()),
+        )
 
 
 def spanned(hessian: Tensor) -> tuple[Tensor, Tensor]:
@@ -96,6 +146,15 @@ def _stderr(gradients: Tensor, hessian: Tensor, ridge: float) -> Tensor:
     return (gradients @ pseudo_inverse(hessian + ridge * identity)).std(0) / len(gradients) ** 0.5
 
 
+def _convexity(eigenvalues: Tensor, basis: Tensor, direction: Tensor, options: FitOptions) -> float:
+    """Give μ + λ, the least curvature of the objective in any direction that θ can take."""
+    # θ stays in the span of the data, unless the linear term pushes it out, where only the ridge holds it.
+    in_span = not options.conservative or torch.allclose(basis @ (basis.T @ direction), direction)
+    if len(eigenvalues) and in_span:
+        return options.ridge + float(eigenvalues[0])
+    return options.ridge
+
+
 def minimise(problem: Problem, device: torch.device, options: FitOptions, smoothness: Tensor | None) -> Minimiser:
     """Fit, with the conservative term if asked. ``smoothness`` is each example's ρ, by default its curvature."""
     n, dim = problem.shape
@@ -106,36 +165,45 @@ def minimise(problem: Problem, device: torch.device, options: FitOptions, smooth
         linear = gamma * direction
         theta = problem.fit(linear)
         hessian, curvatures = problem.curvature(theta)
-        values, basis = spanned(hessian)
-        if not len(values) and not options.ridge:
+        eigenvalues, basis = spanned(hessian)
+        if not len(eigenvalues) and not options.ridge:
             raise ValueError(
                 "The loss has no curvature at its minimum, so the fit is not unique. Set a positive `ridge`."
             )
         if options.conservative and not gamma:
             direction = _direction(basis, options.ridge)
-        # θ stays in the span of the data, unless the linear term pushes it out, where only the ridge holds it.
-        in_span = not options.conservative or torch.allclose(basis @ (basis.T @ direction), direction)
-        convexity = options.ridge + (float(values[0]) if len(values) and in_span else 0.0)
+
+        convexity = _convexity(eigenvalues, basis, direction, options)
         rho = curvatures if smoothness is None else smoothness
-        pull = options.ridge * theta + linear
-        term = (rho * problem.left_out_gradients(linear).norm(dim=1)).mean() + rho.mean() * pull.norm()
-        bound = erm_gradient_bound(n, gradient_term=float(term), convexity=convexity)
-        needed, margin = 0.0, 3 * options.ridge * _stderr(problem.gradients(theta), hessian, options.ridge)
+        penalty_gradient = options.ridge * theta + linear
+        new_example_term = (rho * problem.left_out_gradients(linear).norm(dim=1)).mean()
+        gradient_term = new_example_term + rho.mean() * penalty_gradient.norm()
+        bound = erm_gradient_bound(n, gradient_term=float(gradient_term), convexity=convexity)
+        margin = 3 * options.ridge * _stderr(problem.gradients(theta), hessian, options.ridge)
+
+        next_gamma = 0.0
         if options.conservative:
             shrinkage = float((options.ridge * theta.abs() + margin).max())
-            needed = conservative_gamma(
+            next_gamma = conservative_gamma(
                 n, beta=bound, smoothness=float(rho.mean()), convexity=convexity, shrinkage=shrinkage
             )
-        if abs(needed - gamma) <= 1e-6 * needed:
-            return Minimiser(theta, gamma, direction, bound, pull, margin)
-        gamma = needed
+        if abs(next_gamma - gamma) <= 1e-6 * next_gamma:
+            return Minimiser(
+                theta=theta,
+                gamma=gamma,
+                direction=direction,
+                gradient_beta_bound=bound,
+                penalty_gradient=penalty_gradient,
+                margin=margin,
+            )
+        gamma = next_gamma
     raise ValueError(
         f"The sample is too small for the conservative term: with n = {n:,}, γ grows without limit. Calibrate on more "
         "examples, or lower `ridge`."
     )
 
 
-def _bootstrap(problem: Problem, device: torch.device, options: FitOptions, progress: bool) -> dict[str, Any]:
+def _bootstrap(problem: Problem, device: torch.device, options: FitOptions, progress: bool) -> _Betas:
     """Give the bootstrap's β on the loss and gradient scales, for the fit without the linear term."""
     n, dim = problem.shape
     # Newton's method works through the sets one by one, so small chunks cost it nothing and keep the bar moving.
@@ -144,9 +212,9 @@ def _bootstrap(problem: Problem, device: torch.device, options: FitOptions, prog
         gaps = torch.cat([problem.gaps(weights) for weights in bootstrap.weights(n, device, width)])
     mean, stderr = mean_and_stderr(gaps)
     beta = np.maximum(mean, 0).tolist()
-    return {
-        "beta": beta[0],
-        "beta_stderr": float(stderr[0]),
-        "gradient_beta": tuple(beta[1:]),
-        "gradient_beta_stderr": tuple(stderr[1:].tolist()),
-    }
+    return _Betas(
+        loss=beta[0],
+        loss_stderr=float(stderr[0]),
+        gradient=tuple(beta[1:]),
+        gradient_stderr=tuple(stderr[1:].tolist()),
+    )

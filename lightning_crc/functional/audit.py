@@ -51,6 +51,21 @@ def looks_one_hot(target: Tensor, ignore_index: int | None) -> Tensor:
     return passed.all(1)
 
 
+def _as_numbers(target: Tensor) -> Tensor:
+    """View bools as bytes, which convert to other types faster."""
+    if target.dtype == torch.bool:
+        return target.view(torch.uint8)
+    return target
+
+
+def _extremes(values: Tensor) -> tuple[float, float]:
+    """Give the least and the largest value. One pass finds both, but only contiguous values need no copy for it."""
+    if values.is_contiguous():
+        low, high = values.aminmax()
+        return float(low), float(high)
+    return float(values.amin()), float(values.amax())
+
+
 def read_labels(target: Tensor, classes: int, ignore_index: int | None) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
     """Bring labels of any type to float32 whole numbers below ``classes``, and count those that were not.
 
@@ -64,7 +79,7 @@ def read_labels(target: Tensor, classes: int, ignore_index: int | None) -> tuple
         the number of bad labels and one of them.
     """
     rest = tuple(range(1, target.ndim))
-    given = (target.view(torch.uint8) if target.dtype == torch.bool else target).to(torch.float32, copy=True)
+    given = _as_numbers(target).to(torch.float32, copy=True)
     keep = None
     if ignore_index is not None:
         keep = given.clone().ne_(ignore_index)
@@ -74,7 +89,8 @@ def read_labels(target: Tensor, classes: int, ignore_index: int | None) -> tuple
         labels.nan_to_num_(0.0).floor_()
     bad = labels.clone().ne_(given)
     given.mul_(bad)
-    lowest, highest = given.amin(rest), given.amax(rest)
+    lowest = given.amin(rest)
+    highest = given.amax(rest)
     return labels, keep, bad.sum(rest).long(), torch.where(highest > 0, highest, lowest)
 
 
@@ -99,8 +115,10 @@ class Faults:
 
     def audit(self, preds: Tensor, target: Tensor, classes: int, ignore_index: int | None) -> Audit:
         """Add those of float32 scores ``(N, C, P)`` and their labels."""
-        if is_free_to_read(preds) and (screened := self._screen(preds, target, classes, ignore_index)):
-            return screened
+        if is_free_to_read(preds):
+            screened = self._screen(preds, target, classes, ignore_index)
+            if screened is not None:
+                return screened
         labels, keep, bad, example = read_labels(target, classes, ignore_index)
         self.counts += torch.stack([*audit_preds(preds), bad], 1)
         self.bad_label = torch.where(bad > 0, example, self.bad_label)
@@ -108,19 +126,22 @@ class Faults:
 
     def _screen(self, preds: Tensor, target: Tensor, classes: int, ignore_index: int | None) -> Audit | None:
         """Show from a few extremes that there is nothing to count, or give None."""
-        low, high = map(float, preds.aminmax() if preds.is_contiguous() else (preds.amin(), preds.amax()))
+        low, high = _extremes(preds)
         outside = not -ROUNDING <= low <= high <= 1 + ROUNDING
-        if math.isnan(low) or (outside and self._probabilities) or abs(ignore_index or 0) >= 2**31:
+        if math.isnan(low) or (outside and self._probabilities):
             return None
-        given = target.view(torch.uint8) if target.dtype == torch.bool else target
+        if ignore_index is not None and abs(ignore_index) >= 2**31:
+            return None
         # Narrowing would wrap a huge label round to a valid one.
         if target.dtype == torch.long and not all(abs(int(end)) < 2**31 for end in target.aminmax()):
             return None
-        labels = scratch("labels", target, torch.int32).copy_(given)
+        labels = scratch("labels", target, torch.int32).copy_(_as_numbers(target))
         if target.is_floating_point() and scratch("spare", labels).copy_(labels).ne_(target).amax():
             return None
-        keep = None if ignore_index is None else scratch("keep", labels, torch.int32).copy_(labels).ne_(ignore_index)
-        labels = labels if keep is None else labels.mul_(keep)
+        keep = None
+        if ignore_index is not None:
+            keep = scratch("keep", labels, torch.int32).copy_(labels).ne_(ignore_index)
+            labels.mul_(keep)
         if target.dtype != torch.bool and not all(0 <= int(end) < classes for end in labels.aminmax()):
             return None
         if outside:

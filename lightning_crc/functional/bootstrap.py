@@ -38,12 +38,13 @@ class Bootstrap:
     def weights(self, n: int, device: torch.device, width: int = 0) -> Iterator[Tensor]:
         """Yield how often each example was drawn, as float64 ``(chunk, n)`` that the next chunk may overwrite."""
         # Each chunk reads the whole table of losses, so however large n is, several sets share that cost.
-        rows, filled = _rows(n, device, width), 0
-        together = min(16, 32 * chunk_size(device) // max(n + 1, width)) // rows
-        if together <= 1:
+        rows = _rows(n, device, width)
+        filled = 0
+        chunks_together = min(16, 32 * chunk_size(device) // max(n + 1, width)) // rows
+        if chunks_together <= 1:
             yield from (tally(indices, n, torch.float64) for indices in self.draws(n, device, width))
             return
-        counts = torch.zeros(together * rows, n, dtype=torch.float64, device=device)
+        counts = torch.zeros(chunks_together * rows, n, dtype=torch.float64, device=device)
         for indices in self.draws(n, device, width):
             # Narrow counts stay in the cache. Of n + 1 even draws from n, no example ever gets 2¹⁵.
             counts[filled : filled + len(indices)] = tally(indices, n, torch.int16)
@@ -55,6 +56,7 @@ class Bootstrap:
 
 
 def _rows(n: int, device: torch.device, width: int) -> int:
+    """Give the number of sets in a chunk."""
     return max(1, chunk_size(device) // max(n + 1, width))
 
 
@@ -82,5 +84,6 @@ def canonical_order(rows: Tensor) -> Tensor:
 def mean_and_stderr(gaps: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Give the mean over the first dimension and its standard error, which is infinite for one row."""
     values = gaps.cpu().numpy()  # NumPy's sums do not depend on the number of threads.
-    spread = values.std(0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.inf)
-    return values.mean(0), spread / np.sqrt(len(values))
+    if len(values) > 1:
+        return values.mean(0), values.std(0, ddof=1) / np.sqrt(len(values))
+    return values.mean(0), np.full(values.shape[1:], np.inf)

@@ -17,12 +17,16 @@ _KNOT_EVERY = 256
 
 def scan_from_safe_end(passes: Tensor) -> int:
     """Give the last threshold reached from the safe end, which is the last entry, before the first that fails."""
-    return len(passes) - 1 - int(first_true(~passes[:-1].flip(0))) if len(passes) > 1 else 0
+    if len(passes) <= 1:
+        return 0
+    steps = int(first_true(~passes[:-1].flip(0)))
+    return len(passes) - 1 - steps
 
 
 def _markov_bound(t: NDArray, n: int, risks: NDArray, total: float) -> NDArray:
     """Give E(t − Binomial(n, r))₊ / (t − total) for whole numbers t above ``total``."""
-    shortfall = t * binom.cdf(t - 1, n, risks) - n * risks * (binom.cdf(t - 2, n - 1, risks) if n > 1 else t >= 2)
+    others_below = binom.cdf(t - 2, n - 1, risks) if n > 1 else t >= 2  # P(Binomial(n − 1, r) ≤ t − 2)
+    shortfall = t * binom.cdf(t - 1, n, risks) - n * risks * others_below
     return np.maximum(shortfall, 0.0) / (t - total)
 
 
@@ -33,7 +37,8 @@ def _best_t(n: int, risks: NDArray, total: float) -> NDArray:
     while (low < high).any():
         middle = (low + high) // 2
         falling = (_markov_bound(middle + 1, n, risks, total) < _markov_bound(middle, n, risks, total)) & (low < high)
-        low, high = np.where(falling, middle + 1, low), np.where(falling, high, middle)
+        low = np.where(falling, middle + 1, low)
+        high = np.where(falling, high, middle)
     return low
 
 
@@ -59,5 +64,6 @@ def certified_level(alpha: float, n: int) -> float | None:
     step = 1e-7
     level = float(brentq(lambda a: risk_bound(a, n) - alpha, 0.0, alpha, xtol=step))
     while risk_bound(level, n) > alpha:  # The root may lie on either side, and only one side is proved.
-        level, step = max(0.0, level - step), 2 * step
+        level = max(0.0, level - step)
+        step = 2 * step
     return level

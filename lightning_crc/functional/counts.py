@@ -45,34 +45,41 @@ def count_outcomes(
     """
     examples, classes, pixels = preds.shape
     # A softmax takes many more steps for each chunk, which larger chunks pay for.
-    budget = (scratch_size if exclusive else chunk_size)(preds.device)
-    rows = max(
-        1, budget // max(classes * min(pixels, _LEAST_COLUMNS), (1 if merge else classes) * 2 * len(grid.lattice))
-    )
+    budget = scratch_size(preds.device) if exclusive else chunk_size(preds.device)
+    scores_per_example = classes * min(pixels, _LEAST_COLUMNS)
+    bins_per_example = _counted_classes(classes, merge) * 2 * len(grid.lattice)
+    rows = max(1, budget // max(scores_per_example, bins_per_example))
     columns = max(1, budget // (classes * min(rows, examples)))
     for start in range(0, examples, rows):
         run = slice(start, start + rows)
         yield _count_run(preds[run], target[run], grid, exclusive, ignore_index, columns, merge)
 
 
+def _counted_classes(classes: int, merge: Merge) -> int:
+    return 1 if merge else classes
+
+
 def _count_run(
     preds: Tensor, target: Tensor, grid: Grid, exclusive: bool, ignore_index: int | None, columns: int, merge: Merge
 ) -> Counts:
     examples, classes, pixels = preds.shape
-    device, bins, counted = preds.device, len(grid.lattice) + 1, 1 if merge else classes
+    device = preds.device
+    bins = len(grid.lattice) + 1
+    counted = _counted_classes(classes, merge)
     # Each class's row has an empty slot, `bins` for negatives, `bins` for positives, and one for ignored pixels.
     histogram = torch.zeros(examples, counted, 2 * bins + 2, dtype=torch.long, device=device)
     faults = Faults(examples, device, probabilities=grid.scale == "probability")
-    one, kinds = torch.ones((), dtype=torch.long, device=device), max(classes, 2) if exclusive else 2
+    increment = torch.ones((), dtype=torch.long, device=device)
+    allowed_labels = max(classes, 2) if exclusive else 2
     for start in range(0, pixels, columns):
         scores = preds[..., start : start + columns].float()
         given = target[..., start : start + columns]
         if exclusive and given.shape[1] > 1:
             given = labels_of_one_hot(given, ignore_index)
-        checked = faults.audit(scores, given, kinds, ignore_index)
+        checked = faults.audit(scores, given, allowed_labels, ignore_index)
         slots = _slots(scores, checked, grid, exclusive, merge).reshape(examples, counted, -1)
         index = scratch("index", slots, torch.long).copy_(slots)
-        histogram[..., 1:].scatter_add_(2, index, one.expand_as(slots))
+        histogram[..., 1:].scatter_add_(2, index, increment.expand_as(slots))
     below = histogram.cumsum_(2)[..., :-1]
     ends = below[..., bins::bins]
     places = grid.tensor("first_flagged_places", preds).expand(examples, counted, -1)
@@ -83,25 +90,33 @@ def _count_run(
 
 def _slots(scores: Tensor, checked: Audit, grid: Grid, exclusive: bool, merge: Merge) -> Tensor:
     """Give each score's place in its class's histogram. A CPU converts to and from int32 with vector instructions."""
-    labels, bins, logits = checked.labels, len(grid.lattice) + 1, grid.scale == "log-odds"
+    labels = checked.labels
+    bins = len(grid.lattice) + 1
+    logits = grid.scale == "log-odds"
     if merge == "top":
         predicted, confidence = top_prediction(scores, logits)
-        found, labels = grid.bins(confidence[:, None]), labels.eq_(predicted[:, None])
+        score_bins = grid.bins(confidence[:, None])
+        labels = labels.eq_(predicted[:, None])
     elif exclusive and logits:
-        found = grid.softmax_bins(scores, checked.reach)
+        score_bins = grid.softmax_bins(scores, checked.reach)
     else:
-        found = grid.bins(scores, checked.reach, scratch("slots", scores))
-    slots = scratch("narrow", found, torch.int32).copy_(found)
+        score_bins = grid.bins(scores, checked.reach, scratch("slots", scores))
+    slots = scratch("narrow", score_bins, torch.int32).copy_(score_bins)
     if exclusive and merge != "top":
         slots.scatter_add_(1, labels.long(), slots.new_full((), bins).expand_as(labels))
     else:
         slots.add_(labels, alpha=bins)
-    return slots if checked.keep is None else slots.sub_(checked.keep.sub_(1), alpha=2 * bins).clamp_(max=2 * bins)
+    if checked.keep is not None:
+        # An ignored pixel moves past all the bins, and the clamp puts it in the last slot.
+        slots.sub_(checked.keep.sub_(1), alpha=2 * bins).clamp_(max=2 * bins)
+    return slots
 
 
 def count_flagged(scores: Tensor, grid: Grid) -> Tensor:
     """Count the float32 scores of each row of ``(N, P)`` that each threshold flags, shape ``(N, 1, m)``."""
-    bins, budget, counted = len(grid.lattice) + 1, chunk_size(scores.device), []
+    bins = len(grid.lattice) + 1
+    budget = chunk_size(scores.device)
+    counted = []
     whole = counting_type(scores.shape[1])
     for rows in scores.split(max(1, budget // max(scores.shape[1], bins))):
         histogram = rows.new_zeros(len(rows), bins + 1, dtype=torch.long)

@@ -4,6 +4,7 @@ With c the values ℓᵢ − α and 1 − α, it is P(X ≥ 0) for X = Σ cᵢ E
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -15,7 +16,10 @@ from lightning_crc.functional.limits import CPU_CHUNK, chunk_size
 
 _LOG_ACCURACY = 25.0
 _MOST_WORK = 2**22
-_SMALL, _FEW = 20_000, 8
+_MOST_RECURSION_STEPS = 4_000
+# With few positive terms the integrand falls slowly, so the recursion pays for longer.
+_FEW_POSITIVE = 8
+_MOST_RECURSION_STEPS_FOR_FEW = 20_000
 _NODES = 64
 
 
@@ -30,8 +34,10 @@ def gaffke_p_value(losses: NDArray, alpha: float) -> float:
     0.144361
     """
     values = np.append(losses, 1.0) - alpha
-    above, below = values[values > 0], -values[values < 0]
-    if len(above) * len(below) <= (_SMALL if len(above) < _FEW else _SMALL // 5):  # The integrand would fall slowly.
+    above = values[values > 0]
+    below = -values[values < 0]
+    most_steps = _MOST_RECURSION_STEPS_FOR_FEW if len(above) < _FEW_POSITIVE else _MOST_RECURSION_STEPS
+    if len(above) * len(below) <= most_steps:
         return _by_recursion(np.sort(above).tolist(), np.sort(below).tolist())
     values, counts = np.unique(values, return_counts=True)
     values = values / values[-1]  # M is now finite up to s = 1.
@@ -61,14 +67,17 @@ def _by_recursion(above: list[float], below: list[float]) -> float:
 
 def _integrate(scales: NDArray, counts: NDArray, line: float, step: float) -> float:
     """Bound from above the trapezoid sum of Re Π (1 − it scale)^−count / (π (line + it)) over t ≥ 0."""
-    total, done = 0.5 / line, 0
-    scale, count = torch.from_numpy(scales), torch.from_numpy(counts)
+    total = 0.5 / line
+    done = 0
+    scale = torch.from_numpy(scales)
+    count = torch.from_numpy(counts)
     while True:
         size = max(4, min(max(_NODES, done), CPU_CHUNK // len(scales)))
         nodes = step * torch.arange(done + 1, done + size + 1, dtype=torch.float64)
         turns = nodes[:, None] * scale
         squares = turns.square()
-        modulus, angle = (squares.log1p() @ count).mul_(-0.5).exp_(), turns.atan_() @ count
+        modulus = (squares.log1p() @ count).mul_(-0.5).exp_()
+        angle = turns.atan_() @ count
         total += float((torch.polar(modulus, angle) / (line + 1j * nodes)).real.sum())
         done += size
         # The log of the modulus is concave in log t, so from here on it falls at least as fast as this power of t.
@@ -85,23 +94,34 @@ def _product_bounds(columns: Tensor, alpha: float) -> tuple[list[float], list[fl
     return gains.mul_(stake).log1p_().sum(1).neg_().exp_().tolist(), (1 - total[:, 0]).tolist()
 
 
+def _last_to_first(columns: Tensor, alpha: float) -> Iterator[tuple[Tensor, float, float]]:
+    """Yield each row of losses with its ``_product_bounds``, which are computed a block at a time, when needed."""
+    blocks = columns.split(max(1, chunk_size(columns.device) // columns.shape[1]))
+    for block in reversed(blocks):
+        bounds, means = _product_bounds(block, alpha)
+        yield from reversed(list(zip(block, bounds, means, strict=True)))
+
+
 def gaffke_p_values(columns: Tensor, alpha: float, delta: float, *, in_sequence: bool) -> NDArray:
     """Give p-values for the rows of ``(m, n)``, from the last to the first. Where a bound decides, it stands in.
 
     Args:
         in_sequence: Whether each is tested at δ until one fails. If not, the levels lie between δ/m and δ.
     """
-    found, surely_passes = np.ones(len(columns)), delta if in_sequence else delta / max(1, len(columns))
-    blocks = columns.split(max(1, chunk_size(columns.device) // columns.shape[1]))
-    last = np.zeros(0), 1.0  # Neighbours are often equal, as with 8-bit scores.
-    bounded = (zip(block, *_product_bounds(block, alpha), strict=True) for block in reversed(blocks))
-    for index, (losses, bound, mean) in enumerate(row for rows in bounded for row in reversed(list(rows))):
-        if bound <= surely_passes:
-            found[index] = bound
+    p_values = np.ones(len(columns))
+    lowest_level = delta if in_sequence else delta / max(1, len(columns))
+    # Neighbours are often equal, as with 8-bit scores, so the latest exact p-value is kept.
+    latest_losses = np.zeros(0)
+    latest_p_value = 1.0
+    for index, (row, bound, mean) in enumerate(_last_to_first(columns, alpha)):
+        if bound <= lowest_level:
+            p_values[index] = bound
         elif mean < 0 or delta >= 1 / math.e:  # X is log-concave, so it is above its mean with a chance of 1/e or more.
-            values = losses.cpu().numpy()
-            found[index] = last[1] if np.array_equal(values, last[0]) else gaffke_p_value(values, alpha)
-            last = values, found[index]
-        if in_sequence and found[index] > delta:
+            losses = row.cpu().numpy()
+            if not np.array_equal(losses, latest_losses):
+                latest_losses = losses
+                latest_p_value = gaffke_p_value(losses, alpha)
+            p_values[index] = latest_p_value
+        if in_sequence and p_values[index] > delta:
             break
-    return found
+    return p_values

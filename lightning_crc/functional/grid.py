@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit, logit
 from torch import Tensor
 
@@ -17,34 +17,39 @@ from lightning_crc.functional.scratch import scratch
 
 Scale = Literal["log-odds", "probability", "raw"]
 SafeEnd = Literal["first", "last"] | None
+Spacing = Literal["log-odds", "probability", "irregular"]
 
 _STEPS = 32  # Lattice points per unit of log-odds. A power of two, so that scaling a score by it is exact.
 REACH = 32
 _HALF = _STEPS * REACH
 
 
-def to_cuts(thresholds: Any, scale: Scale) -> NDArray[np.float32]:
+def to_cuts(thresholds: ArrayLike, scale: Scale) -> NDArray[np.float32]:
     """Put thresholds on the scale where float32 scores are compared. −inf flags all and +inf flags none."""
     values = np.asarray(thresholds, dtype=np.float64)
     if scale == "raw":
         return values.astype(np.float32)
-    cuts = np.maximum(logit(values.clip(0, 1)), np.finfo(np.float32).min) if scale == "log-odds" else values
+    cuts = values
+    if scale == "log-odds":
+        # A threshold of 0 must not become −inf, which would also flag a probability of exactly 0.
+        cuts = np.maximum(logit(values.clip(0, 1)), np.finfo(np.float32).min)
     return np.where(values < 0, -np.inf, np.where(values >= 1, np.inf, cuts)).astype(np.float32)
 
 
-def to_thresholds(cuts: Any, scale: Scale) -> NDArray[np.float64]:
+def to_thresholds(cuts: ArrayLike, scale: Scale) -> NDArray[np.float64]:
     """Give cuts as probabilities, with −inf for flag-all. Raw cuts stay as they are."""
     values = np.asarray(cuts, dtype=np.float64)
     if scale == "raw":
         return values
-    return np.where(values == -np.inf, -np.inf, expit(values) if scale == "log-odds" else np.minimum(values, 1.0))
+    probabilities = expit(values) if scale == "log-odds" else np.minimum(values, 1.0)
+    return np.where(values == -np.inf, -np.inf, probabilities)
 
 
-def cuts_match(cuts: Any, thresholds: Any, scale: Scale) -> bool:
+def cuts_match(cuts: ArrayLike, thresholds: ArrayLike, scale: Scale) -> bool:
     """Tell whether cuts stand for these thresholds. A probability near 1 fits many cuts, so they are bracketed."""
     margin = 1e-6 * np.maximum(1, np.abs(np.nan_to_num(thresholds, posinf=0, neginf=0)))
     low, high = (to_cuts(np.add(thresholds, shift), scale) for shift in (-margin, margin))
-    return bool(np.all((low <= cuts) & (cuts <= high)))
+    return bool(np.all(np.less_equal(low, cuts) & np.less_equal(cuts, high)))
 
 
 @dataclass
@@ -58,10 +63,10 @@ class Grid:
     thresholds: NDArray[np.float64]
     cuts: NDArray[np.float32]
     lattice: NDArray[np.float32]
-    spacing: Literal["log-odds", "probability", "irregular"]
-    _copies: dict[Any, Tensor] = field(default_factory=dict, repr=False, compare=False)
+    spacing: Spacing
+    _copies: dict[tuple[str, torch.device, type], Tensor] = field(default_factory=dict, repr=False, compare=False)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_copies": {}}
 
     @property
@@ -94,11 +99,15 @@ class Grid:
             return torch.bucketize(scores.contiguous(), self.tensor("lattice", scores)).float()
         if self.spacing == self.scale == "log-odds":
             bins = torch.mul(scores, _STEPS, out=out).ceil_().add_(_HALF)
-            return bins if reach <= REACH else bins.clamp_(0, last + 1).nan_to_num_(0.0)
+            if reach <= REACH:
+                return bins
+            return bins.clamp_(0, last + 1).nan_to_num_(0.0)
         if self.spacing == "log-odds":
             position = scores.clamp(0, 1).logit_().mul_(_STEPS).add_(_HALF)
+        elif self.scale == "log-odds":
+            position = scores.sigmoid().mul_(last)
         else:
-            position = scores.sigmoid().mul_(last) if self.scale == "log-odds" else scores.mul(last)
+            position = scores.mul(last)
         # Rounding errors stay far below half a step, so one exact comparison with the nearest point settles the bin.
         nearest = position.round_().clamp_(0, last).nan_to_num_(0.0)
         edges = self.tensor("lattice", scores).expand(*scores.shape[:-1], -1).gather(-1, nearest.long())
@@ -135,39 +144,56 @@ def _default_grid(scale: Scale) -> Grid:
     return Grid(scale, to_thresholds(cuts, scale), cuts, lattice, "log-odds")
 
 
-def grid_of_cuts(cuts: Any, scale: Scale) -> Grid:
+def grid_of_cuts(cuts: ArrayLike, scale: Scale) -> Grid:
     """Build the grid of exactly these cuts."""
     unique = np.unique(np.asarray(cuts, dtype=np.float32))
     return Grid(scale, to_thresholds(unique, scale), unique, unique, "irregular")
 
 
 def _checked_values(thresholds: Any, raw: bool) -> NDArray[np.float64]:
+    """Give the ascending values that a user's ``thresholds`` stands for, or refuse it."""
     rule = "`thresholds` must be None, a number of even probabilities (2 or more), or a list of probabilities"
     if raw:
         rule = "With `scale='raw'`, `thresholds` must list values on the scores' own scale, such as `range(50, 150)`"
-    count = int(thresholds) if isinstance(thresholds, Integral) else None
+    if isinstance(thresholds, Integral):
+        count = int(thresholds)
+        _check_count(count)
+        if count >= 2 and not raw:
+            return np.arange(count) / (count - 1)
+    else:
+        values = _listed_values(thresholds, rule)
+        _check_count(len(values))
+        if not isinstance(thresholds, str) and _are_thresholds(values, raw):
+            return np.unique(values)
+    if not raw:
+        rule += " in [0, 1], also for logits"
+    raise ValueError(f"{rule}, but it is {thresholds!r:.200}.")
+
+
+def _listed_values(thresholds: Any, rule: str) -> NDArray[np.float64]:
     try:
-        given = thresholds.tolist() if isinstance(thresholds, Tensor) else thresholds
-        values = np.zeros(0) if count is not None else np.array(list(given), dtype=np.float64)
+        if isinstance(thresholds, Tensor):
+            return np.array(list(thresholds.tolist()), dtype=np.float64)
+        return np.array(list(thresholds), dtype=np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{rule}, but it is {thresholds!r}.") from None
-    if (count or len(values)) > MAX_THRESHOLDS:
-        raise ValueError(
-            f"`thresholds` asks for {count or len(values):,} values, above the limit of {MAX_THRESHOLDS:,}. Lower it."
-        )
-    if count is not None and count >= 2 and not raw:
-        return np.arange(count) / (count - 1)
-    if (
-        isinstance(thresholds, str)
-        or values.ndim != 1
-        or not len(values)
-        or not np.where(raw, values == values, ((values >= 0) & (values <= 1)) | (values == -math.inf)).all()
-    ):
-        raise ValueError(f"{rule}{'' if raw else ' in [0, 1], also for logits'}, but it is {thresholds!r:.200}.")
-    return np.unique(values)
 
 
-def make_grid(thresholds: Any, scale: Scale, safe_end: SafeEnd, *, flag_none: bool = False) -> Grid:
+def _check_count(count: int) -> None:
+    if count > MAX_THRESHOLDS:
+        raise ValueError(f"`thresholds` asks for {count:,} values, above the limit of {MAX_THRESHOLDS:,}. Lower it.")
+
+
+def _are_thresholds(values: NDArray[np.float64], raw: bool) -> bool:
+    if values.ndim != 1 or not len(values):
+        return False
+    if raw:
+        return not np.isnan(values).any()
+    is_probability = (values >= 0) & (values <= 1)
+    return bool((is_probability | (values == -math.inf)).all())
+
+
+def make_grid(thresholds: object, scale: Scale, safe_end: SafeEnd, *, flag_none: bool = False) -> Grid:
     """Build the grid for a loss's ``thresholds`` argument, adding the safe end, and ``flag_none``, where missing.
 
     The default grid runs from −32 to 32 in log-odds, in steps of 1/32 up to ±8, 1/16 up to ±16 and 1/8 beyond, with
@@ -177,7 +203,11 @@ def make_grid(thresholds: Any, scale: Scale, safe_end: SafeEnd, *, flag_none: bo
         return _default_grid(scale)
     values = _checked_values(thresholds, scale == "raw")
     lattice = to_cuts(values, scale)
-    top = [math.inf if scale == "raw" else 1.0] if flag_none or safe_end == "last" else []
-    values = np.union1d(values, [-math.inf, *top] if safe_end == "first" else top)
-    spacing: Any = "probability" if isinstance(thresholds, Integral) else "irregular"
+    ends = []
+    if safe_end == "first":
+        ends.append(-math.inf)
+    if flag_none or safe_end == "last":
+        ends.append(math.inf if scale == "raw" else 1.0)
+    values = np.union1d(values, ends)
+    spacing: Spacing = "probability" if isinstance(thresholds, Integral) else "irregular"
     return Grid(scale, values, to_cuts(values, scale), lattice, spacing)

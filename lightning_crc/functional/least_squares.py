@@ -46,7 +46,8 @@ class LeastSquares:
 
     def gaps(self, weights: Tensor) -> Tensor:
         """Give each set's leave-one-out gap in the loss and in its gradient, shape ``(B, 1 + d)``."""
-        zero, size = self.design.new_zeros(self.shape[1]), weights.sum(1, keepdim=True)
+        zero = self.design.new_zeros(self.shape[1])
+        size = weights.sum(1, keepdim=True)
         full = self._solve(weights, size, zero)[0] @ self.design.T - self.response
         left_out = self.left_out_residuals(weights, zero)
         loss = (weights * (left_out.square() - full.square())).sum(1, keepdim=True) / 2

@@ -31,13 +31,15 @@ def measure_crossings(positions: NDArray, columns: NDArray, level: float, radius
     if after == 0:
         return []
     root = np.interp(0.0, height[[after, after - 1]], positions[[after, after - 1]])
-    offsets, steps = positions - root, np.diff(positions)
+    offsets = positions - root
+    steps = np.diff(positions)
     steepness = np.abs(np.diff(columns, axis=0)).max(1) / steps
     widest = min(-offsets[0], offsets[-1])
     if widest <= 0 or (radius is not None and radius > widest):
         return []
+    radii = np.geomspace(min(steps[after - 1], widest), widest, _RADII) if radius is None else [radius]
     crossings = []
-    for reach in np.geomspace(min(steps[after - 1], widest), widest, _RADII) if radius is None else [radius]:
+    for reach in radii:
         inside = np.append(offsets[(np.abs(offsets) < reach) & (np.abs(offsets) > 1e-12)], [-reach, reach])
         slope = min(
             np.min(-np.interp(inside, offsets, height) / inside),

@@ -48,8 +48,8 @@ class LogisticOffsets(ConvexRisk):
             total = torch.zeros_like(shifts)
             for coefficient in sums.flip(0):
                 total.mul_(shifts).add_(coefficient)
-            own = (logits[rows] + (members[rows] * fits).sum(1)).sigmoid() - target[rows]
-            mean = (total @ self.patterns - members[rows] * own[:, None]) / (counts.sum() - 1)
+            left_out_residual = (logits[rows] + (members[rows] * fits).sum(1)).sigmoid() - target[rows]
+            mean = (total @ self.patterns - members[rows] * left_out_residual[:, None]) / (counts.sum() - 1)
             # A NaN never settles, which sends a larger shift to the exact solver.
             trusted = shifts.abs().amax(1, keepdim=True) <= _LARGEST_SHIFT
             return torch.where(trusted, mean + self.ridge * fits + linear, torch.nan)

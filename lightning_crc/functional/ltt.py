@@ -39,7 +39,9 @@ def fallback(p_values: NDArray, delta: float) -> NDArray:
     shares = 1
     for index, p_value in enumerate(p_values):
         rejected[index] = p_value <= delta * shares / len(p_values)
-        shares = shares + 1 if rejected[index] else 1
+        if not rejected[index]:
+            shares = 0
+        shares += 1
     return rejected
 
 

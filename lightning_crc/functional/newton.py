@@ -64,7 +64,10 @@ class ConvexRisk:
     def __init__(
         self, loss: Callable[..., Tensor], data: tuple[Tensor, ...], copies: Tensor, dim: int, ridge: float
     ) -> None:
-        self.loss, self.data, self.copies, self.ridge = loss, data, copies, ridge
+        self.loss = loss
+        self.data = data
+        self.copies = copies
+        self.ridge = ridge
         self.shape = len(copies), dim
         self._zero = torch.zeros(dim, dtype=torch.float64, device=copies.device)
         self._counts = self._merge(self._zero.new_ones(1, len(copies)))
@@ -93,21 +96,24 @@ class ConvexRisk:
         def measure(theta: Tensor, *example: Tensor) -> Tensor:
             return torch.cat([self.loss(theta, *example)[None], grad(self.loss)(theta, *example)])
 
-        gaps, merged = [], self._merge(weights)
+        gaps = []
+        merged = self._merge(weights)
         for counts, theta in zip(merged, self._minimise(merged, self.data, self._zero), strict=True):
             drawn = counts.nonzero()[:, 0]
-            counts, data = counts[drawn], tuple(part[drawn] for part in self.data)
+            counts = counts[drawn]
+            data = tuple(part[drawn] for part in self.data)
             left_out = vmap(measure)(self.left_out_fits(counts, data, theta, self._zero), *data)
             gaps.append(counts @ (left_out - self._each(measure, theta, data)) / counts.sum())
         return torch.stack(gaps)
 
     def left_out_fits(self, counts: Tensor, data: tuple[Tensor, ...], theta: Tensor, linear: Tensor) -> Tensor:
         """Give the minimiser without one copy of each example, from ``theta``, the minimiser with all of them."""
-        size, ridge = counts.sum() - 1, self.ridge * torch.eye(len(theta), dtype=theta.dtype, device=theta.device)
+        size = counts.sum() - 1
+        ridge = self.ridge * torch.eye(len(theta), dtype=theta.dtype, device=theta.device)
         gradients = self._each(grad(self.loss), theta, data)
-        own = self._each(jacrev(grad(self.loss)), theta, data)
-        total = torch.tensordot(counts, own, 1)
-        hessians = (total - own) / size + ridge
+        example_hessians = self._each(jacrev(grad(self.loss)), theta, data)
+        total = torch.tensordot(counts, example_hessians, 1)
+        hessians = (total - example_hessians) / size + ridge
         inverses = pseudo_inverse(hessians)
         fits = theta - _times(inverses, (counts @ gradients - gradients) / size + self.ridge * theta + linear)
         keeps_rank = _rank(hessians) == _rank(total / size + ridge)
@@ -117,10 +123,12 @@ class ConvexRisk:
             for _ in range(_CHORD_STEPS):
                 step = _times(inverses[rows], gradient(fits[rows], rows))
                 fits[rows] -= step
-                if (done := _settled(step, fits[rows])).all():
+                settled = _settled(step, fits[rows])
+                if settled.all():
                     break
-            if (again := ~(done & keeps_rank[rows])).any():
-                for part in rows[again].split(self._batch(len(counts))):
+            needs_full_solve = ~(settled & keeps_rank[rows])
+            if needs_full_solve.any():
+                for part in rows[needs_full_solve].split(self._batch(len(counts))):
                     fits[part] = self._minimise(_without(counts, part), data, linear)
         return fits
 
@@ -157,7 +165,8 @@ class ConvexRisk:
         theta = self._zero.repeat(len(weights), 1)
         highest_rank = torch.zeros(len(weights), dtype=torch.long, device=theta.device)
         for _ in range(_NEWTON_STEPS):
-            gradient, hessian = vmap(grad(objective))(theta, weights), vmap(jacrev(grad(objective)))(theta, weights)
+            gradient = vmap(grad(objective))(theta, weights)
+            hessian = vmap(jacrev(grad(objective)))(theta, weights)
             if not (gradient.isfinite().all() and hessian.isfinite().all()):
                 raise _not_converged("its derivatives are not finite")
             rank = _rank(hessian)
@@ -175,7 +184,8 @@ class ConvexRisk:
 
 def _damped(objective: Callable[..., Tensor], theta: Tensor, weights: Tensor, step: Tensor, gain: Tensor) -> Tensor:
     """Halve each step until it lowers the objective by a fair share of what it promised."""
-    value, scale = vmap(objective)(theta, weights), torch.ones_like(gain)
+    value = vmap(objective)(theta, weights)
+    scale = torch.ones_like(gain)
     for _ in range(_HALVINGS):
         allowed = value - 1e-4 * scale * gain + 1e-14 * (1 + value.abs())
         good = vmap(objective)(theta - scale[:, None] * step, weights) <= allowed

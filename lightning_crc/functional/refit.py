@@ -1,7 +1,7 @@
 """The leave-one-out gap of an algorithm about which only its symmetry is known."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -9,16 +9,19 @@ from torch import Tensor
 from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.functional.limits import chunk_size
 
+Fitted = TypeVar("Fitted")
+
 
 def refit_gaps(
-    algorithm: Callable[..., Any],
-    reference: Callable[..., Any],
+    algorithm: Callable[..., Fitted],
+    reference: Callable[..., Fitted],
     loss: Callable[..., Tensor],
     data: tuple[Tensor, ...],
     bootstrap: Bootstrap,
 ) -> Tensor:
     """Give each set's gap, shape ``(B,)`` or ``(B, d)``. By symmetry, copies of one example share a refit."""
-    n, device = len(data[0]), data[0].device
+    n = len(data[0])
+    device = data[0].device
     gaps = []
     for (draws,) in bootstrap.draws(n, device, width=chunk_size(device)):  # One set at a time, for the progress bar.
         draws = draws.sort().values

@@ -22,21 +22,33 @@ def first_feasible(sums: Tensor, budget: float) -> Tensor:
 
 def root_gaps(columns: Tensor, weight_chunks: Iterable[Tensor], level: float) -> Tensor:
     """Give each bootstrap set's leave-one-out gap at ``level`` ≥ 0, for counts in chunks of shape ``(B, n)``."""
-    whole = len(columns) // _BLOCK * _BLOCK
-    least = [columns[:whole].T.unflatten(1, (-1, _BLOCK)).amin(2).T] if whole else []
-    least += [columns[whole:].amin(0, keepdim=True)] if whole < len(columns) else []
-    outline = torch.cat([*least, columns[::_BLOCK]])
-    gaps, start, stop, window = [], len(columns), 0, columns
+    outline = _outline(columns)
+    gaps = []
+    start = len(columns)
+    stop = 0
+    window = columns
     for weights in weight_chunks:
         budget = (weights.sum(1, keepdim=True) - 1) * level
         first, last = _relevant_range(outline, weights, budget)
         # The window only ever widens, so it is copied a few times in all, and not for every chunk.
         if first < start or last > stop:
-            start, stop = min(start, first), max(stop, last)
+            start = min(start, first)
+            stop = max(stop, last)
             window = merge_equal_neighbours(columns[start:stop].contiguous())
             tops = window.amax(1)
         gaps.append(_chunk_gaps(window, tops, weights, budget, level))
     return torch.cat(gaps)
+
+
+def _outline(columns: Tensor) -> Tensor:
+    """Sum up each block of thresholds in two rows: first all the blocks' least losses, then all their leading rows."""
+    in_whole_blocks = len(columns) // _BLOCK * _BLOCK
+    least = []
+    if in_whole_blocks:
+        least.append(columns[:in_whole_blocks].T.unflatten(1, (-1, _BLOCK)).amin(2).T)
+    if in_whole_blocks < len(columns):
+        least.append(columns[in_whole_blocks:].amin(0, keepdim=True))
+    return torch.cat([*least, columns[::_BLOCK]])
 
 
 def _relevant_range(outline: Tensor, weights: Tensor, budget: Tensor) -> tuple[int, int]:

@@ -73,14 +73,19 @@ def top_prediction(preds: Tensor, from_logits: bool) -> tuple[Tensor, Tensor]:
         from_logits: Whether ``preds`` holds logits.
     """
     preds = preds.float()
-    if preds.ndim == 1 or preds.shape[1] == 1:
-        preds = preds if preds.ndim == 1 else preds[:, 0]
-        if from_logits:
-            return (preds > 0).long(), preds.abs()
-        return (preds > 0.5).long(), torch.maximum(preds, 1 - preds).clamp(max=1.0)
+    if preds.ndim == 1:
+        return _binary_prediction(preds, from_logits)
+    if preds.shape[1] == 1:
+        return _binary_prediction(preds[:, 0], from_logits)
     if from_logits:
         return preds.argmax(1), _gaps_to_best(preds)[1].squeeze(1).float()
     return preds.argmax(1), preds.amax(1).clamp(0.0, 1.0)
+
+
+def _binary_prediction(preds: Tensor, from_logits: bool) -> tuple[Tensor, Tensor]:
+    if from_logits:
+        return (preds > 0).long(), preds.abs()
+    return (preds > 0.5).long(), torch.maximum(preds, 1 - preds).clamp(max=1.0)
 
 
 def positive_score(preds: Tensor, scale: str) -> Tensor:
@@ -88,4 +93,6 @@ def positive_score(preds: Tensor, scale: str) -> Tensor:
     preds = preds.float()
     if preds.ndim == 1:
         return preds
-    return (class_log_odds(preds) if scale == "log-odds" and preds.shape[1] == 2 else preds)[:, -1]
+    if scale == "log-odds" and preds.shape[1] == 2:
+        return class_log_odds(preds)[:, 1]
+    return preds[:, -1]

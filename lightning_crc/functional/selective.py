@@ -76,11 +76,12 @@ def selective_gaps(ranking: Ranking, draw_chunks: Iterable[Tensor], alpha: float
     cells = int(cell_of_group[-1]) + 1
     slots = cell_of_group[ranking.group] + cells * ranking.wrong
     # Plain numbers, since small tensors that outlive large ones keep the heap from shrinking.
-    gaps, shifts = list[float](), list[float]()
+    gaps: list[float] = []
+    shifts: list[float] = []
     for draws in draw_chunks:
-        found = torch.stack(_chunk_gaps(slots, cells, draws, alpha)).tolist()
-        gaps += found[0]
-        shifts += found[1]
+        chunk_gaps, chunk_shifts = torch.stack(_chunk_gaps(slots, cells, draws, alpha)).tolist()
+        gaps += chunk_gaps
+        shifts += chunk_shifts
     return torch.tensor(gaps, dtype=torch.float64), torch.tensor(shifts, dtype=torch.float64)
 
 

@@ -17,7 +17,8 @@ def staircase(columns: Tensor, budget: float) -> int:
         columns: Float64 losses ``(m, n)``, from the most useful threshold to the safe end, whose row is zero.
         budget: (n + 1)α − 1.
     """
-    position, steps_left = len(columns) - 1, math.floor(budget + TOLERANCE)
+    position = len(columns) - 1
+    steps_left = math.floor(budget + TOLERANCE)
     if steps_left < 0:
         return position
     worst = previous = columns[position]
@@ -30,5 +31,6 @@ def staircase(columns: Tensor, budget: float) -> int:
                 steps_left = min(steps_left - 1, math.floor(budget + TOLERANCE - float(worst.sum())))
                 if steps_left < 0:
                     return position
-            position, previous = position - 1, column
+            position = position - 1
+            previous = column
     return position

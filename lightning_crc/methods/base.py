@@ -1,4 +1,7 @@
-"""What every method owns: its options, the losses that it fits, its choice, its guarantee and its wording."""
+"""The base of all methods. ``registry`` sets one up for a loss, and ``calibrate`` asks it for each class's threshold.
+
+A method owns its options, the losses that it fits, its choice, its guarantee and its wording.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,7 +20,11 @@ from lightning_crc.methods.ranked_sample import RankedSample
 
 
 class Method(ABC):
-    """A way to choose a threshold, set up for one loss. Its constructor checks the options that it ``takes``."""
+    """A way to choose a threshold, set up for one loss. Its constructor checks the options that it ``takes``.
+
+    A subclass states its ``name`` and ``guarantee``, and implements ``on_grid``. It fits ranked losses if it also
+    implements ``on_ranking``, and operating points if it implements ``on_tail``.
+    """
 
     name: ClassVar[str]
     takes: ClassVar[tuple[str, ...]] = ()
@@ -38,7 +45,8 @@ class Method(ABC):
     def __init__(self, loss: Description, options: Options) -> None:
         if self.has_target and options.alpha is None:
             raise ValueError(f"`method={self.name!r}` needs `alpha`, the risk to allow, such as `alpha=0.1` for 10%.")
-        self.loss, self.options = loss, options
+        self.loss = loss
+        self.options = options
         self.alpha = math.inf if options.alpha is None else options.alpha
 
     @property
@@ -58,18 +66,23 @@ class Method(ABC):
         return None
 
     @abstractmethod
-    def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice: ...
+    def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
+        """Choose from each example's loss at each threshold."""
 
     def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
+        """Choose from examples in order of confidence, for an error among the accepted."""
         raise NotImplementedError
 
     def on_tail(self, sample: TailSample) -> Choice:
+        """Choose from the sorted positives, for sensitivity, or the sorted negatives, for specificity."""
         raise NotImplementedError
 
     def risk_bound(self, choice: Choice) -> float:
         """Give the risk that a method with a target promises, on the scale of ``choice.risk``."""
-        # A rule that accepts only inputs more confident than any seen rests on no example at all.
-        return 1.0 if choice.acceptance == 0 and math.isfinite(choice.cut) else self.alpha
+        if choice.acceptance == 0 and math.isfinite(choice.cut):
+            # A rule that accepts only inputs more confident than any seen rests on no example at all.
+            return 1.0
+        return self.alpha
 
     def doubts(self, choice: Choice, proofs: str) -> list[str]:
         """Give the method's own warnings. ``proofs`` names the methods that have one for this loss."""
@@ -77,9 +90,12 @@ class Method(ABC):
 
     def fewest(self) -> int:
         """Give the number of examples below which the method can only choose the safe end, or 0."""
-        return math.ceil(1 / self.alpha - 1 - 1e-9) if self.guarantee == "proved" else 0
+        if self.guarantee != "proved":
+            return 0
+        return math.ceil(1 / self.alpha - 1 - 1e-9)
 
     def claim(self, choices: list[Choice]) -> str:
+        """Say what is bounded, and by how much, for the class with the highest bound."""
         bound = max(map(self.risk_bound, choices))
         if not self.loss.promise:
             return f"the {self.loss.risk} on a new {self.loss.unit} is at most {show(bound)}"
@@ -88,6 +104,7 @@ class Method(ABC):
         return self.loss.promise.format(most=percent(most), least=percent(1 - most), unit=self.loss.unit)
 
     def sentence(self, claim: str) -> str:
+        """Add in which sense the claim holds."""
         return f"On average, {claim}"
 
     def basis(self) -> str | None:
@@ -95,24 +112,61 @@ class Method(ABC):
         return None
 
     def meaning(self) -> str:
-        pooled = "pools all calibration sets" if self.loss.ranked else "is also over calibration sets"
-        return f"The average {pooled}, so one rule can be above the bound."
+        """Say what the promise means for the one rule that the user ships."""
+        if self.loss.ranked:
+            return "The average pools all calibration sets, so one rule can be above the bound."
+        return "The average is also over calibration sets, so one rule can be above the bound."
 
     def conditions(self) -> list[str]:
         """List what the promise needs beyond examples like the new ones."""
-        return (
-            ["every possible example has zero loss at the safe end"] if self.loss.is_users and self.has_target else []
-        )
+        if self.loss.is_users and self.has_target:
+            return ["every possible example has zero loss at the safe end"]
+        return []
 
     def statement(self, choices: list[Choice], sample: str, by_class: bool) -> Statement:
-        loss, claim = self.loss, self.claim(choices)
-        scope = ", for each class taken alone" if by_class else ", as a mean over classes" if loss.class_mean else ""
-        scope += "" if loss.classes is None else f" (of {', '.join(map(str, loss.classes))}; no other is flagged)"
+        """Put the guarantee in words.
+
+        Args:
+            choices: One for each controlled class.
+            sample: The calibration data in words, such as "120 examples".
+            by_class: Whether each class has a threshold of its own.
+        """
+        sentence = self.sentence(self.claim(choices)) + _scope(self.loss, by_class)
         relation = "independent draws from one distribution" if self.needs_independence else "exchangeable"
-        conditions = [f"those {loss.unit}s played no part in training", f"new ones are like them ({relation})"]
-        remarks = [self.meaning(), "Some classes can be higher." * loss.class_mean, loss.caveat.format(unit=loss.unit)]
-        if loss.unit != Description.unit and (loss.ranked or loss.point):
-            draw = ", and the promise also averages over a draw of one from each" * loss.ranked
-            remarks.append(f"New examples are random ones of a new {loss.unit}{draw}.")
-        sentence = self.sentence(claim) + scope
-        return state(self.guarantee, sentence, sample, conditions + self.conditions(), remarks, self.basis())
+        conditions = [
+            f"those {self.loss.unit}s played no part in training",
+            f"new ones are like them ({relation})",
+            *self.conditions(),
+        ]
+        remarks = [self.meaning(), *_remarks(self.loss)]
+        return state(self.guarantee, sentence, sample, conditions, remarks, self.basis())
+
+
+def _scope(loss: Description, by_class: bool) -> str:
+    """Give the end of the claim's sentence, which says which classes it is about."""
+    scope = ""
+    if by_class:
+        scope = ", for each class taken alone"
+    elif loss.class_mean:
+        scope = ", as a mean over classes"
+    if loss.classes is not None:
+        scope += f" (of {', '.join(map(str, loss.classes))}; no other is flagged)"
+    return scope
+
+
+def _remarks(loss: Description) -> list[str]:
+    """Give the sentences that keep a reader from taking the promise for more than it is."""
+    remarks = []
+    if loss.class_mean:
+        remarks.append("Some classes can be higher.")
+    if loss.caveat:
+        remarks.append(loss.caveat.format(unit=loss.unit))
+    has_units = loss.unit != Description.unit
+    if has_units and loss.ranked:
+        remarks.append(
+            f"New examples are random ones of a new {loss.unit}, and the promise also averages over a draw of one "
+            "from each."
+        )
+    elif has_units and loss.point:
+        remarks.append(f"New examples are random ones of a new {loss.unit}.")
+    return remarks

@@ -9,6 +9,11 @@ from lightning_crc.methods.grid_sample import GridSample
 
 
 class Certified(Method):
+    """Move from the safe end while the mean loss is at most a level a < α, and report α − a as β.
+
+    The level depends on α and n alone. For independent examples E ℓ ≤ α: see docs/guarantees.md.
+    """
+
     name = "certified"
     guarantee = "proved"
     offered_as_proof = True
@@ -18,4 +23,5 @@ class Certified(Method):
         level = certified_level(self.alpha, sample.n)
         if level is None:
             return sample.choice(sample.m - 1, Beta(self.alpha))
-        return sample.choice(scan_from_safe_end(sample.sums <= sample.n * level + TOLERANCE), Beta(self.alpha - level))
+        meets_level = sample.sums <= sample.n * level + TOLERANCE
+        return sample.choice(scan_from_safe_end(meets_level), Beta(self.alpha - level))

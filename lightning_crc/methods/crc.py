@@ -9,63 +9,81 @@ from lightning_crc.losses.description import Description
 from lightning_crc.methods.choice import Beta, Choice
 from lightning_crc.methods.grid_sample import GridSample
 from lightning_crc.methods.lipschitz_beta import lipschitz_beta
-from lightning_crc.methods.options import Options
+from lightning_crc.methods.options import Algorithm, Options
 from lightning_crc.methods.own_algorithm import own_algorithm_gaps, run_algorithm
 from lightning_crc.methods.ranked_sample import RankedSample
 from lightning_crc.methods.with_beta import BetaMethod
 
-_LARGE_SHARE = 0.2
+_LARGE_SHARE = 0.2  # Of α. A larger β gets a warning.
 
 
 class CRC(BetaMethod):
+    """Conformal risk control for a loss that need not be monotone. β bounds what leaving one example out costs."""
+
     name = "crc"
     takes = ("beta", "algorithm", "reference")
 
     def __init__(self, loss: Description, options: Options) -> None:
-        super().__init__(loss, options, ("selective",) if loss.ranked else ("discretisation", "lipschitz"))
+        bounds = ("selective",) if loss.ranked else ("discretisation", "lipschitz")
+        super().__init__(loss, options, bounds)
         if options.algorithm is not None or options.reference is not None:
-            if not callable(options.algorithm) or not (options.reference is None or callable(options.reference)):
-                raise ValueError("`algorithm`, and `reference` if given, must be functions of (losses, level).")
-            if loss.ranked or self.beta_source != "bootstrap":
-                raise ValueError("`algorithm` needs a loss with thresholds, and the bootstrap.")
-        functions = {"algorithm": options.algorithm, "reference": options.reference}
-        named = [f"{key}={getattr(one, '__name__', type(one).__name__)}" for key, one in functions.items() if one]
-        self.settings = repr(options.beta) if isinstance(options.beta, Lipschitz) else ", ".join(named)
+            self._check_own_algorithm()
+        self.settings = _settings_in_words(options)
+
+    def _check_own_algorithm(self) -> None:
+        reference_is_valid = self.options.reference is None or callable(self.options.reference)
+        if not callable(self.options.algorithm) or not reference_is_valid:
+            raise ValueError("`algorithm`, and `reference` if given, must be functions of (losses, level).")
+        if self.loss.ranked or self.beta_source != "bootstrap":
+            raise ValueError("`algorithm` needs a loss with thresholds, and the bootstrap.")
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
-        beta = self.given or self._grid_beta(sample, bootstrap)
+        beta = self.users_beta or self._grid_beta(sample, bootstrap)
         level = self.alpha - self._margin(beta)
         if level < 0:
-            return sample.choice(sample.m - 1, beta)
-        if self.options.algorithm is not None:
-            return sample.choice(run_algorithm(self.options.algorithm, sample.columns.T, sample.direction, level), beta)
-        return sample.choice(int(first_feasible(sample.sums, sample.n * level)), beta)
+            position = sample.m - 1
+        elif self.options.algorithm is not None:
+            position = run_algorithm(self.options.algorithm, sample.columns.T, sample.direction, level)
+        else:
+            position = int(first_feasible(sample.sums, sample.n * level))
+        return sample.choice(position, beta)
 
     def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
-        beta = self.given or self._ranked_beta(sample, bootstrap)
+        beta = self.users_beta or self._ranked_beta(sample, bootstrap)
         return sample.choice(accepted_groups(sample.ranking, self.alpha, self._margin(beta)), beta)
 
     def _margin(self, beta: Beta) -> float:
+        """Give how far below α the rule works."""
         return beta.value if self.lowers_level else 0.0
 
     def _grid_beta(self, sample: GridSample, bootstrap: Bootstrap) -> Beta:
-        algorithm, reference = self.options.algorithm, self.options.reference
         if self.beta_source == "discretisation":
-            return self._usable(Beta(discretisation_slack(sample.n, sample.m)), sample.n, " or fewer `thresholds`")
+            beta = Beta(discretisation_slack(sample.n, sample.m))
+            return self._usable(beta, sample.n, other_fix=" or fewer `thresholds`")
         if self.beta_source == "lipschitz":
-            given = self.options.beta if isinstance(self.options.beta, Lipschitz) else Lipschitz()
-            return self._usable(Beta(lipschitz_beta(sample, self.alpha, given, self.lowers_level)), sample.n)
+            beta = Beta(lipschitz_beta(sample, self.alpha, self._lipschitz_constants(), self.lowers_level))
+            return self._usable(beta, sample.n)
+        algorithm = self.options.algorithm
         if algorithm is not None:
-            return Beta.from_gaps(own_algorithm_gaps(sample, algorithm, reference or algorithm, self.alpha, bootstrap))
+            reference = self.options.reference or algorithm
+            return Beta.from_gaps(own_algorithm_gaps(sample, algorithm, reference, self.alpha, bootstrap))
         weights = bootstrap.weights(sample.n, sample.columns.device, sample.m)
         return Beta.from_gaps(root_gaps(sample.columns, weights, self.alpha))
 
+    def _lipschitz_constants(self) -> Lipschitz:
+        """Give those that the user stated. ``beta="lipschitz"`` states none."""
+        if isinstance(self.options.beta, Lipschitz):
+            return self.options.beta
+        return Lipschitz()
+
     def _ranked_beta(self, sample: RankedSample, bootstrap: Bootstrap) -> Beta:
-        n, ranking = sample.n, sample.ranking
-        gaps, shifts = selective_gaps(ranking, bootstrap.draws(n, ranking.order.device), self.alpha)
+        draws = bootstrap.draws(sample.n, sample.ranking.order.device)
+        gaps, shifts = selective_gaps(sample.ranking, draws, self.alpha)
         if self.beta_source == "bootstrap":
             return Beta.from_gaps(gaps)
-        return self._usable(Beta.from_gaps(shifts * selective_bound(n, alpha=self.alpha, expected_k=1.0)), n)
+        # The bound is linear in E K, so the mean of each set's own bound is the bound for the mean shift K.
+        bound_for_one_place = selective_bound(sample.n, alpha=self.alpha, expected_k=1.0)
+        return self._usable(Beta.from_gaps(shifts * bound_for_one_place), sample.n)
 
     def _usable(self, beta: Beta, n: int, other_fix: str = "") -> Beta:
         """Refuse a bound that leaves no level to work at, or promises nothing."""
@@ -80,17 +98,40 @@ class CRC(BetaMethod):
 
     def risk_bound(self, choice: Choice) -> float:
         excess = choice.beta.value - self._margin(choice.beta)
-        share = 1.0 if choice.acceptance is None else choice.acceptance
         if not excess:
             return super().risk_bound(choice)
-        return min(1.0, self.alpha + excess / share) if share else 1.0
+        if choice.acceptance == 0:
+            return 1.0
+        return min(1.0, self.alpha + _on_scale_of_risk(excess, choice))
 
     def doubts(self, choice: Choice, proofs: str) -> list[str]:
-        too_few, beta = super().doubts(choice, proofs), choice.beta.value / (choice.acceptance or 1)
-        if too_few or choice.vacuous or self.beta_source != "bootstrap" or beta <= _LARGE_SHARE * self.alpha:
+        too_few = super().doubts(choice, proofs)
+        if too_few:
             return too_few
+        beta = _on_scale_of_risk(choice.beta.value, choice)
+        if choice.vacuous or self.beta_source != "bootstrap" or beta <= _LARGE_SHARE * self.alpha:
+            return []
+        among = "" if choice.acceptance is None else " among the accepted"
         return [
-            f"The bootstrap's β = {beta:.3g}{'' if choice.acceptance is None else ' among the accepted'} is "
-            f"{beta / self.alpha:.0%} of α. The rule is unstable on this data, and its true risk may be above the "
-            f"bound. For a proof, use the method {proofs}."
+            f"The bootstrap's β = {beta:.3g}{among} is {beta / self.alpha:.0%} of α. The rule is unstable on this "
+            f"data, and its true risk may be above the bound. For a proof, use the method {proofs}."
         ]
+
+
+def _on_scale_of_risk(beta: float, choice: Choice) -> float:
+    """β is a mean over all examples, but a selective rule's risk is a mean over those that it accepts."""
+    if choice.acceptance:
+        return beta / choice.acceptance
+    return beta
+
+
+def _settings_in_words(options: Options) -> str:
+    """Describe the options that the record has no field for."""
+    if isinstance(options.beta, Lipschitz):
+        return repr(options.beta)
+    functions = {"algorithm": options.algorithm, "reference": options.reference}
+    return ", ".join(f"{option}={_name_of(function)}" for option, function in functions.items() if function)
+
+
+def _name_of(function: Algorithm) -> str:
+    return getattr(function, "__name__", type(function).__name__)

@@ -10,6 +10,8 @@ from lightning_crc.methods.with_beta import BetaMethod
 
 
 class LeastRisk(BetaMethod):
+    """For a loss without a safe end, such as 1 − IoU. It has no target: α only sets when to warn."""
+
     name = "erm"
     has_target = False
 
@@ -21,7 +23,7 @@ class LeastRisk(BetaMethod):
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
         weights = bootstrap.weights(sample.n, sample.columns.device, sample.m)
-        beta = self.given or Beta.from_gaps(least_risk_gaps(sample.columns, weights))
+        beta = self.users_beta or Beta.from_gaps(least_risk_gaps(sample.columns, weights))
         choice = sample.choice(int(least_risk(sample.sums)), beta)
         if choice.risk + beta.value > self.alpha:
             choice.warnings.append(

@@ -21,11 +21,12 @@ from lightning_crc.methods.point_samples import TailSample, tested_point_cuts
 from lightning_crc.methods.ranked_sample import RankedSample
 
 
-def _strict_to_lenient(cuts: NDArray) -> NDArray:
-    return np.unique(np.append(cuts, -np.inf).astype(np.float32))[::-1]
-
-
 class LearnThenTest(Method):
+    """For independent examples, P(risk > α) ≤ δ over calibration sets.
+
+    Each threshold gets a p-value, and a multiple-testing procedure keeps the chance of any false rejection within δ.
+    """
+
     name = "ltt"
     guarantee = "high-probability"
     takes = ("procedure", "p_value")
@@ -36,45 +37,50 @@ class LearnThenTest(Method):
 
     def __init__(self, loss: Description, options: Options) -> None:
         super().__init__(loss, options)
-        self.procedure = options.procedure or ("fallback" if loss.ranked else "fixed-sequence")
-        self.p_value = options.p_value or ("binomial" if loss.zero_one else "hoeffding-bentkus")
-        # A fixed sequence would start where a ranked rule accepts nothing, and so never leave it.
-        unranked = ("fixed-sequence",) if loss.point else PROCEDURES  # Only a sequence can test every score.
-        check_choice("procedure", self.procedure, ("fallback", "holm") if loss.ranked else unranked)
+        self.procedure = _checked_procedure(loss, options.procedure)
         if loss.ranked and loss.scale == "raw" and loss.tested_cuts is None:
             raise ValueError("With `scale='raw'`, `method='ltt'` needs `thresholds` to test, on the scores' own scale.")
-        check_choice(
-            "p_value", self.p_value, [name for name in P_VALUES if name != "binomial" or loss.zero_one is not False]
-        )
+        self.p_value = _checked_p_value(loss, options.p_value)
+
+    @property
+    def _needs_each_loss(self) -> bool:
+        """Whether sums are not enough for the test. On losses of 0 and 1, Gaffke's is the binomial one."""
+        return self.p_value == "gaffke" and not self.loss.zero_one
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
-        between = (torch.count_nonzero(part * (1 - part)) for part in sample.in_parts())
-        if self.p_value == "binomial" and (count := int(sum(between))):
-            raise UnfitLossError(
-                f"`p_value='binomial'` needs losses of 0 or 1, but {count:,} lie in between. Use 'hoeffding-bentkus'."
-            )
-        # The safe end has no risk by definition, so it takes no share of δ.
-        if self.p_value == "gaffke" and not self.loss.zero_one:
+        if self.p_value == "binomial":
+            _check_zero_one(sample)
+        # The safe end has no risk by definition, so it takes no share of δ. The tests start beside it.
+        if self._needs_each_loss:
             in_sequence = self.procedure == "fixed-sequence"
             p_values = gaffke_p_values(sample.columns[:-1], self.alpha, self.options.delta, in_sequence=in_sequence)
         else:
-            p_values = P_VALUES[self.p_value](sample.sums.numpy()[:-1][::-1], sample.n, self.alpha)
-        return sample.choice(sample.m - 2 - self._last_passed(p_values))
+            p_values = self._p_values(sample.sums.numpy()[:-1][::-1], sample.n)
+        first_tested = sample.m - 2
+        return sample.choice(first_tested - self._last_passed(p_values))
 
     def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
         cuts = _strict_to_lenient(sample.tested_cuts())
-        groups = np.where(cuts == -np.inf, len(sample.scores), np.searchsorted(-sample.scores, -cuts, side="left"))
-        last = self._last_passed(P_VALUES[self.p_value](sample.errors[groups], sample.accepted[groups], self.alpha))
-        return sample.choice(0, cut=math.inf) if last < 0 else sample.choice(int(groups[last]), cut=float(cuts[last]))
+        groups_above = np.searchsorted(-sample.scores, -cuts, side="left")
+        groups = np.where(cuts == -np.inf, len(sample.scores), groups_above)
+        last = self._last_passed(self._p_values(sample.errors[groups], sample.accepted[groups]))
+        if last < 0:
+            return sample.choice(0, cut=math.inf)
+        return sample.choice(int(groups[last]), cut=float(cuts[last]))
 
     def on_tail(self, sample: TailSample) -> Choice:
-        if self.p_value != "gaffke" or self.loss.zero_one:
-            return sample.choice(self._last_passed(P_VALUES[self.p_value](sample.sums, sample.n, self.alpha)))
+        if not self._needs_each_loss:
+            return sample.choice(self._last_passed(self._p_values(sample.sums, sample.n)))
 
-        def fails(groups: int) -> bool:  # The losses only rise along the sequence, and with them the p-value.
+        def fails(groups: int) -> bool:
             return gaffke_p_value(sample.losses(groups), self.alpha) > self.options.delta
 
-        return sample.choice(bisect.bisect_left(range(len(sample.sums)), True, key=fails) - 1)
+        # The losses only rise along the sequence, and with them the p-value.
+        first_failure = bisect.bisect_left(range(len(sample.sums)), True, key=fails)
+        return sample.choice(first_failure - 1)
+
+    def _p_values(self, sums: NDArray, n: NDArray | int) -> NDArray:
+        return P_VALUES[self.p_value](sums, n, self.alpha)
 
     def _last_passed(self, p_values: NDArray) -> int:
         """Test thresholds in order from strict to lenient, and give the last that passes, or −1."""
@@ -82,21 +88,68 @@ class LearnThenTest(Method):
         return int(np.flatnonzero(passed).max(initial=-1))
 
     def fewest(self) -> int:
-        # The first cut to pass has only its own share of δ.
-        shares = len(_strict_to_lenient(tested_point_cuts(self.loss))) if self.loss.point and self.loss.ranked else 1
+        shares = 1
+        if self.loss.point and self.loss.ranked:
+            # The first cut to pass has only its own share of δ.
+            shares = len(_strict_to_lenient(tested_point_cuts(self.loss)))
         return math.ceil(math.log(self.options.delta / shares) / math.log1p(-self.alpha) - 1e-9)
 
     def sentence(self, claim: str) -> str:
-        of_examples = "" if self.loss.ranked or self.loss.point else ", on average"
-        return f"With {percent(1 - self.options.delta)} confidence, {claim}{of_examples}"
+        sentence = f"With {percent(1 - self.options.delta)} confidence, {claim}"
+        if self.loss.ranked or self.loss.point:
+            return sentence  # The claim is about a rate, which is an average already.
+        return f"{sentence}, on average"
 
     def basis(self) -> str | None:
-        return "Proved in a preprint" if self.p_value == "gaffke" else None
+        if self.p_value == "gaffke":
+            return "Proved in a preprint"
+        return None
 
     def meaning(self) -> str:
-        source = " The test is Gaffke's, whose proof is a preprint's (arXiv:2607.08415)." * (self.p_value == "gaffke")
-        return f"The rule meets it for at least {percent(1 - self.options.delta)} of calibration sets.{source}"
+        meaning = f"The rule meets it for at least {percent(1 - self.options.delta)} of calibration sets."
+        if self.p_value == "gaffke":
+            meaning += " The test is Gaffke's, whose proof is a preprint's (arXiv:2607.08415)."
+        return meaning
 
     def conditions(self) -> list[str]:
-        assumed = self.p_value == "binomial" and not self.loss.zero_one
-        return super().conditions() + (["every possible loss is 0 or 1"] if assumed else [])
+        conditions = super().conditions()
+        if self.p_value == "binomial" and not self.loss.zero_one:
+            conditions.append("every possible loss is 0 or 1")
+        return conditions
+
+
+def _checked_procedure(loss: Description, procedure: str | None) -> str:
+    """Give the procedure that the user named, or the loss's default, and refuse one that does not fit."""
+    if loss.ranked:
+        # A fixed sequence would start where the rule accepts nothing, and so never leave it.
+        procedure = procedure or "fallback"
+        allowed = ["fallback", "holm"]
+    else:
+        procedure = procedure or "fixed-sequence"
+        allowed = ["fixed-sequence"] if loss.point else list(PROCEDURES)  # Only a sequence can test every score.
+    check_choice("procedure", procedure, allowed)
+    return procedure
+
+
+def _checked_p_value(loss: Description, p_value: str | None) -> str:
+    """Give the test that the user named, or the loss's default, and refuse one that does not fit."""
+    if not p_value:
+        p_value = "binomial" if loss.zero_one else "hoeffding-bentkus"
+    allowed = list(P_VALUES)
+    if loss.zero_one is False:  # A user's loss, of which this is not known, is checked on the sample.
+        allowed.remove("binomial")
+    check_choice("p_value", p_value, allowed)
+    return p_value
+
+
+def _check_zero_one(sample: GridSample) -> None:
+    between = int(sum(torch.count_nonzero(part * (1 - part)) for part in sample.in_parts()))
+    if between:
+        raise UnfitLossError(
+            f"`p_value='binomial'` needs losses of 0 or 1, but {between:,} lie in between. Use 'hoeffding-bentkus'."
+        )
+
+
+def _strict_to_lenient(cuts: NDArray) -> NDArray:
+    """Give the distinct cuts in descending order, ending with the one that accepts everything."""
+    return np.unique(np.append(cuts, -np.inf).astype(np.float32))[::-1]

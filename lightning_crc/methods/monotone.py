@@ -10,6 +10,8 @@ from lightning_crc.methods.grid_sample import GridSample, UnfitLossError
 
 
 class Monotone(Method):
+    """The first threshold with (Σℓ + 1)/(n + 1) ≤ α. For exchangeable examples and such a loss, E ℓ ≤ α."""
+
     name = "monotone"
     guarantee = "proved"
 
@@ -20,13 +22,22 @@ class Monotone(Method):
         return super().misfit(loss)
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
-        n = sample.n
-        if rising := int(sum((part[1:] > part[:-1] + TOLERANCE / n).any(0).sum() for part in sample.in_parts())):
-            raise UnfitLossError(
-                f"`method='monotone'` needs losses that never rise toward the safe end, but those of {rising:,} of "
-                f"{n:,} examples do. Use 'proved', 'certified' or 'ltt' for a proof, or 'crc-c'."
-            )
-        return sample.choice(int(first_feasible(sample.sums, (n + 1) * self.alpha - 1)))
+        _check_never_rises(sample)
+        budget = (sample.n + 1) * self.alpha - 1
+        return sample.choice(int(first_feasible(sample.sums, budget)))
 
     def conditions(self) -> list[str]:
-        return super().conditions() + ([] if self.loss.monotone else ["no example's loss rises toward it"])
+        conditions = super().conditions()
+        if not self.loss.monotone:
+            conditions.append("no example's loss rises toward it")
+        return conditions
+
+
+def _check_never_rises(sample: GridSample) -> None:
+    slack = TOLERANCE / sample.n
+    rising = int(sum((part[1:] > part[:-1] + slack).any(0).sum() for part in sample.in_parts()))
+    if rising:
+        raise UnfitLossError(
+            f"`method='monotone'` needs losses that never rise toward the safe end, but those of {rising:,} of "
+            f"{sample.n:,} examples do. Use 'proved', 'certified' or 'ltt' for a proof, or 'crc-c'."
+        )

@@ -1,4 +1,7 @@
-"""The options of a calibration. Those that only some methods take are checked by those methods."""
+"""The options of a calibration, as one value that ``calibrate``, the callback and the command pass on.
+
+Those that only some methods take are checked by those methods.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,9 +17,11 @@ from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.functional.limits import MAX_BOOTSTRAP
 
 Algorithm = Callable[[Tensor, float], int]
+"""A user's own rule: from losses of shape ``(k, m)`` and a level to a threshold's index."""
 
 
 def check_sampling(n_bootstrap: int, seed: int) -> tuple[int, int]:
+    """Give the bootstrap's size and seed as ints, or refuse them."""
     return check_whole_number("n_bootstrap", n_bootstrap, 1, MAX_BOOTSTRAP), check_whole_number("seed", seed, 0)
 
 
@@ -48,11 +53,15 @@ class Options:
 
     def __post_init__(self) -> None:
         n_bootstrap, seed = check_sampling(self.n_bootstrap, self.seed)
-        alpha = None if self.alpha is None else check_fraction("alpha", self.alpha)
-        vars(self).update(alpha=alpha, delta=check_fraction("delta", self.delta), n_bootstrap=n_bootstrap, seed=seed)
+        # Stored as plain Python numbers, whatever type they came in. `vars` gets past `frozen`.
+        if self.alpha is not None:
+            vars(self).update(alpha=check_fraction("alpha", self.alpha))
+        vars(self).update(delta=check_fraction("delta", self.delta), n_bootstrap=n_bootstrap, seed=seed)
 
 
 class OptionKeywords(TypedDict, total=False):
+    """The same but ``alpha``, as the type of ``**options``."""
+
     method: str | None
     n_bootstrap: int
     delta: float

@@ -1,6 +1,7 @@
-"""A user's own rule in place of the first crossing, with its β by refitting."""
+"""A user's own rule, which ``crc`` and ``crc-c`` run in place of the first crossing, and its β by refitting."""
 
 import operator
+from contextlib import suppress
 
 from torch import Tensor
 
@@ -12,39 +13,43 @@ from lightning_crc.methods.options import Algorithm
 
 
 def run_algorithm(algorithm: Algorithm, losses: Tensor, direction: int, level: float) -> int:
-    """Run a user's algorithm, which sees the thresholds ascending whichever way ``losses`` has them."""
+    """Give the position that a user's algorithm chooses, for losses of shape ``(k, m)`` by position.
+
+    The algorithm sees the thresholds ascending, whichever ``direction`` the sample has.
+    """
     m = losses.shape[1]
-    result = algorithm(losses.flip(1) if direction < 0 else losses, level)
-    try:
+    if direction > 0:
+        return _checked_index(algorithm(losses, level), m)
+    return m - 1 - _checked_index(algorithm(losses.flip(1), level), m)
+
+
+def _checked_index(result: int, m: int) -> int:
+    with suppress(TypeError):
         index = operator.index(result)
-    except TypeError:
-        index = -1
-    if not 0 <= index < m:
-        raise ValueError(
-            f"`algorithm` and `reference` must give a threshold's index, 0 to {m - 1}, but gave {result!r}."
-        )
-    return index if direction > 0 else m - 1 - index
+        if 0 <= index < m:
+            return index
+    raise ValueError(f"`algorithm` and `reference` must give a threshold's index, 0 to {m - 1}, but gave {result!r}.")
 
 
 def own_algorithm_gaps(
-    sample: GridSample, algorithm: Algorithm, compared_with: Algorithm, alpha: float, bootstrap: Bootstrap
+    sample: GridSample, algorithm: Algorithm, reference: Algorithm, alpha: float, bootstrap: Bootstrap
 ) -> Tensor:
-    losses, direction = sample.columns.T, sample.direction
+    """Give each bootstrap set's mean of ℓᵢ(algorithm without i) − ℓᵢ(reference with all), shape ``(B,)``."""
 
-    def reference(rows: Tensor) -> int:
-        index = run_algorithm(compared_with, rows, direction, alpha)
-        if float(rows[:, index].sum()) > len(rows) * alpha + TOLERANCE:
+    def fit(losses: Tensor) -> int:
+        return run_algorithm(algorithm, losses, sample.direction, alpha)
+
+    def fit_reference(losses: Tensor) -> int:
+        position = run_algorithm(reference, losses, sample.direction, alpha)
+        chosen = losses[:, position]
+        if float(chosen.sum()) > len(losses) * alpha + TOLERANCE:
             raise ValueError(
                 "The reference algorithm must meet the level on the data it is given, but it chose a threshold with "
-                f"a mean loss of {float(rows[:, index].mean()):.4g} at level {alpha:g}. Pass one that does as "
-                "`reference`."
+                f"a mean loss of {float(chosen.mean()):.4g} at level {alpha:g}. Pass one that does as `reference`."
             )
-        return index
+        return position
 
-    return refit_gaps(
-        lambda rows: run_algorithm(algorithm, rows, direction, alpha),
-        reference,
-        lambda index, rows: rows[:, index],
-        (losses.contiguous(),),
-        bootstrap,
-    )
+    def loss_at(position: int, losses: Tensor) -> Tensor:
+        return losses[:, position]
+
+    return refit_gaps(fit, fit_reference, loss_at, (sample.columns.T.contiguous(),), bootstrap)

@@ -14,6 +14,11 @@ from lightning_crc.methods.ranked_sample import RankedSample
 
 
 class Proved(Method):
+    """The staircase on a grid, the plus-one rule on a ranking, and an order statistic on a tail.
+
+    docs/guarantees.md has the three proofs. Only that of the plus-one rule needs independent examples.
+    """
+
     name = "proved"
     guarantee = "proved"
     offered_as_proof = True
@@ -23,7 +28,7 @@ class Proved(Method):
         self.needs_independence = loss.ranked
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
-        return sample.choice(staircase(sample.columns, (sample.n + 1) * self.alpha - 1))
+        return sample.choice(staircase(sample.columns, self._budget(sample.n)))
 
     def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
         # The plus-one rule, (wrong + 1)/(accepted + 1) ≤ α, is the selective rule with this margin.
@@ -31,7 +36,13 @@ class Proved(Method):
         return sample.choice(accepted_groups(sample.ranking, self.alpha, margin), Beta(margin))
 
     def on_tail(self, sample: TailSample) -> Choice:
-        return sample.choice(int((sample.sums <= (sample.n + 1) * self.alpha - 1 + TOLERANCE).sum()) - 1)
+        # The sums only rise, so those within the budget come first.
+        within_budget = sample.sums <= self._budget(sample.n) + TOLERANCE
+        return sample.choice(int(within_budget.sum()) - 1)
+
+    def _budget(self, n: int) -> float:
+        """Give the most that n losses may sum to, so that with one more loss of 1 their mean is at most α."""
+        return (n + 1) * self.alpha - 1
 
     def meaning(self) -> str:
         if not self.loss.ranked:

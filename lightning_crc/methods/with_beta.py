@@ -1,4 +1,7 @@
-"""The base of the methods that rest on the stability bound β."""
+"""The base of ``crc``, ``crc-c`` and ``erm``, which rest on the stability bound β.
+
+β bounds how much the expected loss on an example rises when that example is left out of the calibration.
+"""
 
 from typing import ClassVar, cast
 
@@ -11,49 +14,74 @@ from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Beta, Choice
 from lightning_crc.methods.options import Options
 
-_BETAS = {
+# Each β that the statement must name as a condition. The discretisation bound is a theorem, and needs none.
+_ASSUMED_BETAS = {
     "bootstrap": "the bootstrap's β",
     "lipschitz": "the Lipschitz bound β, whose conditions were checked on this sample only,",
     "selective": "the bound β from the bootstrap's E K",
     "user": "the β you gave",
 }
+_USUAL_ALPHA = 0.1
 
 
 class BetaMethod(Method):
-    """β comes from the bootstrap, from one of ``bounds``, or from the user as ``given``."""
+    """A method whose β comes from the bootstrap, from one of the paper's bounds, or from the user.
+
+    Args:
+        bounds: The names of the paper's bounds that apply to this loss and method.
+
+    Attributes:
+        lowers_level: Whether the rule works at α − β, and not at α.
+        users_beta: The number that the user gave as ``beta``, if any.
+    """
 
     takes: ClassVar[tuple[str, ...]] = ("beta",)
     lowers_level: ClassVar[bool] = False
 
     def __init__(self, loss: Description, options: Options, bounds: tuple[str, ...] = ()) -> None:
         super().__init__(loss, options)
-        self.given: Beta | None = None
-        named = "lipschitz" if isinstance(options.beta, Lipschitz) else options.beta
-        if not isinstance(named, str):
-            self.given, named = Beta(check_number("beta", named)), "user"
-        elif named not in ("bootstrap", *bounds):
-            allowed = ", ".join(map(repr, ("bootstrap", *bounds)))
-            raise ValueError(f"For this loss and method, `beta` must be {allowed} or a number, but it is {named!r}.")
-        self.beta_source = cast(BetaSource, named)
-        self.needs_independence = named == "discretisation"
+        self.users_beta: Beta | None = None
+        if isinstance(options.beta, Lipschitz):
+            self.beta_source = _checked_source("lipschitz", bounds)
+        elif isinstance(options.beta, str):
+            self.beta_source = _checked_source(options.beta, bounds)
+        else:
+            self.beta_source = "user"
+            self.users_beta = Beta(check_number("beta", options.beta))
+        self.needs_independence = self.beta_source == "discretisation"
 
     @property
     def guarantee(self) -> Guarantee:
-        return "proved" if self.beta_source == "discretisation" else "estimated"
+        if self.beta_source == "discretisation":
+            return "proved"
+        return "estimated"
 
     def conditions(self) -> list[str]:
-        if self.beta_source not in _BETAS:
-            return super().conditions()
-        own = ["your algorithm ignores the order of the examples"] if self.options.algorithm else []
-        where = " at the lowered level α − β" if self.lowers_level else ""
-        return [*super().conditions(), *own, f"{_BETAS[self.beta_source]} bounds the rule's instability{where}"]
+        conditions = super().conditions()
+        if self.beta_source not in _ASSUMED_BETAS:
+            return conditions
+        if self.options.algorithm:
+            conditions.append("your algorithm ignores the order of the examples")
+        stability = f"{_ASSUMED_BETAS[self.beta_source]} bounds the rule's instability"
+        if self.lowers_level:
+            stability += " at the lowered level α − β"
+        return [*conditions, stability]
 
     def doubts(self, choice: Choice, proofs: str) -> list[str]:
-        # Without a target, take the size that a usual one of 0.1 needs.
-        needed = 1 / (self.alpha if self.has_target else 0.1) - 1
+        # Without a target, take the size that a usual one needs.
+        alpha = self.alpha if self.has_target else _USUAL_ALPHA
+        needed = 1 / alpha - 1
         if self.guarantee != "estimated" or choice.vacuous or choice.n >= needed - 1e-9:
             return []
         return [
             f"{choice.n:,} calibration {self.loss.unit}s are too few to support this threshold. Use many more than "
             f"{needed:.0f}."
         ]
+
+
+def _checked_source(name: str, bounds: tuple[str, ...]) -> BetaSource:
+    allowed = ("bootstrap", *bounds)
+    if name not in allowed:
+        listed = ", ".join(map(repr, allowed))
+        raise ValueError(f"For this loss and method, `beta` must be {listed} or a number, but it is {name!r}.")
+    return cast(BetaSource, name)
