@@ -37,6 +37,7 @@ from lightning_crc import (
 )
 from lightning_crc.callbacks import ranks, risk_control
 from tests.callbacks.helpers import JOBS, essence, loader, trainer
+from tests.callbacks.launching import run_in_turn
 from tests.callbacks.scenarios import ELEVEN, Both, Slices, Stream, both, by_patient, check, volumes
 from tests.measure.helpers import batches, heard, scans
 
@@ -350,9 +351,8 @@ SCENARIOS = [
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", CalibrationWarning)
-    runner = Runner(Path(sys.argv[1]))
-    for scenario in [globals()[name] for name in sys.argv[2:]] or SCENARIOS:
-        scenario(runner)
-        (runner.folder / f"{scenario.__name__}.{dist.get_rank()}.passed").touch()
-    dist.barrier()
+    chosen = [globals()[name] for name in sys.argv[2:]] or SCENARIOS
+    if chosen[0] is not SCENARIOS[0]:  # The first leaves this to Lightning, as users do. Others may need it at once.
+        dist.init_process_group("gloo", timeout=TIMEOUT)
+    run_in_turn(chosen, Runner(Path(sys.argv[1])))
     dist.destroy_process_group()

@@ -1,7 +1,7 @@
 """Runs on several real gloo processes. Each rank checks its own results.
 
-Started as `python -m tests.callbacks.scenarios STRATEGY RANKS FOLDER`, because `ddp` runs the script again for each
-rank, and because one start-up can then serve many runs.
+Started as `python -m tests.callbacks.scenarios START RANKS FOLDER [SCENARIO ...]`, because `ddp` runs the script again
+for each rank, and because one start-up can then serve many runs.
 """
 
 import pickle
@@ -27,6 +27,7 @@ from torch.utils.data import (
 
 from lightning_crc import CalibrationWarning, ConformalRiskControl, FDRLoss, calibrate, load_calibration
 from tests.callbacks.helpers import JOBS, Model, dataset, essence, loader, trainer
+from tests.callbacks.launching import run_in_turn
 from tests.losses.cases import CASES, values
 from tests.measure import helpers as measuring
 
@@ -418,8 +419,7 @@ def scenarios(start):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", CalibrationWarning)
     runner = Runner(sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]))
-    for scenario in scenarios(runner.start):
-        scenario(runner)
-        (runner.folder / f"{scenario.__name__}.{dist.get_rank() if dist.is_initialized() else 0}.passed").touch()
-    if dist.is_initialized():
-        dist.barrier()
+    chosen = [globals()[name] for name in sys.argv[4:]] or scenarios(runner.start)
+    if chosen[0] in IN_RANKS:  # These need the ranks from their first line, and only a Trainer's run starts them.
+        runner.trainer([]).validate(Both(), loader(6), verbose=False)
+    run_in_turn(chosen, runner)

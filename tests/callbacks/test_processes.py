@@ -1,59 +1,78 @@
-import contextlib
-import os
-import signal
+"""One test for each scenario on several processes. The selected scenarios of a launch run together, and only once."""
+
+import fcntl
+import json
 import socket
-import subprocess
-import sys
-import time
-from pathlib import Path
+from functools import partial
 
 import pytest
 
+from tests.callbacks.launching import PASSED, Launch
 from tests.callbacks.node_scenarios import SCENARIOS
 from tests.callbacks.scenarios import scenarios
 
 
-def launch(commands, folder):
-    """Run Python commands side by side on loopback, until all have passed or one has failed. Give what passed."""
-    environment = {key: value for key, value in os.environ.items() if key != "MASTER_PORT"}
-    environment |= {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
-    environment |= {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    with open(folder / "log", "w") as log:
-        settings = {"cwd": Path(__file__).parents[2], "env": environment, "stdout": log, "stderr": log}
-        processes = [subprocess.Popen([sys.executable, *one], start_new_session=True, **settings) for one in commands]
-        try:
-            deadline = time.monotonic() + 900
-            while None in (codes := [process.poll() for process in processes]) and not any(codes):
-                assert time.monotonic() < deadline, "The processes hang."
-                time.sleep(0.1)
-        finally:
-            for process in processes:
-                process.terminate()  # torchrun then ends its workers, which have sessions of their own.
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    process.wait(timeout=40)
-                with contextlib.suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
-    assert not any(codes), (folder / "log").read_text()[-9000:]
-    return {path.name for path in folder.glob("*.passed")}
+def names_of(functions):
+    return [function.__name__ for function in functions]
 
 
-@pytest.mark.parametrize(
-    ("start", "ranks"),
-    [("popen", 2), ("popen", 3), ("spawn", 2), ("spawn", 3), ("fork", 2)],
-    ids=["ddp-2", "ddp-3", "ddp_spawn-2", "ddp_spawn-3", "ddp_notebook-2"],
-)
-def test_several_processes(start, ranks, tmp_path):
-    passed = launch([["-m", "tests.callbacks.scenarios", start, str(ranks), str(tmp_path)]], tmp_path)
-    reporting = range(ranks if start == "popen" else 1)
-    assert passed == {f"{scenario.__name__}.{rank}.passed" for scenario in scenarios(start) for rank in reporting}
+def lightning_commands(start, ranks):
+    return [["-m", "tests.callbacks.scenarios", start, str(ranks)]]
 
 
-def test_two_nodes_under_torchrun_with_ddp_and_fsdp(tmp_path):
+def by_lightning(start, ranks):
+    reporting = ranks if start == "popen" else 1
+    return Launch(names_of(scenarios(start)), partial(lightning_commands, start, ranks), reporting)
+
+
+def torchrun_commands():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     torchrun = ["-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1", f"--master-port={port}"]
     torchrun += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1"]
-    script = ["-m", "tests.callbacks.node_scenarios", str(tmp_path)]
-    passed = launch([[*torchrun, f"--node-rank={node}", *script] for node in (0, 1)], tmp_path)
-    assert passed == {f"{scenario.__name__}.{rank}.passed" for scenario in SCENARIOS for rank in (0, 1)}
+    return [[*torchrun, f"--node-rank={node}", "-m", "tests.callbacks.node_scenarios"] for node in (0, 1)]
+
+
+LAUNCHES = {
+    "ddp-2": by_lightning("popen", 2),
+    "ddp-3": by_lightning("popen", 3),
+    "ddp_spawn-2": by_lightning("spawn", 2),
+    "ddp_spawn-3": by_lightning("spawn", 3),
+    "ddp_notebook-2": by_lightning("fork", 2),
+    "two_nodes": Launch(names_of(SCENARIOS), torchrun_commands, reporting=2),
+}
+
+
+def selected(session, launch):
+    """Give the scenarios of a launch that this run of pytest asks for."""
+    cases = [item.callspec.params for item in session.items if getattr(item, "function", None) is test_a_scenario]
+    return [name for name in LAUNCHES[launch].scenarios if {"launch": launch, "scenario": name} in cases]
+
+
+@pytest.fixture(scope="session")
+def verdicts_of(request, tmp_path_factory):
+    """Run a launch when its first test asks. The workers of xdist share its verdicts through a file, under a lock."""
+    shared = tmp_path_factory.getbasetemp()
+    if hasattr(request.config, "workerinput"):
+        shared = shared.parent
+
+    def verdicts(launch):
+        path = shared / f"{launch}.json"
+        with open(shared / f"{launch}.lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not path.exists():
+                folder = tmp_path_factory.mktemp(launch)
+                path.write_text(json.dumps(LAUNCHES[launch].verdicts(selected(request.session, launch), folder)))
+            return json.loads(path.read_text())
+
+    return verdicts
+
+
+@pytest.mark.parametrize(
+    ("launch", "scenario"), [(name, scenario) for name, launch in LAUNCHES.items() for scenario in launch.scenarios]
+)
+def test_a_scenario(launch, scenario, verdicts_of):
+    verdict = verdicts_of(launch)[scenario]
+    if verdict != PASSED:
+        pytest.fail(verdict, pytrace=False)
