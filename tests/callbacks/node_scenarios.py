@@ -117,8 +117,8 @@ def ctrl_c_while_calibrating_keeps_the_weights(runner):
         raise KeyboardInterrupt
 
     def on_first(self, work):
-        if getattr(work, "__name__", "") == "calibrate":
-            return work() if self.own == 0 else interrupt()  # Ctrl-C reaches the waiting rank too.
+        if getattr(work, "__name__", "") == "calibrate_to_send":
+            return work() if dist.get_rank() == 0 else interrupt()  # Ctrl-C reaches the waiting rank too.
         return real(self, work)
 
     real, saver = ranks.Ranks.on_first, ModelCheckpoint()
