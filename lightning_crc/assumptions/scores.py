@@ -63,7 +63,7 @@ class Scores(Assumption):
     """Judge what watching the step, and replaying its first batch, have shown."""
 
     def of_pass(self, collector: Collector) -> Iterator[Check]:
-        for mismatch, names in collector.scores.observations.mismatches.items():
+        for mismatch, names in collector.scores.observations.mismatches:
             reason, fix = _REASON_AND_FIX[mismatch]
             yield Check(NAME, "failed", Template(reason).substitute(names), Template(fix).substitute(names))
 

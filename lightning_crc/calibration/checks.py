@@ -32,9 +32,10 @@ class Check:
     reason: str
     fix: str = ""
 
-    def warning(self) -> str:
-        """Word a failure for the user."""
-        return f"The guarantee is only approximate, because {self.reason}. {self.fix}".strip()
+    def warning(self, where: str | None = None) -> str:
+        """Word a failure for the user. ``where`` says which copies it marks, if that is not all of them."""
+        guarantee = "guarantee" if where is None else f"guarantee {where}"
+        return f"The {guarantee} is only approximate, because {self.reason}. {self.fix}".strip()
 
 
 def failures(checks: Iterable[Check]) -> list[Check]:

@@ -32,6 +32,7 @@ class CalibrationCallback(Callback, Generic[R]):
         self._spec = spec
         self._store = ResultStore(spec)
         self._run: Run | None = None
+        self._outer_runs: list[Run] = []  # Those that wait while a hook of theirs runs another Trainer.
 
     @property
     def name(self) -> str:
@@ -57,11 +58,6 @@ class CalibrationCallback(Callback, Generic[R]):
     @property
     def _calibrating(self) -> CalibrationRun:
         assert isinstance(self._run, CalibrationRun)
-        return self._run
-
-    @property
-    def _testing(self) -> HeldOutRun:
-        assert isinstance(self._run, HeldOutRun)
         return self._run
 
     def _attach(self, trainer: Trainer, stage: str) -> Run:
@@ -95,6 +91,8 @@ class CalibrationCallback(Callback, Generic[R]):
             self._store.inherit_from_earlier_children()
         else:
             self._store.receive_from_children()
+        if self._run is not None and self._run.is_under_way and self._run.trainer is not trainer:
+            self._outer_runs.append(self._run)
         self._attach(trainer, stage).start()
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Checkpoint) -> None:
@@ -112,9 +110,11 @@ class CalibrationCallback(Callback, Generic[R]):
         if stage == "validate":
             self._calibrating.end_validation()
             self._calibrating.finish_validate()
-        elif stage == "test" and ranks_may_skip_evaluation(trainer):
-            self._testing.recall()
-            self._testing.end_test()
+        elif isinstance(self._run, HeldOutRun) and ranks_may_skip_evaluation(trainer):
+            self._run.recall()
+            self._run.end_test()
+        if self._outer_runs:
+            self._run = self._outer_runs.pop()
 
     # Training
 
@@ -168,12 +168,14 @@ class CalibrationCallback(Callback, Generic[R]):
     # Testing and predicting
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._testing.start_test()
+        if isinstance(self._run, HeldOutRun):  # Not where a hook of `fit` runs the test loop itself.
+            self._run.start_test()
 
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        self._testing.start_batch(batch, dataloader_idx)
+        if isinstance(self._run, HeldOutRun):
+            self._run.start_batch(batch, dataloader_idx)
 
     def on_test_batch_end(
         self,
@@ -184,11 +186,12 @@ class CalibrationCallback(Callback, Generic[R]):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self._testing.end_batch(batch, outputs, dataloader_idx)
+        if isinstance(self._run, HeldOutRun):
+            self._run.end_batch(batch, outputs, dataloader_idx)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not ranks_may_skip_evaluation(trainer):
-            self._testing.end_test(pl_module)
+        if isinstance(self._run, HeldOutRun) and not ranks_may_skip_evaluation(trainer):
+            self._run.end_test(pl_module)
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._run is not None

@@ -139,7 +139,7 @@ class Run:
             replays=partial(self.replay.still_holds, first_batch),
         )
         checks = check_file(file)
-        self.store.unreported.problems += [check.warning() for check in failures(checks)]
+        self.store.unreported.problems += [check.warning("in the checkpoints") for check in failures(checks)]
         return with_checks(result, checks)
 
     def recall(self) -> Result:

@@ -40,12 +40,12 @@ class ValidationRun(CalibrationRun):
     # Before training
 
     def start(self) -> None:
-        super().start()
         if self.phase is Phase.BEFORE_TRAINING and not self.trainer.enable_validation:
             raise MisconfigurationException(
                 f"{self.callback_class} needs data to calibrate on, but validation will not run. Give the Trainer a "
                 "validation loader, a `validation_step` and `limit_val_batches` above 0, or pass `dataloader=`."
             )
+        super().start()  # Only now, since it forgets the results of earlier runs.
 
     def _try_before_training(self) -> None:
         loader = self.loader()

@@ -56,11 +56,15 @@ class Observations:
         notes: Warnings that leave the guarantee as it is.
     """
 
-    mismatches: dict[Mismatch, dict[str, str]] = field(default_factory=dict)
+    mismatches: list[tuple[Mismatch, dict[str, str]]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def mismatch(self, kind: Mismatch, **names: str) -> None:
-        self.mismatches.setdefault(kind, names)
+        if (kind, names) not in self.mismatches:
+            self.mismatches.append((kind, names))
+
+    def has(self, kind: Mismatch) -> bool:
+        return any(seen is kind for seen, _ in self.mismatches)
 
     def note(self, message: str) -> None:
         if message not in self.notes:

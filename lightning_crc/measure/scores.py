@@ -94,7 +94,8 @@ class ScoreReader:
         return _StepStart(batch, CallRecorder(model, self._plan.watched, most=most), modes=[])
 
     def step_failed(self, error: Exception) -> None:
-        if self._start is not None and not self._start.recorder.calls:
+        called_the_model = self._start is None or self._start.recorder.calls
+        if not called_the_model and not self.observations.has(Mismatch.STEP_FAILED):
             self.observations.mismatch(Mismatch.STEP_FAILED, error=f"{error!r:.200}")
 
     def read(self, model: nn.Module, batch: object, outputs: object) -> BatchValues:

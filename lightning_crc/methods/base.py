@@ -84,7 +84,7 @@ class Method(ABC):
             return 1.0
         return self.alpha
 
-    def doubts(self, choice: Choice, proofs: str) -> list[str]:
+    def warnings_about(self, choice: Choice, proofs: str) -> list[str]:
         """Give the method's own warnings. ``proofs`` names the methods that have one for this loss."""
         return []
 

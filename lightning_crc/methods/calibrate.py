@@ -214,13 +214,13 @@ def _sample_in_words(loss: Description, choices: Sequence[Choice], examples: int
 
 
 def _add_warnings(choice: Choice, method: Method, by_class: bool) -> None:
-    """Add the method's doubts. Where too few examples explain a vacuous rule, say that in place of other guesses."""
+    """Add the method's warnings. Where too few examples explain a vacuous rule, say that in place of other guesses."""
     support = choice.n if choice.support is None else choice.support
     if choice.vacuous and support < method.fewest():
         # Without a count, the classes can share one message.
         count = "" if by_class else f" ({support:,})"
         choice.warnings = [_too_few(method, count)]
-    choice.warnings += method.doubts(choice, proofs_for(method.loss))
+    choice.warnings += method.warnings_about(choice, proofs_for(method.loss))
 
 
 def _too_few(method: Method, count: str) -> str:

@@ -104,8 +104,8 @@ class CRC(BetaMethod):
             return 1.0
         return min(1.0, self.alpha + _on_scale_of_risk(excess, choice))
 
-    def doubts(self, choice: Choice, proofs: str) -> list[str]:
-        too_few = super().doubts(choice, proofs)
+    def warnings_about(self, choice: Choice, proofs: str) -> list[str]:
+        too_few = super().warnings_about(choice, proofs)
         if too_few:
             return too_few
         beta = _on_scale_of_risk(choice.beta.value, choice)

@@ -67,7 +67,7 @@ class BetaMethod(Method):
             stability += " at the lowered level α − β"
         return [*conditions, stability]
 
-    def doubts(self, choice: Choice, proofs: str) -> list[str]:
+    def warnings_about(self, choice: Choice, proofs: str) -> list[str]:
         # Without a target, take the size that a usual one needs.
         alpha = self.alpha if self.has_target else _USUAL_ALPHA
         needed = 1 / alpha - 1

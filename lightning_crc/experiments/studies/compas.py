@@ -55,7 +55,7 @@ def _method_row(method: str, data: GroupTable, biases: np.ndarray, fits: list[De
         data,
         biases.mean(0),
         stderr=largest_deviation / len(biases) ** 0.5,
-        beta=float(np.mean([fit.beta for fit in fits])),
+        beta=float(np.mean(np.array([fit.beta for fit in fits]))),
         papers_beta=PAPER["compas"].beta,
     )
 

@@ -227,7 +227,7 @@ def _unused_titles(titles: list[str], taken_keys: list[str]) -> list[str]:
 
 def _number_or_safe_text(text: str) -> str:
     """Keep a spreadsheet from running text as a formula. A negative number only looks like one."""
-    return text if cells.NUMBER.fullmatch(text.replace(",", ".")) else as_cell(text)
+    return text if cells.NUMBER.fullmatch(text.replace(",", ".")) else str(as_cell(text))
 
 
 def _write_masks(run: FinishedRun, file: PredictionFile, scores: np.ndarray, path: Path) -> dict[str, str]:
