@@ -72,8 +72,8 @@ class CalibrationRun(Run, ABC):
         """Start watching one of Lightning's validation loops."""
 
     @abstractmethod
-    def end_validation(self, through: LightningModule | None = None, *, is_sanity_check: bool = False) -> None:
-        """Take up what that loop measured. ``through`` is the module, inside a hook where it may log."""
+    def end_validation(self, log_module: LightningModule | None = None, *, is_sanity_check: bool = False) -> None:
+        """Take up what that loop measured. ``log_module`` is the module, inside a hook where it may log."""
 
     # Before training
 
@@ -138,50 +138,50 @@ class CalibrationRun(Run, ABC):
         self.ranks.on_first(partial(self.store.hold, measurement, self._split_checks))
         return str(measurement.fingerprint)
 
-    def _calibrate_for_all_ranks(self, weights: str) -> Result:
+    def _calibrate_for_all_ranks(self, fingerprint: str) -> Result:
         """Calibrate on rank 0, which alone has the rows, and enter the result on every rank."""
 
         def calibrate_to_send() -> object:
-            result = self.calibrate(weights)
+            result = self.calibrate(fingerprint)
             return to_plain(result) if isinstance(result, Record) else result
 
         sent = self.ranks.on_first(calibrate_to_send)
         if self.trainer.is_global_zero:
-            return self.calibrate(weights)
+            return self.calibrate(fingerprint)
         if isinstance(sent, Missing):
-            self.store.discard(weights, sent)
+            self.store.discard(fingerprint, sent)
             return sent
-        self.store.discard(weights, _CALIBRATED_ELSEWHERE)
+        self.store.discard(fingerprint, _CALIBRATED_ELSEWHERE)
         return self.store.enter(sent)
 
     def calibrate_model_in_memory(self) -> Result:
         """Give the result for rank 0's model on all ranks, after a pass of our own if there is none yet."""
-        weights = ""
+        fingerprint = ""
         if self.trainer.is_global_zero or not self.sharding.is_whole:
-            weights = gathered_fingerprint(self.model)
-        weights = self.ranks.broadcast(weights)
-        has_record = self.ranks.on_first(lambda: isinstance(self.calibrate_if_unchanged(weights), Record))
+            fingerprint = gathered_fingerprint(self.model)
+        fingerprint = self.ranks.broadcast(fingerprint)
+        has_record = self.ranks.on_first(lambda: isinstance(self.calibrate_if_unchanged(fingerprint), Record))
         if not has_record:
             try:
-                if self._hold(self._measure()) != weights:
+                if self._hold(self._measure()) != fingerprint:
                     raise ValueError("The model's `state_dict` changes when it is put in eval mode.")
             except Exception as error:
-                self.store.fail(weights, error)
-        return self._calibrate_for_all_ranks(weights)
+                self.store.fail(fingerprint, error)
+        return self._calibrate_for_all_ranks(fingerprint)
 
     def _publish(self, record: Record | None) -> None:
         self.store.latest = record
         if self.trainer.local_rank == 0 and trainer_settings.was_spawned(self.trainer):
             self.store.send_to_parent()
 
-    def report(self, through: LightningModule | None = None) -> None:
+    def report(self, log_module: LightningModule | None = None) -> None:
         if self.phase is not Phase.TRAINING:
-            super().report(through)
+            super().report(log_module)
             return
         # The warnings of a record wait for the end, since most of these weights will not be kept.
         unreported = self.store.take_unreported()
         for record in unreported.records:
-            self.reporter.log(self.spec.logged(record), through)
+            self.reporter.log(self.spec.logged(record), log_module)
         self.reporter.warn_in_training(*unreported.problems)
 
     # The end
@@ -195,7 +195,8 @@ class CalibrationRun(Run, ABC):
         self.report()
 
     def finish_fit(self) -> None:
-        if self.phase is not Phase.TRAINING:
+        resumed_a_finished_run = self.phase is Phase.BEFORE_TRAINING
+        if resumed_a_finished_run:
             self._check_split_without_training()
         self.phase = Phase.AFTER_TRAINING
         final = self.calibrate_model_in_memory()

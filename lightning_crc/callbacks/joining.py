@@ -129,19 +129,21 @@ def join(ranks: Ranks, collector: Collector | None) -> Measurement:
 
 def _take_rows(collector: Collector | None, rank_count: int) -> tuple[_RankReport, Table]:
     """Empty this rank's collector."""
-    report: _RankReport = None
-    table = Table()
     if collector is None:
-        return report, table
-    if collector.error is None and collector.metric.rows:
+        return None, Table()
+    try:
+        if collector.error is not None:
+            return _RankError.of(collector.error), Table()
+        if not collector.metric.rows:
+            return None, Table()
+        table = table_of(collector.metric)
+        return _describe_rows(collector, table, rank_count), table
+    except Exception as error:
+        collector.error = error
+        return _RankError.of(error), Table()
+    finally:
         with collector.keeping_errors():
-            table = table_of(collector.metric)
-            report = _describe_rows(collector, table, rank_count)
-    if collector.error is not None:
-        report = _RankError.of(collector.error)
-    with collector.keeping_errors():
-        collector.metric.reset()
-    return report, table
+            collector.metric.reset()
 
 
 def _describe_rows(collector: Collector, table: Table, rank_count: int) -> _RankRows:

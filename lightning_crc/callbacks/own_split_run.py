@@ -62,5 +62,5 @@ class OwnSplitRun(CalibrationRun):
         if dataloader_idx == self.spec.dataloader_idx:
             self._has_watched_a_batch = True
 
-    def end_validation(self, through: LightningModule | None = None, *, is_sanity_check: bool = False) -> None:
+    def end_validation(self, log_module: LightningModule | None = None, *, is_sanity_check: bool = False) -> None:
         self.replay.end_validation(self._collectors.pop(self.spec.dataloader_idx, None))

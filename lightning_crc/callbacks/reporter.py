@@ -22,15 +22,15 @@ class Reporter:
         self._said: set[str] = set()
         self._said_in_training: set[str] = set()
 
-    def log(self, values: LoggedValues, through: LightningModule | None = None, *, to_loggers: bool = True) -> None:
-        """Log ``through`` the module inside a hook that allows it, and otherwise straight to the loggers."""
+    def log(self, values: LoggedValues, log_module: LightningModule | None = None, *, to_loggers: bool = True) -> None:
+        """Log through ``log_module`` inside a hook that allows it, and otherwise straight to the loggers."""
         trainer = self._trainer
         numbers = self._flattened(values)
         if getattr(trainer, "barebones", False) or not numbers:
             return
-        if through is not None:
+        if log_module is not None:
             # All ranks hold the same values. This pair of flags skips both the sync and Lightning's advice to sync.
-            through.log_dict(numbers, sync_dist=True, rank_zero_only=True, add_dataloader_idx=False)
+            log_module.log_dict(numbers, sync_dist=True, rank_zero_only=True, add_dataloader_idx=False)
             return
         trainer.callback_metrics.update({key: torch.tensor(number) for key, number in numbers.items()})
         if not to_loggers:

@@ -53,8 +53,8 @@ class Unreported:
 class _Pending:
     """A measurement that is calibrated only when its result is wanted, since most weights are never saved."""
 
-    weights: str
-    solve: Solver
+    fingerprint: str
+    solve: Solver  # From the spec's `solver_for`, so for a threshold it runs `calibrate`.
     notes: tuple[str, ...]
     checks: tuple[Check, ...]
 
@@ -89,51 +89,51 @@ class ResultStore:
 
     def hold(self, measurement: Measurement, split_checks: Sequence[Check]) -> None:
         """Keep a measurement for calibrating, in place of any earlier one. Bad values raise now."""
-        weights = str(measurement.fingerprint)
+        fingerprint = str(measurement.fingerprint)
         solve = self.spec.solver_for(measurement)
         if measurement.device.type != "cpu":  # It may wait for a whole epoch, and training needs the device's memory.
             solve = partial(self._solve_on, measurement.device, measurement.to("cpu"))
-        self._pending = _Pending(weights, solve, measurement.notes, (*measurement.checks, *split_checks))
+        self._pending = _Pending(fingerprint, solve, measurement.notes, (*measurement.checks, *split_checks))
         self.units = measurement.units()
         self.first_batches = {}
         if measurement.first_batch is not None:
-            self.first_batches[weights] = measurement.first_batch
-        self.results.pop(weights, None)
+            self.first_batches[fingerprint] = measurement.first_batch
+        self.results.pop(fingerprint, None)
 
     def _solve_on(self, device: torch.device, measurement: Measurement, progress: bool) -> Record:
         return self.spec.solver_for(measurement.to(device))(progress)
 
-    def calibrate_if_pending(self, weights: str, progress: bool) -> None:
+    def calibrate_if_pending(self, fingerprint: str, progress: bool) -> None:
         """Turn the measurement that is held into a result, if it is of these weights."""
         pending = self._pending
-        if pending is None or pending.weights != weights:
+        if pending is None or pending.fingerprint != fingerprint:
             return
         try:
             with keep_random_state():
                 record = pending.solve(progress)
         except Exception as error:
-            self.fail(weights, error)
+            self.fail(fingerprint, error)
             return
         except KeyboardInterrupt as error:
-            self.fail(weights, error)
+            self.fail(fingerprint, error)
             raise
         record = with_checks(record, pending.checks)
-        record = replace(record, name=self.name, fingerprint=weights, warnings=pending.notes + record.warnings)
-        self.results[weights] = record
+        record = replace(record, name=self.name, fingerprint=fingerprint, warnings=pending.notes + record.warnings)
+        self.results[fingerprint] = record
         self.unreported.records.append(record)
         self._pending = None
 
-    def discard(self, weights: str, missing: Missing) -> None:
+    def discard(self, fingerprint: str, missing: Missing) -> None:
         """Drop all that is known of some weights."""
-        self.results[weights] = missing
-        self.first_batches.pop(weights, None)
-        if self._pending is not None and self._pending.weights == weights:
+        self.results[fingerprint] = missing
+        self.first_batches.pop(fingerprint, None)
+        if self._pending is not None and self._pending.fingerprint == fingerprint:
             self._pending = None
 
-    def fail(self, weights: str | None, error: BaseException) -> Missing:
+    def fail(self, fingerprint: str | None, error: BaseException) -> Missing:
         missing = Missing(f"Calibration failed. {explain(error)}")
-        if weights is not None:
-            self.discard(weights, missing)
+        if fingerprint is not None:
+            self.discard(fingerprint, missing)
         self.unreported.problems.append(missing.reason)
         return missing
 
@@ -145,23 +145,23 @@ class ResultStore:
 
     def recall(self, model: nn.Module, loaded_entry: object) -> Result:
         """Make the record of a model's weights the latest. That of a loaded checkpoint comes before one in memory."""
-        weights = gathered_fingerprint(model)
+        fingerprint = gathered_fingerprint(model)
         loaded: Result = Missing(_NOTHING_LOADED)
         if loaded_entry is not None:
-            loaded = self._from_entry(Entry.parse(loaded_entry, "the checkpoint"), model, weights)
+            loaded = self._from_entry(Entry.parse(loaded_entry, "the checkpoint"), model, fingerprint)
         if isinstance(loaded, Record):
-            self.results[weights] = loaded
-        self.latest = record_in(self.results.get(weights))
+            self.results[fingerprint] = loaded
+        self.latest = record_in(self.results.get(fingerprint))
         return self.latest or loaded
 
-    def _from_entry(self, entry: Entry, model: nn.Module, weights: str) -> Result:
+    def _from_entry(self, entry: Entry, model: nn.Module, fingerprint: str) -> Result:
         names = [self.name]
         if not self.spec.given_name:
             names += reversed(self.spec.default_names())
         present = [name for name in names if name in entry.calibrations]
         if not present:
             return Missing(entry.missing.get(self.name, f"The checkpoint has {list(entry.calibrations)}; set `name=`."))
-        is_of_model = entry.weights == weights or (
+        is_of_model = entry.weights == fingerprint or (
             sharding_of(model).is_whole and has_fingerprint(model, entry.weights)
         )
         if not is_of_model:
@@ -181,13 +181,13 @@ class ResultStore:
 
     def receive_from_children(self) -> None:
         """Take up what the spawned processes of an earlier run sent."""
-        self._take_up(self._mailbox.receive())
+        self._apply_message(self._mailbox.receive())
 
     def inherit_from_earlier_children(self) -> None:
         """In a spawned process, take up what the parent has been sent and has not yet read."""
-        self._take_up(self._mailbox.peek())
+        self._apply_message(self._mailbox.peek())
 
-    def _take_up(self, message: Message | None) -> None:
+    def _apply_message(self, message: Message | None) -> None:
         if message is None:
             return
         self.name = message.name

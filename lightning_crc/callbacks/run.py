@@ -49,7 +49,7 @@ class Run:
         self.ranks = Ranks(trainer)
         self.replay = ValidationReplay(trainer, self.spec.reader, self.spec.new_metric, self.spec.dataloader_idx)
         self._collectors: dict[int, Collector] = {}  # By `dataloader_idx`, while Lightning's loop runs.
-        self._weights_at_step: dict[int, str] = {}  # The fingerprint that the ranks last agreed on.
+        self._fingerprint_at_step: dict[int, str] = {}  # The fingerprint that the ranks last agreed on.
         self._numbers_at_start: Numbers = {}
         self._has_started = False
 
@@ -94,36 +94,36 @@ class Run:
 
     # Results
 
-    def calibrate(self, weights: str) -> Result:
-        """Give the result of some weights, after calibrating their measurement if that is still to be done."""
+    def calibrate(self, fingerprint: str) -> Result:
+        """Give the result of the weights with this fingerprint, after calibrating them if that is still to be done."""
         progress = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
-        self.store.calibrate_if_pending(weights, progress)
-        if weights in self.store.results:
-            return self.store.results[weights]
+        self.store.calibrate_if_pending(fingerprint, progress)
+        if fingerprint in self.store.results:
+            return self.store.results[fingerprint]
         return _NOT_VALIDATED if self.spec.dataloader is None else _AFTER_TRAINING
 
-    def calibrate_if_unchanged(self, weights: str) -> Result:
+    def calibrate_if_unchanged(self, fingerprint: str) -> Result:
         """Give the result of the weights in memory, unless the model has changed in some other way since."""
-        first_batch = self.store.first_batches.get(weights)
+        first_batch = self.store.first_batches.get(fingerprint)
         if first_batch is not None and not self.replay.still_holds(first_batch):
-            self.store.discard(weights, _CHANGED)
-        return self.calibrate(weights)
+            self.store.discard(fingerprint, _CHANGED)
+        return self.calibrate(fingerprint)
 
     def calibrate_current_weights(self) -> Record | None:
         """Give the record of the weights in memory while the Trainer runs. Any one rank may ask alone."""
         if self.sharding.is_whole:
             return record_in(self.calibrate(fingerprint_of(self.model)))
-        weights = self._weights_at_step.get(self.trainer.global_step)
-        if self.store.latest is not None or weights is None:
+        fingerprint = self._fingerprint_at_step.get(self.trainer.global_step)
+        if self.store.latest is not None or fingerprint is None:
             return self.store.latest
-        return record_in(self.calibrate(weights))
+        return record_in(self.calibrate(fingerprint))
 
-    def result_for_file(self, checkpoint: Checkpoint, weights: str) -> Result:
+    def result_for_file(self, checkpoint: Checkpoint, fingerprint: str) -> Result:
         """Give what goes into a checkpoint that is being written, whose weights may not be those in memory."""
-        if weights not in self.store.first_batches or not self.sharding.is_whole:
-            return self.calibrate(weights)
+        if fingerprint not in self.store.first_batches or not self.sharding.is_whole:
+            return self.calibrate(fingerprint)
         with holding_weights(self.model, checkpoint["state_dict"]):
-            return self.with_file_checks(self.calibrate_if_unchanged(weights), checkpoint)
+            return self.with_file_checks(self.calibrate_if_unchanged(fingerprint), checkpoint)
 
     def with_file_checks(self, result: Result, checkpoint: Mapping[str, object]) -> Result:
         """Add what is found about a checkpoint, whose weights the model holds, to the record that goes into it."""
@@ -147,10 +147,10 @@ class Run:
         # It is not sent to the parent of spawned processes, whose weights a `ckpt_path` here does not change.
         return self.store.recall(self.model, self.io.loaded.entry)
 
-    def report(self, through: LightningModule | None = None) -> None:
+    def report(self, log_module: LightningModule | None = None) -> None:
         """Log the new records, and warn about them and about new problems."""
         unreported = self.store.take_unreported()
         for record in unreported.records:
-            self.reporter.log(self.spec.logged(record), through)
+            self.reporter.log(self.spec.logged(record), log_module)
             self.reporter.summarise(record.warnings)
         self.reporter.warn(*unreported.problems)

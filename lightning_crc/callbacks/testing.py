@@ -33,13 +33,13 @@ class HeldOutRun(Run):
             metric = self.spec.new_metric(result)
             self._collectors[index] = Collector(metric, self.spec.reader, part, hash_weights=False)
 
-    def end_test(self, through: LightningModule | None = None) -> None:
+    def end_test(self, log_module: LightningModule | None = None) -> None:
         loader_count = max(self.ranks.gather(len(self._collectors)))
         for index in range(loader_count):
             measurement = join(self.ranks, self._collectors.pop(index, None))
             result = self.ranks.on_first(partial(self._evaluate, measurement))
             suffix = f"/dataloader_idx_{index}" if loader_count > 1 else ""
-            self.reporter.log({f"test_{key}{suffix}": value for key, value in result.values.items()}, through)
+            self.reporter.log({f"test_{key}{suffix}": value for key, value in result.values.items()}, log_module)
             self.reporter.warn(*result.warnings)
 
     def _evaluate(self, measurement: Measurement) -> HeldOutResult:

@@ -88,7 +88,7 @@ class ValidationRun(CalibrationRun):
                 collector.part = replace(collector.part, combined=())
         super().start_batch(batch, dataloader_idx)
 
-    def end_validation(self, through: LightningModule | None = None, *, is_sanity_check: bool = False) -> None:
+    def end_validation(self, log_module: LightningModule | None = None, *, is_sanity_check: bool = False) -> None:
         collector = self._collectors.pop(self.spec.dataloader_idx, None)
         self.replay.end_validation(collector)
         if not any(self.ranks.gather(collector is not None)):
@@ -102,22 +102,22 @@ class ValidationRun(CalibrationRun):
             self._check_split(self._validated_part.batches)
         watched_keys = trainer_settings.watched_keys(self.trainer, self.reporter.prefix)
         # One process can wait until the result is wanted. Of several, any one may want it alone.
-        result = self._take_up(collector, calibrate_now=bool(watched_keys) or self.ranks.count > 1)
+        result = self._hold_or_calibrate(collector, calibrate_now=bool(watched_keys) or self.ranks.count > 1)
         if isinstance(result, Missing):  # A monitor must find a value, and not that of earlier weights.
-            self.reporter.log({key.removeprefix(self.reporter.prefix): math.nan for key in watched_keys}, through)
+            self.reporter.log({key.removeprefix(self.reporter.prefix): math.nan for key in watched_keys}, log_module)
         if watched_keys:
-            self.report(through)
+            self.report(log_module)
         elif self.phase is not Phase.VALIDATE:
             self.report()
 
-    def _take_up(self, collector: Collector | None, *, calibrate_now: bool) -> Result | None:
+    def _hold_or_calibrate(self, collector: Collector | None, *, calibrate_now: bool) -> Result | None:
         """Hold the measurement of a validation. The result is None while it waits to be calibrated."""
         try:
-            weights = self._hold(self._whole_measurement(collector))
-            self._weights_at_step = {self.trainer.global_step: weights}
+            fingerprint = self._hold(self._whole_measurement(collector))
+            self._fingerprint_at_step = {self.trainer.global_step: fingerprint}
             if not calibrate_now:
                 return None
-            result = self._calibrate_for_all_ranks(weights)
+            result = self._calibrate_for_all_ranks(fingerprint)
         except Exception as error:
             if self.phase is Phase.VALIDATE:
                 raise

@@ -75,18 +75,18 @@ def measure_split(
     """
     if isinstance(data, SplitData):
         assert model is not None
-        gatherer = _Gatherer(cfg, data.info, data.splits[part], rules)
+        measurer = _SplitMeasurer(cfg, data.info, data.splits[part], rules)
         reader = BatchReader(("preds", "target"), unit=data.unit_key)
-        measure_model(model, data.loader(part), gatherer.loss, reader, datamodule=data.hooks, observer=gatherer.observe)
-        return gatherer.result()
+        measure_model(model, data.loader(part), measurer.loss, reader, datamodule=data.hooks, observer=measurer.observe)
+        return measurer.result()
     if data.info.task == "confidence":
         make_loss(cfg, data.info)  # It refuses a loss that needs more than confidences.
         return _measure_confidences(data, part)
-    gatherer = _Gatherer(cfg, data.info, data.splits[part], rules)
+    measurer = _SplitMeasurer(cfg, data.info, data.splits[part], rules)
     for preds, target in data.batches(part):
-        gatherer.loss.update(preds, target, unit=gatherer.next_units(len(preds)))
-        gatherer.observe(None, (preds, target))
-    return gatherer.result()
+        measurer.loss.update(preds, target, unit=measurer.next_units(len(preds)))
+        measurer.observe(None, (preds, target))
+    return measurer.result()
 
 
 def _measure_confidences(data: Predictions, part: str) -> SplitMeasurement:
@@ -101,7 +101,7 @@ def _measure_confidences(data: Predictions, part: str) -> SplitMeasurement:
     )
 
 
-class _Gatherer:
+class _SplitMeasurer:
     """Follow the examples at ``indices`` in order, as ``loss`` is given them, and keep what a report shows."""
 
     def __init__(self, cfg: DictConfig, info: DataInfo, indices: Sequence[int], rules: Sequence[Calibration]) -> None:

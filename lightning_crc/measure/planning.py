@@ -39,6 +39,11 @@ class ScorePlan:
     location: Location | None
     origin: ScoreOrigin
 
+    @property
+    def is_handed_over(self) -> bool:
+        """Whether the step or ``extract`` gives the scores. Otherwise a watched call does, or one of our own."""
+        return self.location is None
+
 
 @dataclass(frozen=True)
 class Planned:

@@ -121,7 +121,7 @@ class ScoreReader:
             batch=step.batch_before,
             scores=copied(planned.values[0]),
             call=planned.call,
-            from_step=planned.plan.location is None,
+            from_step=planned.plan.is_handed_over,
             modes=modes,
             state=outside_numbers(step.model),
         )

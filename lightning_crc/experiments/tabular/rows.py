@@ -123,19 +123,21 @@ def _chosen_values(column: SplitColumn, parts: Sequence[str]) -> set[str]:
 
 def _held_out_values(rows: SelectedRows, column: SplitColumn) -> set[str]:
     """Choose the calibration and test rows, or failing them the validation rows."""
-    parts = column.parts
-    if not any(parts.values()):
-        if len(parts) > 1:
+    split_by_value = column.parts
+    names_a_split = any(split_by_value.values())
+    if not names_a_split:
+        if len(split_by_value) > 1:
             rows.notes.append(
-                f"All rows are used, whatever their {column.title!r} ({some(parts)}). If some trained the model, "
-                "list the others in data.parts=[...]."
+                f"All rows are used, whatever their {column.title!r} ({some(split_by_value)}). If some trained the "
+                "model, list the others in data.parts=[...]."
             )
-        return set(parts)
-    if None in parts.values():
-        options = [data_setting("parts", value) for value, part in parts.items() if value and part != "train"]
+        return set(split_by_value)
+    if None in split_by_value.values():
+        candidates = [value for value, split in split_by_value.items() if value and split != "train"]
+        options = [data_setting("parts", value) for value in candidates]
         raise InputError(
-            f"In {rows.file.where}, {column.title!r} holds {some(map(repr, parts))}, and it is not plain which rows "
-            f"played no part in training. {one_of(options)}"
+            f"In {rows.file.where}, {column.title!r} holds {some(map(repr, split_by_value))}, and it is not plain "
+            f"which rows played no part in training. {one_of(options)}"
         )
 
     held_out = column.values_of("calibration", "test")

@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule
 from omegaconf import DictConfig
 
 from lightning_crc import Calibration, Triage, save_calibration
+from lightning_crc.calibration.checks import failures
 from lightning_crc.calibration.record import with_checks
 from lightning_crc.experiments import checkpoints, loss_settings, settings, training
 from lightning_crc.experiments.datasets.saved import Predictions
@@ -80,7 +81,7 @@ class _Calibrator:
             calibration = _calibrate(self.cfg, outcome)
         calibration = with_checks(calibration, info.checks)
         _write_record(calibration, self.folder / RECORD)
-        if info.doubts:
+        if self.model is not None and failures(info.checks):
             self._store_in_checkpoint(calibration)
         other_targets = _other_targets(self.cfg, outcome, calibration)
 
