@@ -23,6 +23,7 @@ from lightning_crc.measure import datamodules
 from lightning_crc.measure.batches import BatchKey, BatchReader, Extract, overrides
 from lightning_crc.measure.collector import Collector, Observer
 from lightning_crc.measure.findings import Mismatch
+from lightning_crc.measure.isolation import device_of
 from lightning_crc.measure.loaders import LoaderPart, check_loader, examples_in
 from lightning_crc.measure.model_pass import TRANSFER_HOOKS, ModelPass, batch_preparers
 from lightning_crc.methods.calibrate import calibrate_quietly
@@ -116,7 +117,7 @@ def measure_model(
     refuse_sharded(model)
     attached = datamodules.attached_trainer(model)
     first_tensor = next(itertools.chain(model.parameters(), model.buffers()), None)
-    device = None if first_tensor is None else first_tensor.device
+    device = device_of(model)
     with datamodules.lent_trainer(model, datamodule) as trainer:
         if isinstance(dataloader, str):
             dataloader = datamodules.set_up_loader(datamodules.owner_of(dataloader, datamodule, model), dataloader)

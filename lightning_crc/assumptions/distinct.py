@@ -55,7 +55,8 @@ def _labels_are_cycled(collector: Collector) -> bool:
     if first_batch is None or not any(is_cycled):
         return False
     # Each batch has a part from every loader. Only the one that gave the labels matters.
-    has_labels = [_holds(part, collector.first_target) for part in _parts_of(first_batch.batch)]
+    target = first_batch.target.fetch()
+    has_labels = [_holds(part, target) for part in _parts_of(first_batch.batch.fetch())]
     if len(has_labels) != len(is_cycled) or not any(has_labels):
         return True
     return any(cycled and labelled for cycled, labelled in zip(is_cycled, has_labels, strict=True))

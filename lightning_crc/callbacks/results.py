@@ -54,6 +54,7 @@ class _Pending:
     """A measurement that is calibrated only when its result is wanted, since most weights are never saved."""
 
     fingerprint: str
+    device: torch.device
     solve: Solver  # From the spec's `solver_for`, so for a threshold it runs `calibrate`.
     notes: tuple[str, ...]
     checks: tuple[Check, ...]
@@ -93,7 +94,8 @@ class ResultStore:
         solve = self.spec.solver_for(measurement)
         if measurement.device.type != "cpu":  # It may wait for a whole epoch, and training needs the device's memory.
             solve = partial(self._solve_on, measurement.device, measurement.to("cpu"))
-        self._pending = _Pending(fingerprint, solve, measurement.notes, (*measurement.checks, *split_checks))
+        checks = (*measurement.checks, *split_checks)
+        self._pending = _Pending(fingerprint, measurement.device, solve, measurement.notes, checks)
         self.units = measurement.units()
         self.first_batches = {}
         if measurement.first_batch is not None:
@@ -109,7 +111,7 @@ class ResultStore:
         if pending is None or pending.fingerprint != fingerprint:
             return
         try:
-            with keep_random_state():
+            with keep_random_state(pending.device):
                 record = pending.solve(progress)
         except Exception as error:
             self.fail(fingerprint, error)

@@ -147,4 +147,4 @@ class ValidationRun(CalibrationRun):
 def _has_nan_scores(measurement: Measurement) -> bool:
     if measurement.first_batch is None:
         return False
-    return any(scores.isnan().any() for scores in tensors_in(measurement.first_batch.scores))
+    return any(scores.cpu().isnan().any() for scores in tensors_in(measurement.first_batch.scores.fetch()))

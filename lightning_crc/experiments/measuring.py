@@ -171,8 +171,8 @@ class _MaskCases:
         for row, case_id in enumerate(case_ids):
             name = self.names[case_id]
             if self._is_worth_drawing(name, target[row]):
-                image = None if images is None else images[row].cpu()
-                self.samples[name] = MaskSample(preds[row].cpu(), target[row].cpu(), image)
+                image = None if images is None else _kept(images[row])
+                self.samples[name] = MaskSample(_kept(preds[row]), _kept(target[row]), image)
 
     def _is_worth_drawing(self, name: str, target: Tensor) -> bool:
         if name not in self.samples:
@@ -184,6 +184,11 @@ def _curves_of(mask_loss: Loss | None) -> LossCurves | None:
     if mask_loss is None:
         return None
     return cast(LossCurves, build_outcome(mask_loss, table_of(mask_loss)))
+
+
+def _kept(tensor: Tensor) -> Tensor:
+    """Copy a part of a batch to the CPU, since a model or a loader may write the next batch over it."""
+    return tensor.to("cpu", copy=True)
 
 
 def _images_of(batch: object) -> Tensor | None:

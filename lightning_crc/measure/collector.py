@@ -15,8 +15,9 @@ from lightning_crc.losses.inputs import ShapeError
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.findings import RETURN_THEM, ScoreOrigin
-from lightning_crc.measure.isolation import in_precision, keep_buffers, keep_random_state
+from lightning_crc.measure.isolation import in_precision, keep_buffers, keep_random_state, keep_values
 from lightning_crc.measure.loaders import LoaderPart, length, padding
+from lightning_crc.measure.replay import tensors_in
 from lightning_crc.measure.scores import BatchValues, ScoreReader
 from lightning_crc.measure.sharded import sharding_of
 from lightning_crc.measure.watch import MethodPatch
@@ -34,7 +35,6 @@ class Collector:
 
     Attributes:
         batch_count: The batches that were read, and ``row_count`` their rows of scores, padding included.
-        first_target: The labels of the first batch.
     """
 
     def __init__(
@@ -57,7 +57,6 @@ class Collector:
         self.error: Exception | None = None
         self.batch_count = 0
         self.row_count = 0
-        self.first_target: object = None
         self._observer = observer
         self._padding = padding(part.batches)
         self._step_patch: MethodPatch | None = None
@@ -111,9 +110,9 @@ class Collector:
         # By the end of the first batch, averaged weights are swapped in and DDP has synced the buffers.
         if self.hash_weights and self.fingerprint is None:
             self.fingerprint = gathered_fingerprint(model)
-        with keep_buffers(model):  # Planning may call the model once more than the step did.
+        # Planning may call the model once more than the step did, and a model may reuse the tensor of its output.
+        with keep_buffers(model), keep_values(tensors_in(outputs)):
             values = self.scores.read(model, batch, outputs)
-        self.first_target = values.target
         if trainer is not None:
             self.precision = sharding_of(model).precision(str(trainer.precision))
         return values
@@ -135,7 +134,7 @@ class Collector:
         """A user's loss may have buffers, and may draw random numbers."""
         if isinstance(values.scores, Tensor) and self.metric.device != values.scores.device:
             self.metric.to(values.scores.device)
-        with keep_random_state():
+        with keep_random_state(self.metric.device):
             self.metric.update(*values.arguments, **units)
 
     def _without_padding(self, values: BatchValues) -> BatchValues | None:

@@ -4,8 +4,9 @@ Training must end with the same model as without us. So every pass and replay of
 managers, each of which puts back one kind of state.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from lightning.pytorch import Trainer
@@ -13,7 +14,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from lightning_crc.calibration.fingerprint import sharded_modules
+from lightning_crc.calibration.fingerprint import fingerprint, sharded_modules
 from lightning_crc.measure.watch import copied
 
 # FSDP swaps parameters as it runs and adds hooks in its first call. Undoing either would put it out of step.
@@ -27,18 +28,35 @@ def in_precision(trainer: Trainer | None) -> AbstractContextManager[object]:
     return trainer.precision_plugin.val_step_context()
 
 
-def keep_random_state() -> AbstractContextManager[None]:
-    """Restore the global random states on leaving, without starting CUDA in a process that does not use it."""
-    return isolate_rng(include_cuda=torch.cuda.is_initialized())
+def device_of(model: nn.Module) -> torch.device | None:
+    """Give the device of a model's first tensor. A LightningModule's own ``device`` may be out of date."""
+    for tensor in itertools.chain(model.parameters(), model.buffers()):
+        return tensor.device
+    return None
 
 
 @contextmanager
-def keep_generators(loader: object) -> Iterator[None]:
+def keep_random_state(device: torch.device | None = None) -> Iterator[None]:
+    """Restore the global random states on leaving, and that of ``device``.
+
+    CUDA's are always among them, unless that would start CUDA in a process that does not use it.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(isolate_rng(include_cuda=torch.cuda.is_initialized()))
+        if device is not None and device.type not in ("cpu", "cuda"):
+            backend = getattr(torch, device.type, None)
+            if backend is not None and hasattr(backend, "get_rng_state"):
+                stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+        yield
+
+
+@contextmanager
+def keep_generators(loader: object, device: torch.device | None = None) -> Iterator[None]:
     """Restore the global random states, and a loader's own generator, which the training loader may share."""
     generators = [getattr(owner, "generator", None) for owner in (loader, getattr(loader, "sampler", None))]
     states = [(generator, generator.get_state()) for generator in generators if isinstance(generator, torch.Generator)]
     try:
-        with keep_random_state():
+        with keep_random_state(device):
             yield
     finally:
         for generator, state in states:
@@ -59,11 +77,48 @@ def load_buffers(model: nn.Module, buffers: dict[str, Tensor]) -> None:
     """Copy values into the model's buffers of the same name and shape, where they differ."""
     with torch.inference_mode():  # A buffer made during validation can be written in no other mode.
         for name, buffer in model.named_buffers():
-            wanted = buffers.get(name, buffer).to(buffer.device)
-            if wanted.shape != buffer.shape:
-                continue
-            if buffer.is_sparse or not torch.equal(wanted, buffer):
-                buffer.copy_(wanted)
+            wanted = buffers.get(name, buffer)
+            if wanted.shape == buffer.shape and not same_tensors(wanted, buffer):
+                buffer.copy_(wanted.to(buffer.device))
+
+
+@contextmanager
+def keep_values(tensors: Sequence[Tensor]) -> Iterator[None]:
+    """Undo what is written into some tensors."""
+    values = [tensor.detach().clone() for tensor in tensors]
+    try:
+        yield
+    finally:
+        with torch.inference_mode():
+            for tensor, value in zip(tensors, values, strict=True):
+                if tensor.shape == value.shape and not same_tensors(tensor, value):
+                    tensor.copy_(value)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Tell a dense tensor from a sparse or quantised one, or a subclass, which may have few operations."""
+    return type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided and not tensor.is_quantized
+
+
+def same_tensors(first: Tensor, second: Tensor) -> bool:
+    """Tell whether two tensors of any kind, on any devices, have the same type and values."""
+    if not is_plain(first) or not is_plain(second):
+        return fingerprint({"": first}) == fingerprint({"": second})
+    if first.dtype != second.dtype or first.shape != second.shape:
+        return False
+    if first.device != second.device:
+        return _same_bytes(first.cpu(), second.cpu())
+    return first.data_ptr() == second.data_ptr() or _same_bytes(first, second)
+
+
+def _same_bytes(first: Tensor, second: Tensor) -> bool:
+    """Compare bytes and not numbers, so that a NaN equals itself."""
+    return torch.equal(_bytes_of(first), _bytes_of(second))
+
+
+def _bytes_of(tensor: Tensor) -> Tensor:
+    flat = tensor.detach().resolve_conj().contiguous().view(-1)
+    return flat.as_strided(flat.shape, (1,)).view(torch.uint8)  # A single value may have any stride.
 
 
 @contextmanager
@@ -191,13 +246,19 @@ def as_in_validation(trainer: Trainer, model: nn.Module, *others: object) -> Ite
 
 @contextmanager
 def on_device(model: nn.Module, device: torch.device | None) -> Iterator[None]:
-    """Move a LightningModule for a while, as after training it is on the CPU."""
-    original = getattr(model, "device", device)
-    if device is None or original == device:
+    """Move a LightningModule for a while, as after training it is on the CPU. Each tensor returns to its own place.
+
+    ``Module.to`` keeps the parameter objects and replaces the buffers. So the parameters are moved back, and the
+    very buffers of before are put back, to which other code may hold references.
+    """
+    if device is None or getattr(model, "device", device) == device:
         yield
         return
-    try:
-        model.to(device)
-        yield
-    finally:
-        model.to(original)
+    tensors = [*model.parameters(), *(weight.grad for weight in model.parameters() if weight.grad is not None)]
+    homes = {id(tensor): tensor.device for tensor in tensors}
+    with keep_attributes(model):
+        try:
+            model.to(device)
+            yield
+        finally:
+            model._apply(lambda tensor: tensor.to(homes.get(id(tensor), tensor.device)))

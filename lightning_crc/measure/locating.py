@@ -11,7 +11,7 @@ from lightning_crc.calibration.outputs import NAMED, Place, is_float, members, s
 from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.metric import ExampleMetric, fits
 from lightning_crc.measure.batches import INPUT_KEYS, BatchKey, BatchReader
-from lightning_crc.measure.isolation import keep_random_state
+from lightning_crc.measure.isolation import device_of, keep_random_state
 from lightning_crc.measure.replay import agree, tensors_in
 from lightning_crc.measure.sharded import OutOfStepError
 from lightning_crc.measure.watch import WHOLE_MODEL, Call, CallRecorder, copied
@@ -77,7 +77,9 @@ def takes_the_batch(call: Call, batch: object) -> bool:
 
 
 def _same_values(tensor: Tensor, other: Tensor) -> bool:
-    return tensor.numel() == other.numel() and torch.equal(tensor.flatten(), other.to(tensor).flatten())
+    return tensor.numel() == other.numel() and torch.equal(
+        tensor.cpu().flatten(), other.cpu().to(tensor.dtype).flatten()
+    )
 
 
 def _inputs(call: Call) -> object:
@@ -99,7 +101,7 @@ class Locator:
     def given(self, step: ObservedStep) -> tuple[Any, ...] | None:
         """Give the values that ``extract`` or the step hands over, if they are the ones to use."""
         if self.reader.extract is not None:
-            with keep_random_state(), step.recorder.active():
+            with keep_random_state(device_of(step.model)), step.recorder.active():
                 return self.reader.extracted(step.model, step.batch_after, step.outputs)
         values = self.returned(step)
         if values is None or self.preferred_outputs(step, values[1]):
@@ -149,7 +151,7 @@ class Locator:
         """Call the model on the batch's inputs. It gets copies, which it may change in place."""
         args, kwargs = self.reader.inputs(model, batch)
         try:
-            with keep_random_state():
+            with keep_random_state(device_of(model)):
                 output = model(*copied(args), **copied(kwargs))
         except OutOfStepError:
             raise
@@ -234,4 +236,4 @@ def _could_be_label_maps(value: object, like: object) -> bool:
     maps = tensors_in(value)
     if [tensor.numel() for tensor in maps] != [tensor.numel() for tensor in tensors_in(like)]:
         return False
-    return all(tensor.ndim > 1 and bool((tensor.double() % 1 == 0).all()) for tensor in maps)
+    return all(tensor.ndim > 1 and bool((tensor.cpu().double() % 1 == 0).all()) for tensor in maps)

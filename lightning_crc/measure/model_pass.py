@@ -82,7 +82,7 @@ class ModelPass:
     def isolated(self, loader: object = None) -> Iterator[None]:
         """Set the model up as for validation, and afterwards undo all that was done to it."""
         with ExitStack() as stack:
-            stack.enter_context(isolation.keep_generators(loader))
+            stack.enter_context(isolation.keep_generators(loader, self.device))
             if self.trainer is not None:
                 stack.enter_context(isolation.on_device(self.model, self.device))
             stack.enter_context(isolation.evaluating(self.model, self.modes))

@@ -65,7 +65,7 @@ class Planner:
     def plan(self) -> Planned:
         given = self.locator.given(self.step)
         if given is not None:
-            return self._for_given_scores(given)
+            return self._for_given_scores(copied(given))  # A call of our own may write into the same tensors.
         self._note_scores_passed_over()
         if self.step.recorder.of(WHOLE_MODEL):
             return self._for_call_of_model()
@@ -173,9 +173,9 @@ class Planner:
         return self._checked_for_rivals(self.locator.in_call(self._own_call(batch), self.step.batch))
 
     def _own_call(self, batch: object) -> Call:
-        """Call the model, and keep copies of its inputs for a replay."""
+        """Call the model, and keep copies of its inputs and output for a replay."""
         call = self.locator.own_call(self.step.model, batch)
-        return call._replace(args=copied(call.args), kwargs=copied(call.kwargs))
+        return copied(call)
 
     def _checked_for_rivals(self, located: Located) -> Located:
         for key in self.locator.rival_label_keys(located, self.step.batch):

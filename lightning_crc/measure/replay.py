@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_map_only
 
 from lightning_crc.calibration.outputs import members
 from lightning_crc.losses.inputs import as_tensor
+from lightning_crc.measure.host_copy import HostCopy
 from lightning_crc.measure.restore import Numbers
 from lightning_crc.measure.watch import Call, copied, is_compiled
 
@@ -31,6 +32,8 @@ def tensors_in(value: object) -> list[Tensor]:
     for member in members(value).values():
         if isinstance(member, list):
             continue  # Its items are members too.
+        if isinstance(member, Tensor) and member.layout != torch.strided:
+            continue  # Such as a graph's adjacency matrix, which could be too large to compare.
         if isinstance(member, Tensor) or member.dtype.kind in "biuf":
             tensors.append(as_tensor(member, "outputs"))
     return tensors
@@ -49,12 +52,13 @@ def _tensor_distance(first: Tensor, second: Tensor) -> float:
     is_half = {first.dtype, second.dtype} & _HALF_TYPES or torch.is_autocast_enabled(first.device.type)
     noise = _NOISE_IN_HALF_PRECISION if is_half else _NOISE
     expected = _finite_values(first)
-    difference = expected - _finite_values(second.to(first.device))
+    difference = expected - _finite_values(second)
     return float(difference.abs().sum()) / (float(expected.abs().sum()) * noise + 1e-30)
 
 
 def _finite_values(tensor: Tensor) -> Tensor:
-    return tensor.flatten().float().nan_to_num(0.0, 0.0, 0.0)
+    """Compare on the host, which has every operation. It is one batch of each pass."""
+    return tensor.cpu().flatten().float().nan_to_num(0.0, 0.0, 0.0)
 
 
 def agree(first: object, second: object) -> bool:
@@ -64,36 +68,39 @@ def agree(first: object, second: object) -> bool:
 
 def reproduces(expected: object, attempt: Callable[[], object]) -> bool:
     """Tell whether a computation gives ``expected``, to within rounding and its own randomness."""
-    first = attempt()
+    first = copied(attempt())  # A model may write its next output into the same tensor.
     distance = _distance(expected, first)
     return distance <= 1 or distance < 3 * _distance(first, attempt())
 
 
 @dataclass(frozen=True, kw_only=True)
 class FirstBatch:
-    """The first batch of a pass, kept in memory only, for replays.
+    """The first batch of a pass, kept in the host's memory only, for replays.
 
     Attributes:
         batch: As the step got it.
-        scores: What was measured of it.
+        scores: What was measured of it, and ``target`` its labels.
+        rows: The number of rows of scores.
         call: A call of the network behind those scores, where one was seen.
         from_step: Whether the step or ``extract`` gave the scores, so that more than that call may shape them.
         modes: Each submodule's ``training`` flag.
         state: The model's numbers outside its ``state_dict`` at that time.
     """
 
-    batch: object
-    scores: Tensor | Sequence[Tensor]
-    call: Call | None
+    batch: HostCopy[object]
+    scores: HostCopy[object]
+    target: HostCopy[object]
+    rows: int
+    call: HostCopy[Call] | None
     from_step: bool
     modes: list[bool]
     state: Numbers
 
     def call_replays(self, model: nn.Module) -> bool:
         """Tell whether the call gives the same output again."""
-        call = self.call
-        if call is None:
+        if self.call is None:
             return True
+        call = self.call.fetch()
         module = model.get_submodule(call.module)
         # One example usually settles it. Where it does not, the batch's other examples may matter.
         if self._first_example_replays(module, call):
@@ -111,7 +118,7 @@ class FirstBatch:
 
     def _first_row(self, value: T) -> T:
         def cut(tensor: Tensor) -> Tensor:
-            has_a_row_for_each_example = tensor.shape[:1] == (len(self.scores),)
+            has_a_row_for_each_example = tensor.shape[:1] == (self.rows,)
             return tensor[:1] if has_a_row_for_each_example else tensor
 
         return tree_map_only(Tensor, cut, value)

@@ -17,7 +17,7 @@ from torchmetrics import Metric
 
 from lightning_crc.calibration.fingerprint import is_shard, plain_key
 from lightning_crc.measure.batches import overrides
-from lightning_crc.measure.isolation import keep_attributes
+from lightning_crc.measure.isolation import is_plain, keep_attributes, same_tensors
 from lightning_crc.measure.watch import copied
 
 Numbers = dict[tuple[str, str], Tensor | float]
@@ -36,7 +36,7 @@ def outside_numbers(model: nn.Module) -> Numbers:
         if isinstance(module, Metric):
             continue
         for name, value in _unsaved_attributes(module).items():
-            if isinstance(value, Tensor) and value.is_floating_point() and value.numel() <= _MOST_ELEMENTS:
+            if isinstance(value, Tensor) and _is_small_and_float(value):
                 numbers[module_name, name] = value.detach().to("cpu", copy=True)
             elif isinstance(value, int | float) and not isinstance(value, bool):
                 numbers[module_name, name] = value
@@ -46,6 +46,10 @@ def outside_numbers(model: nn.Module) -> Numbers:
             if isinstance(value, int | float):
                 numbers[HPARAMS, name] = value
     return numbers
+
+
+def _is_small_and_float(tensor: Tensor) -> bool:
+    return is_plain(tensor) and tensor.is_floating_point() and tensor.numel() <= _MOST_ELEMENTS
 
 
 def _unsaved_attributes(module: nn.Module) -> dict[str, object]:
@@ -121,11 +125,7 @@ def _is_same(wanted: Tensor, current: object) -> bool:
     """Tell whether loading ``wanted`` is known to change nothing."""
     if not isinstance(current, Tensor) or is_shard(current):  # Comparing a shard would need the other ranks.
         return False
-    if wanted.layout != torch.strided or wanted.is_quantized:
-        return False
-    if wanted.data_ptr() == current.data_ptr():
-        return True
-    return wanted.dtype == current.dtype and torch.equal(wanted.cpu(), current.cpu())
+    return same_tensors(wanted, current)
 
 
 def module_entries(checkpoint: Mapping[str, object]) -> dict[str, object]:

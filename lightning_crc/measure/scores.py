@@ -16,6 +16,7 @@ from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.losses.units import read_units
 from lightning_crc.measure.batches import BatchReader, item_of
 from lightning_crc.measure.findings import Mismatch, Observations, ScoreOrigin
+from lightning_crc.measure.host_copy import HostCopy
 from lightning_crc.measure.locating import Locator, ObservedStep
 from lightning_crc.measure.planning import Planner, ScorePlan
 from lightning_crc.measure.replay import FirstBatch, tensors_in
@@ -118,9 +119,11 @@ class ScoreReader:
         planned = Planner(self._locator, step, self.observations).plan()
         self._plan = planned.plan
         self.first_batch = FirstBatch(
-            batch=step.batch_before,
-            scores=copied(planned.values[0]),
-            call=planned.call,
+            batch=HostCopy(step.batch_before),
+            scores=HostCopy(copied(planned.values[0])),
+            target=HostCopy(copied(planned.values[1])),
+            rows=len(planned.values[0]),
+            call=None if planned.call is None else HostCopy(planned.call),
             from_step=planned.plan.is_handed_over,
             modes=modes,
             state=outside_numbers(step.model),

@@ -14,6 +14,7 @@ from lightning_crc.calibration.fingerprint import fingerprint_of
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.collector import Collector
+from lightning_crc.measure.host_copy import HostCopy
 from lightning_crc.measure.isolation import in_precision
 from lightning_crc.measure.model_pass import ModelPass, batch_preparers
 from lightning_crc.measure.replay import FirstBatch, agree, flags_for_replay, reproduces, tensors_in
@@ -39,7 +40,7 @@ class _Validation:
 
     first_batch: FirstBatch
     weights: str | None
-    unprepared: object
+    unprepared: HostCopy[object] | None
 
 
 class ValidationReplay:
@@ -62,7 +63,7 @@ class ValidationReplay:
         self._latest: _Validation | None = None
         self._is_compared = False
         self._transfer_patch: MethodPatch | None = None
-        self._transferred: object = None
+        self._transferred: HostCopy[object] | None = None
 
     @property
     def _model(self) -> LightningModule:
@@ -94,7 +95,7 @@ class ValidationReplay:
         def keep_first(transfer: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]) -> object:
             batch = transfer(*args, **kwargs)
             if kwargs.get("dataloader_idx", 0) == self._dataloader_idx:
-                self._transferred = snapshot(batch)
+                self._transferred = HostCopy(snapshot(batch))
                 self.stop_watching()
             return batch
 
@@ -112,11 +113,18 @@ class ValidationReplay:
         if collector is None or collector.scores.first_batch is None:
             return
         first_batch = collector.scores.first_batch
-        is_unchanged = bool(tensors_in(first_batch.batch)) and agree(self._transferred, first_batch.batch)
-        unprepared = None if is_unchanged else self._transferred
-        self._latest = _Validation(first_batch, collector.fingerprint, unprepared)
+        self._latest = _Validation(first_batch, collector.fingerprint, self._unprepared(first_batch))
         self._transferred = None
         self._is_compared = False
+
+    def _unprepared(self, first_batch: FirstBatch) -> HostCopy[object] | None:
+        """Give the batch as it came to the device, unless the step is known to have got the same."""
+        if self._transferred is None:
+            return None
+        prepared = first_batch.batch.fetch()
+        if tensors_in(prepared) and agree(self._transferred.fetch(), prepared):
+            return None
+        return self._transferred
 
     def compare_own_pass(self) -> None:
         """Replay validation's batch as a pass of our own would run it, once for each validation."""
@@ -126,16 +134,18 @@ class ValidationReplay:
         self._is_compared = True
         model_pass = self.model_pass(training=True)
         if validation.unprepared is not None:
-            self.pass_error = self._preparation_error(model_pass, validation)
+            self.pass_error = self._preparation_error(model_pass, validation.unprepared, validation.first_batch)
         if self._has_same_model(validation):  # One that has changed since is rightly measured as it is now.
             replay = partial(self._step_replays, model_pass, validation.first_batch)
             self.pass_differs = not model_pass.holds(replay, on_error=True)
 
-    def _preparation_error(self, model_pass: ModelPass, validation: _Validation) -> ValueError | None:
+    def _preparation_error(
+        self, model_pass: ModelPass, unprepared: HostCopy[object], first_batch: FirstBatch
+    ) -> ValueError | None:
         def prepare() -> object:
-            return model_pass.prepare(snapshot(validation.unprepared), 0)
+            return model_pass.prepare(snapshot(unprepared.fetch()), 0)
 
-        if model_pass.holds(partial(reproduces, validation.first_batch.batch, prepare), calls_model=False):
+        if model_pass.holds(partial(reproduces, first_batch.batch.fetch(), prepare), calls_model=False):
             return None
         names = " and ".join(type(owner).__name__ for owner in model_pass.preparers)
         return ValueError(_NOT_PREPARED.format(names))
@@ -149,12 +159,12 @@ class ValidationReplay:
     def _step_replays(self, model_pass: ModelPass, first_batch: FirstBatch) -> bool:
         def run_step() -> object:
             scores = ScoreReader(self._reader, self._new_metric())
-            batch = snapshot(first_batch.batch)
+            batch = snapshot(first_batch.batch.fetch())
             outputs = model_pass.step(batch, 0, scores)
             with in_precision(self._trainer):
                 return scores.read(self._model, batch, outputs).scores
 
-        return reproduces(first_batch.scores, run_step)
+        return reproduces(first_batch.scores.fetch(), run_step)
 
     def still_holds(self, first_batch: FirstBatch) -> bool:
         """Tell whether the model as it is now, in eval mode, gives the scores that were measured."""
