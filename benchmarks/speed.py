@@ -67,13 +67,15 @@ def update(device):
         controller.compute_risks(scores.numpy(), masks.numpy())
 
     work = "`FDRLoss().update`, 8 x 352 x 352"
-    _against_scatter(work, lambda: loss.update(logits, target), logits, 2.8, device)
+    narrow = target.to(torch.uint8)
+    _against_scatter(f"{work}, uint8 labels", lambda: loss.update(logits, narrow), logits, 3, device)
+    _against_scatter(f"{work}, int64 labels", lambda: loss.update(logits, target), logits, 3, device)
     ratio_row(work, ours, seconds(mapie, 4, pick=min), "MAPIE", 250, ("one pass over the pixels", one_pass))
     ratio_row(work, ours, seconds(lambda: jaccard.update(logits, target), 10, device), "`BinaryJaccardIndex`", 1)
     logits, labels = 4 * torch.randn(2, 19, 256, 512, device=device), torch.randint(19, (2, 256, 512), device=device)
     classes = FDRLoss("multiclass", num_classes=19)
     _against_scatter(
-        "Multiclass `update`, 2 x 19 x 256 x 512", lambda: classes.update(logits, labels), logits, 8, device
+        "Multiclass `update`, 2 x 19 x 256 x 512", lambda: classes.update(logits, labels), logits, 4, device
     )
 
 

@@ -13,6 +13,8 @@ NOT_ONE_HOT = -math.inf
 """The bad label that stands for an item of a one-hot target that is not one-hot."""
 
 _SPOT_CHECKS = 16
+_INTEGERS = (torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)  # Those that have all operations.
+_LARGEST_INT32 = 2**31 - 1
 
 # The in-place comparisons below keep their 0/1 result in float32, where CPU kernels are vectorised.
 
@@ -95,17 +97,33 @@ def read_labels(target: Tensor, classes: int, ignore_index: int | None) -> tuple
 
 
 class Audit(NamedTuple):
-    """Labels and what to keep as int32, valid until the next audit, and a bound on the size of the scores."""
+    """Valid labels and which items to ignore, to be used before the next audit, and a bound on the scores' size."""
 
-    labels: Tensor
-    keep: Tensor | None
+    labels: Tensor  # Integers, and 0 for an ignored item.
+    ignored: Tensor | None  # 0/1.
     reach: float = math.inf  # Where it is finite, no score is NaN.
+
+
+def _count(marked: Tensor) -> Tensor:
+    """Count each example's marks in a chunk ``(N, C, P)``. A sum first converts all of them to its own type."""
+    return marked.sum((1, 2), dtype=torch.int32)
+
+
+def _extremes_by_example(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Give each example's least and largest value in a chunk ``(N, C, P)``, in one pass and with no copy."""
+    lowest, highest = values.aminmax(dim=2)
+    return lowest.amin(1), highest.amax(1)
+
+
+def _are_within(labels: Tensor, lowest: int, highest: int) -> bool:
+    low, high = _extremes(labels)
+    return lowest <= low and high <= highest
 
 
 class Faults:
     """Each example's NaN scores, scores outside [0, 1] and bad labels, and one of those labels.
 
-    Unless the scores are probabilities, only whether any lies outside matters, and that may be all that is counted.
+    Unless the scores are probabilities, only whether any lies outside matters, and that is all that is counted.
     """
 
     def __init__(self, examples: int, device: torch.device, *, probabilities: bool) -> None:
@@ -115,14 +133,44 @@ class Faults:
 
     def audit(self, preds: Tensor, target: Tensor, classes: int, ignore_index: int | None) -> Audit:
         """Add those of float32 scores ``(N, C, P)`` and their labels."""
+        target = _as_numbers(target)
         if is_free_to_read(preds):
             screened = self._screen(preds, target, classes, ignore_index)
             if screened is not None:
                 return screened
+        self._add_scores(preds)
+        if target.dtype in _INTEGERS:
+            return self._add_integers(target, classes, ignore_index)
         labels, keep, bad, example = read_labels(target, classes, ignore_index)
-        self.counts += torch.stack([*audit_preds(preds), bad], 1)
-        self.bad_label = torch.where(bad > 0, example, self.bad_label)
-        return Audit(labels.int(), None if keep is None else keep.int())
+        self._add_bad_labels(bad, example)
+        return Audit(labels.int(), None if keep is None else keep == 0)
+
+    def _add_scores(self, preds: Tensor) -> None:
+        self.counts[:, 0].add_(_count(preds.isnan()))
+        if self._probabilities:
+            self.counts[:, 1].add_(_count(preds.clamp(-ROUNDING, 1 + ROUNDING) != preds))
+            return
+        lowest, highest = _extremes_by_example(preds)
+        inside = (lowest >= -ROUNDING) & (highest <= 1 + ROUNDING)
+        self.counts[:, 1].masked_fill_(~inside, 1)
+
+    def _add_integers(self, target: Tensor, classes: int, ignore_index: int | None) -> Audit:
+        """Check labels in their own type, in which none can wrap round. A number that it cannot hold would."""
+        held = torch.iinfo(target.dtype)
+        ignored = None
+        if ignore_index is not None and held.min <= ignore_index <= held.max:
+            ignored = target == ignore_index
+            target = target.masked_fill(ignored, 0)
+        last = min(classes - 1, held.max)
+        labels = target.clamp(0, last)
+        lowest, highest = _extremes_by_example(target)
+        example = torch.where(highest > last, highest, lowest)
+        self._add_bad_labels(_count(labels != target), example.float())
+        return Audit(labels, ignored)
+
+    def _add_bad_labels(self, count: Tensor, example: Tensor) -> None:
+        self.counts[:, 2].add_(count)
+        self.bad_label = torch.where(count > 0, example, self.bad_label)
 
     def _screen(self, preds: Tensor, target: Tensor, classes: int, ignore_index: int | None) -> Audit | None:
         """Show from a few extremes that there is nothing to count, or give None."""
@@ -130,20 +178,28 @@ class Faults:
         outside = not -ROUNDING <= low <= high <= 1 + ROUNDING
         if math.isnan(low) or (outside and self._probabilities):
             return None
-        if ignore_index is not None and abs(ignore_index) >= 2**31:
-            return None
-        # Narrowing would wrap a huge label round to a valid one.
-        if target.dtype == torch.long and not all(abs(int(end)) < 2**31 for end in target.aminmax()):
-            return None
-        labels = scratch("labels", target, torch.int32).copy_(_as_numbers(target))
-        if target.is_floating_point() and scratch("spare", labels).copy_(labels).ne_(target).amax():
-            return None
-        keep = None
-        if ignore_index is not None:
-            keep = scratch("keep", labels, torch.int32).copy_(labels).ne_(ignore_index)
-            labels.mul_(keep)
-        if target.dtype != torch.bool and not all(0 <= int(end) < classes for end in labels.aminmax()):
+        screened = _screen_labels(target, classes, ignore_index)
+        if screened is None:
             return None
         if outside:
             self.counts[:, 1] = 1
-        return Audit(labels, keep, max(-low, high))
+        return screened._replace(reach=max(-low, high))
+
+
+def _screen_labels(target: Tensor, classes: int, ignore_index: int | None) -> Audit | None:
+    """Give labels as int32, which a CPU adds with vector instructions, or None if some may be bad."""
+    if ignore_index is not None and abs(ignore_index) > _LARGEST_INT32:
+        return None
+    labels = scratch("labels", target, torch.int32).copy_(target)
+    if target.is_floating_point() and scratch("spare", labels).copy_(labels).ne_(target).amax():
+        return None
+    if ignore_index is None and target.dtype in _INTEGERS:
+        return Audit(labels, None) if _are_within(target, 0, classes - 1) else None
+    # Narrowing wraps a huge label round to a valid one.
+    if target.dtype == torch.long and not _are_within(target, -_LARGEST_INT32, _LARGEST_INT32):
+        return None
+    ignored = None
+    if ignore_index is not None:
+        ignored = torch.eq(labels, ignore_index, out=scratch("ignored", labels, torch.int32))
+        labels.sub_(ignored, alpha=ignore_index)
+    return Audit(labels, ignored) if _are_within(labels, 0, classes - 1) else None

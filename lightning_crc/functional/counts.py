@@ -13,7 +13,16 @@ from lightning_crc.functional.limits import chunk_size, counting_type
 from lightning_crc.functional.scores import top_prediction
 from lightning_crc.functional.scratch import scratch, scratch_size
 
-_LEAST_COLUMNS = 2**15
+_LEAST_COLUMNS = (
+    2**17
+)  # An example of up to this many pixels is not cut to make room for others, as whole rows read faster.
+
+# Working memory on a device other than the CPU. The bytes are bounds for the widest types of scores and labels.
+_MEMORY_PER_INPUT = 2.5
+_LEAST_SCORES = 2**16  # Smaller chunks would save a few MiB at most.
+_BYTES_PER_SCORE = 26
+_BYTES_PER_SOFTMAX_SCORE = 36
+_BYTES_PER_SOFTMAX_PIXEL = 96
 
 Merge = Literal["sets", "top"] | None
 
@@ -44,8 +53,7 @@ def count_outcomes(
             pixel's confidence as its score, and counts it as positive where its predicted label is right.
     """
     examples, classes, pixels = preds.shape
-    # A softmax takes many more steps for each chunk, which larger chunks pay for.
-    budget = scratch_size(preds.device) if exclusive else chunk_size(preds.device)
+    budget = _scores_at_once(preds, target, exclusive)
     scores_per_example = classes * min(pixels, _LEAST_COLUMNS)
     bins_per_example = _counted_classes(classes, merge) * 2 * len(grid.lattice)
     rows = max(1, budget // max(scores_per_example, bins_per_example))
@@ -53,6 +61,19 @@ def count_outcomes(
     for start in range(0, examples, rows):
         run = slice(start, start + rows)
         yield _count_run(preds[run], target[run], grid, exclusive, ignore_index, columns, merge)
+
+
+def _scores_at_once(preds: Tensor, target: Tensor, exclusive: bool) -> int:
+    """Give the size of a chunk: for a CPU what suits its cache, and elsewhere what keeps memory near the input's."""
+    device = preds.device
+    if device.type == "cpu":
+        # A softmax takes many more steps for each chunk, which larger chunks pay for.
+        return scratch_size(device) if exclusive else chunk_size(device)
+    bytes_per_score: float = _BYTES_PER_SCORE
+    if exclusive:
+        bytes_per_score = _BYTES_PER_SOFTMAX_SCORE + _BYTES_PER_SOFTMAX_PIXEL / preds.shape[1]
+    fitting = int(_MEMORY_PER_INPUT * (preds.nbytes + target.nbytes) / bytes_per_score)
+    return min(max(fitting, _LEAST_SCORES), chunk_size(device))
 
 
 def _counted_classes(classes: int, merge: Merge) -> int:
@@ -66,21 +87,24 @@ def _count_run(
     device = preds.device
     bins = len(grid.lattice) + 1
     counted = _counted_classes(classes, merge)
+    whole = torch.promote_types(counting_type(classes * pixels), torch.int32)  # 32 bits are quicker to count in.
     # Each class's row has an empty slot, `bins` for negatives, `bins` for positives, and one for ignored pixels.
-    histogram = torch.zeros(examples, counted, 2 * bins + 2, dtype=torch.long, device=device)
+    histogram = torch.zeros(examples, counted, 2 * bins + 2, dtype=whole, device=device)
     faults = Faults(examples, device, probabilities=grid.scale == "probability")
-    increment = torch.ones((), dtype=torch.long, device=device)
     allowed_labels = max(classes, 2) if exclusive else 2
-    for start in range(0, pixels, columns):
-        scores = preds[..., start : start + columns].float()
-        given = target[..., start : start + columns]
+
+    def add_chunk(scores: Tensor, given: Tensor) -> None:
+        """Count some pixels. Its working memory is freed on return, before the next chunk needs any."""
         if exclusive and given.shape[1] > 1:
             given = labels_of_one_hot(given, ignore_index)
         checked = faults.audit(scores, given, allowed_labels, ignore_index)
         slots = _slots(scores, checked, grid, exclusive, merge).reshape(examples, counted, -1)
         index = scratch("index", slots, torch.long).copy_(slots)
-        histogram[..., 1:].scatter_add_(2, index, increment.expand_as(slots))
-    below = histogram.cumsum_(2)[..., :-1]
+        histogram[..., 1:].scatter_add_(2, index, histogram.new_ones(()).expand_as(index))
+
+    for start in range(0, pixels, columns):
+        add_chunk(preds[..., start : start + columns].float(), target[..., start : start + columns])
+    below = histogram[..., :-1].cumsum(2, dtype=torch.long)
     ends = below[..., bins::bins]
     places = grid.tensor("first_flagged_places", preds).expand(examples, counted, -1)
     flagged = ends[..., None] - below.gather(2, places).unflatten(2, (2, -1))
@@ -95,20 +119,19 @@ def _slots(scores: Tensor, checked: Audit, grid: Grid, exclusive: bool, merge: M
     logits = grid.scale == "log-odds"
     if merge == "top":
         predicted, confidence = top_prediction(scores, logits)
-        score_bins = grid.bins(confidence[:, None])
+        slots = grid.bins(confidence[:, None])
         labels = labels.eq_(predicted[:, None])
     elif exclusive and logits:
-        score_bins = grid.softmax_bins(scores, checked.reach)
+        slots = grid.softmax_bins(scores, checked.reach)
     else:
-        score_bins = grid.bins(scores, checked.reach, scratch("slots", scores))
-    slots = scratch("narrow", score_bins, torch.int32).copy_(score_bins)
+        slots = grid.bins(scores, checked.reach)
     if exclusive and merge != "top":
         slots.scatter_add_(1, labels.long(), slots.new_full((), bins).expand_as(labels))
     else:
         slots.add_(labels, alpha=bins)
-    if checked.keep is not None:
+    if checked.ignored is not None:
         # An ignored pixel moves past all the bins, and the clamp puts it in the last slot.
-        slots.sub_(checked.keep.sub_(1), alpha=2 * bins).clamp_(max=2 * bins)
+        slots.add_(checked.ignored, alpha=2 * bins).clamp_(max=2 * bins)
     return slots
 
 

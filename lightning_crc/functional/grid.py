@@ -22,6 +22,7 @@ Spacing = Literal["log-odds", "probability", "irregular"]
 _STEPS = 32  # Lattice points per unit of log-odds. A power of two, so that scaling a score by it is exact.
 REACH = 32
 _HALF = _STEPS * REACH
+_POSITION_ROUNDING = 2.0**-12  # Bounds the two roundings to float32 in a position on the lattice.
 
 
 def to_cuts(thresholds: ArrayLike, scale: Scale) -> NDArray[np.float32]:
@@ -87,21 +88,28 @@ class Grid:
             self._copies[key] = torch.tensor(getattr(self, name)).to(like.device, non_blocking=True)
         return self._copies[key]
 
-    def bins(self, scores: Tensor, reach: float = math.inf, out: Tensor | None = None) -> Tensor:
-        """Count the lattice points strictly below each float32 score, as float32. NaN gets some valid bin.
+    def bins(self, scores: Tensor, reach: float = math.inf) -> Tensor:
+        """Count the lattice points strictly below each float32 score, as int32. None is below NaN.
 
-        Args:
-            reach: A bound on the size of the scores, where one is known.
-            out: Memory that the result may use.
+        The result is valid until the next call. ``reach`` is a bound on the size of the scores, where one is known.
         """
-        last = len(self.lattice) - 1
-        if self.spacing == "irregular":
-            return torch.bucketize(scores.contiguous(), self.tensor("lattice", scores)).float()
+        # A search is one pass over the memory, which is what a GPU's time goes to. A CPU is quicker at arithmetic.
+        if self.spacing == "irregular" or not is_free_to_read(scores):
+            return self._search(scores)
         if self.spacing == self.scale == "log-odds":
-            bins = torch.mul(scores, _STEPS, out=out).ceil_().add_(_HALF)
-            if reach <= REACH:
-                return bins
-            return bins.clamp_(0, last + 1).nan_to_num_(0.0)
+            bins = torch.mul(scores, _STEPS, out=scratch("spare", scores)).ceil_().add_(_HALF)
+            if reach > REACH:
+                bins.clamp_(0, len(self.lattice)).nan_to_num_(0.0)
+        else:
+            bins = self._bins_from_nearest(scores)
+        return scratch("bins", bins, torch.int32).copy_(bins)
+
+    def _search(self, scores: Tensor) -> Tensor:
+        ordered = scores.nan_to_num(nan=-math.inf, posinf=math.inf, neginf=-math.inf)
+        return torch.bucketize(ordered.contiguous(), self.tensor("lattice", scores), out_int32=True)
+
+    def _bins_from_nearest(self, scores: Tensor) -> Tensor:
+        last = len(self.lattice) - 1
         if self.spacing == "log-odds":
             position = scores.clamp(0, 1).logit_().mul_(_STEPS).add_(_HALF)
         elif self.scale == "log-odds":
@@ -117,16 +125,21 @@ class Grid:
         """Give ``bins(class_log_odds(logits))`` for float32 logits of shape ``(N, C, P)``.
 
         On the default grid and a CPU, float32 settles nearly every bin. Only the pixels with a score within its
-        rounding error of an edge go through float64. The result is valid until the next call.
+        rounding error of an edge go through float64. Another device would have to be waited for to learn which those
+        are, so all of its pixels do. The result is valid until the next call.
         """
         if self.spacing != "log-odds" or reach > 1e30 or not is_free_to_read(logits):
             return self.bins(class_log_odds(logits))
-        odds, error = rough_log_odds(logits)
-        position = odds.mul_(_STEPS).clamp_(-_HALF - 0.5, _HALF + 0.5)
-        bins = torch.ceil(position, out=scratch("slots", position))
-        from_middle = position.sub_(bins).add_(0.5).abs_().amax(1)
-        rows, pixels = (from_middle > 0.5 - _STEPS * error).nonzero().unbind(1)
-        bins.add_(_HALF)[rows, :, pixels] = self.bins(class_log_odds(logits[rows, :, pixels]))
+        odds, error = rough_log_odds(logits, reach)
+        # The whole part of a position is its bin. Raised by the margin, one in doubt lies just above a whole number.
+        margin = _STEPS * error + _POSITION_ROUNDING
+        origin = odds.new_full((), _HALF + 1 + margin)
+        position = torch.add(origin, odds, alpha=_STEPS, out=odds).clamp_(0.5, len(self.lattice) + 0.5)
+        bins = scratch("softmax bins", position, torch.int32).copy_(position)
+        rows, pixels = (position.frac_().amin(1) <= 2 * margin).nonzero().unbind(1)
+        # With the pixels last, the steps for each pixel use vector instructions.
+        doubtful = logits.movedim(1, 0)[:, rows, pixels]
+        bins.movedim(1, 0)[:, rows, pixels] = self.bins(class_log_odds(doubtful[None]))[0]
         return bins
 
 

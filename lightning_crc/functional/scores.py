@@ -5,12 +5,16 @@ operations that ``torch.export`` and ONNX support.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_crc.functional.limits import widest_float
 from lightning_crc.functional.scratch import scratch
+
+# This keeps a float32 exp clear of denormal numbers, which are slow, and moves no log-odds of a size up to 33.
+_WIDEST_GAP = 70.0
 
 
 def flag(scores: Tensor, cuts: Tensor) -> Tensor:
@@ -25,21 +29,36 @@ def plainly_comparable(scores: Tensor, cuts: Tensor, scale: str) -> tuple[Tensor
     return scores.clamp(min=torch.finfo(torch.float32).min), cuts.clone()
 
 
-def _gaps_to_best(logits: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Give each logit minus the largest, the largest one's log-odds, ``exp(gap)`` of the rest, and all their sum."""
+class _Softmax(NamedTuple):
+    """The parts of a softmax along dimension 1, with the largest logit kept apart so that nothing saturates."""
+
+    is_best: Tensor
+    gaps: Tensor  # Each logit minus the largest, and −inf for the largest.
+    relative: Tensor  # exp(gap), as a multiple of `second_weight`.
+    second_weight: Tensor  # exp of the largest of `gaps`.
+    total: Tensor  # The sum of exp(logit − largest) over all classes.
+    best_odds: Tensor  # The log-odds of the largest, as float32.
+
+
+def _softmax_parts(logits: Tensor) -> _Softmax:
     # In float32 the last bit of exp and sum depends on the batch's shape. Rounding a float64 result removes that.
-    logits = logits.float().to(widest_float(logits.device))
+    # Comparisons are exact in any type, so they are made before widening.
+    wide = widest_float(logits.device)
+    lowest = torch.finfo(torch.float32).min
+    logits = logits.float()
     best = logits.amax(1, keepdim=True)
     is_best = logits == best
-    gaps = (logits - best).masked_fill(is_best, 0.0)
-    others = gaps.masked_fill(is_best, -math.inf)
-    second = others.amax(1, keepdim=True).clamp(min=torch.finfo(torch.float32).min)
-    relative = (others - second).exp()
+    ties = is_best.float().sum(1, keepdim=True).to(wide)
+    others = logits.masked_fill(is_best, -math.inf)
+    best = best.clamp(min=lowest).to(wide)
+    second = (others.amax(1, keepdim=True) - best).clamp_(min=lowest)
+    gaps = others - best
+    relative = (gaps - second).exp_()
     relative_sum = relative.sum(1, keepdim=True)
-    ties = is_best.to(logits.dtype).sum(1, keepdim=True)
-    rest = second.exp() * relative_sum
+    second_weight = second.exp()
+    rest = second_weight * relative_sum
     best_odds = torch.where(ties > 1, -(ties - 1 + rest).log(), -second - relative_sum.log())
-    return gaps, best_odds, relative * second.exp(), ties + rest
+    return _Softmax(is_best, gaps, relative, second_weight, ties + rest, best_odds.float())
 
 
 def class_log_odds(logits: Tensor) -> Tensor:
@@ -48,21 +67,27 @@ def class_log_odds(logits: Tensor) -> Tensor:
     >>> class_log_odds(torch.tensor([[100.0, 0.0], [0.0, math.inf]])).tolist()
     [[100.0, -100.0], [-inf, inf]]
     """
-    gaps, best_odds, weights, total = _gaps_to_best(logits)
-    return torch.where(gaps == 0, best_odds, gaps - (total - weights).log()).float()
+    parts = _softmax_parts(logits)
+    others = (parts.relative * -parts.second_weight).add_(parts.total)
+    odds = parts.gaps.sub_(others.log_()).float()
+    return torch.where(parts.is_best, parts.best_odds, odds)
 
 
-def rough_log_odds(logits: Tensor) -> tuple[Tensor, float]:
-    """Give ``class_log_odds`` of finite float32 logits in a few passes, and a bound on its error up to a size of 33."""
-    # The floor keeps exp clear of denormal numbers, which are slow, and moves no result that is within that size.
-    gaps = torch.sub(logits, logits.amax(1, keepdim=True), out=scratch("gaps", logits)).clamp_(min=-70.0)
-    weights = torch.exp(gaps, out=scratch("weights", gaps))
+def rough_log_odds(logits: Tensor, reach: float = math.inf) -> tuple[Tensor, float]:
+    """Give ``class_log_odds`` of finite float32 logits in a few passes, and a bound on its error up to a size of 33.
+
+    ``reach`` is a bound on the size of the logits, where one is known.
+    """
+    gaps = torch.sub(logits, logits.amax(1, keepdim=True), out=scratch("weights", logits))
+    if 2 * reach > _WIDEST_GAP:
+        gaps.clamp_(min=-_WIDEST_GAP)
+    weights = gaps.mul_(math.log2(math.e)).exp2_()  # Quicker than exp.
     # The best class weighs exactly 1. Kept apart from the rest, it comes off the total without cancellation.
-    spare = torch.frac(weights, out=scratch("spare", gaps))
+    spare = torch.frac(weights, out=scratch("spare", weights))
     rest = spare.sum(1, keepdim=True)
     ties = weights.sum(1, keepdim=True).sub_(rest).round_()
     others = torch.sub(ties, weights, out=spare).add_(rest)
-    return gaps.sub_(others.log_()), 2e-5 + 1.2e-7 * logits.shape[1]
+    return weights.div_(others).log_(), 2e-5 + 1.2e-7 * logits.shape[1]
 
 
 def top_prediction(preds: Tensor, from_logits: bool) -> tuple[Tensor, Tensor]:
@@ -78,7 +103,7 @@ def top_prediction(preds: Tensor, from_logits: bool) -> tuple[Tensor, Tensor]:
     if preds.shape[1] == 1:
         return _binary_prediction(preds[:, 0], from_logits)
     if from_logits:
-        return preds.argmax(1), _gaps_to_best(preds)[1].squeeze(1).float()
+        return preds.argmax(1), _softmax_parts(preds).best_odds.squeeze(1)
     return preds.argmax(1), preds.amax(1).clamp(0.0, 1.0)
 
 

@@ -112,3 +112,10 @@ def test_a_class_ignored_in_an_image_does_not_dilute_its_risk():
     assert (both.threshold[1], both.beta[1]) == (alone.threshold, alone.beta)
     with pytest.raises(ValueError, match="Class 1 is ignored in every example"):
         calibrate(FDRLoss("multilabel", num_classes=2, ignore_index=255)(logits[:30], target[:30]), 0.3)
+
+
+@pytest.mark.parametrize("thresholds", [None, 11, [0.2, 0.7]])
+def test_an_unchecked_nan_is_missed_as_it_is_in_a_prediction(thresholds):
+    loss = FNRLoss(thresholds=thresholds, validate_args=False)
+    curves = loss(torch.tensor([[math.nan, math.inf]]), torch.ones(1, 2))
+    assert curves.losses[0, curves.cuts.isfinite()].unique().tolist() == [0.5]
