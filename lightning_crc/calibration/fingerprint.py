@@ -4,13 +4,19 @@ A threshold holds only for the weights that it was measured on, so records and c
 ``wrap`` and ``load_calibration`` compare it. Files in users' hands depend on every byte that is hashed here.
 """
 
+import contextlib
 import hashlib
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from lightning_crc.calibration.tensor_bytes import SPARSE_LAYOUTS, dense_bytes, sparse_bytes
+from lightning_crc.calibration.tensor_subclasses import SubclassContents
 
 _SHARDED = (
     "The model's weights are sharded over several ranks. Load a whole or consolidated checkpoint into a module that "
@@ -45,11 +51,19 @@ def refuse_sharded(model: nn.Module) -> None:
         raise ValueError(_SHARDED)
 
 
+@contextlib.contextmanager
+def _outside_inference_mode() -> Iterator[None]:
+    """Leave the mode of validation, in which a wrapper subclass cannot be detached, nor a shard gathered."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
 def fingerprint(state_dict: Mapping[str, object]) -> str:
     """Give the SHA-256 of the names, types, shapes and bytes in a state dict, whatever their device or layout."""
     return _Hasher(on_shard=_refuse_shard).hash(state_dict)
 
 
+@_outside_inference_mode()
 def weights_of(model: nn.Module) -> dict[str, object]:
     """Give the ``state_dict``, and any parameters that the model leaves out of it, as round an adapter."""
     state = {plain_key(key): value for key, value in model.state_dict().items()}
@@ -69,8 +83,7 @@ def gathered_fingerprint(model: nn.Module) -> str:
     """Give the fingerprint that a model has when it is whole. If it is sharded, all ranks must call this together."""
     if not sharded_modules(model):
         return fingerprint_of(model)
-    with torch.inference_mode(False), torch.no_grad():
-        return _Hasher(on_shard=_gather_shard).hash(weights_of(model))
+    return _Hasher(on_shard=_gather_shard).hash(weights_of(model))
 
 
 def has_fingerprint(model: nn.Module, wanted: str | None) -> bool:
@@ -78,7 +91,8 @@ def has_fingerprint(model: nn.Module, wanted: str | None) -> bool:
     actual = fingerprint_of(model)
     if wanted is None or wanted == actual:
         return True
-    return wanted == fingerprint(model.state_dict())  # Format 1 hashed the `state_dict` alone.
+    with _outside_inference_mode():
+        return wanted == fingerprint(model.state_dict())  # Format 1 hashed the `state_dict` alone.
 
 
 def _refuse_shard(shard: object) -> Tensor:
@@ -90,6 +104,11 @@ def _gather_shard(shard: Any) -> Tensor:
     return shard.to(shard.device_mesh.device_type).full_tensor()
 
 
+def _is_plain_sparse(tensor: Tensor) -> bool:
+    """Tell whether torch itself holds a sparse tensor's values, and not a subclass that only reports the layout."""
+    return tensor.layout in SPARSE_LAYOUTS and type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
 class _Hasher:
     """Feeds nested values to SHA-256, one tensor at a time, so that a sharded model need not fit anywhere whole."""
 
@@ -97,6 +116,7 @@ class _Hasher:
         self._digest = hashlib.sha256()
         self._on_shard = on_shard
 
+    @_outside_inference_mode()
     def hash(self, weights: Mapping[str, object]) -> str:
         self._add(weights)
         return self._digest.hexdigest()
@@ -112,8 +132,11 @@ class _Hasher:
             self._add_text(f"[{len(value)}]")
             for item in value:
                 self._add(item)
-        elif isinstance(value, Tensor):
+        elif isinstance(value, Tensor) and not is_lazy(value):  # Of a lazy one, only the type is known.
             self._add_tensor(value)
+        elif isinstance(value, SubclassContents):
+            self._add_text(f"{value.dtype}{value.shape}")
+            self._add_contents(value)
         elif isinstance(value, np.ndarray | np.generic):
             self._add(value.tolist())
         elif value is None or isinstance(value, str | bytes | int | float | torch.dtype):
@@ -123,14 +146,39 @@ class _Hasher:
             self._add_text(f"{type(value).__name__};")
 
     def _add_tensor(self, tensor: Tensor) -> None:
-        self._add_text(f"{tensor.dtype}{tuple(tensor.shape)}")
-        dense = tensor.detach().dequantize() if tensor.is_quantized else tensor.detach().to_dense()
-        if not dense.numel():
+        if tensor.is_nested:
+            self._add(tensor.unbind())
             return
-        flat = dense.cpu().contiguous().view(-1)
-        # A tensor of one element is contiguous with any stride, but only a stride of 1 can be viewed as bytes.
-        as_bytes = flat.as_strided(flat.shape, (1,)).view(torch.uint8)
-        self._digest.update(as_bytes.numpy().data)
+        self._add_text(f"{tensor.dtype}{tuple(tensor.shape)}")
+        if not math.prod(tensor.shape):
+            return
+        if type(tensor) not in (Tensor, nn.Parameter) and not _is_plain_sparse(tensor):
+            self._add_subclass(tensor)
+        elif tensor.is_meta:
+            self._add_text("no data;")
+        elif tensor.layout in SPARSE_LAYOUTS:
+            for piece in sparse_bytes(tensor):
+                self._digest.update(piece)
+        else:
+            self._digest.update(dense_bytes(tensor))
+
+    def _add_subclass(self, tensor: Tensor) -> None:
+        """Hash a subclass as a plain tensor if it can act as one, and else by what it holds."""
+        try:
+            self._digest.update(dense_bytes(tensor))
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception:  # Each subclass refuses an operation in its own way.
+            self._add_contents(SubclassContents.of(tensor))
+
+    def _add_contents(self, contents: SubclassContents) -> None:
+        if not math.prod(contents.shape):
+            return
+        if contents.data is not None:
+            self._digest.update(dense_bytes(contents.data))
+        attributes = contents.attributes()
+        if not isinstance(attributes, dict) or attributes:
+            self._add(attributes)
 
     def _add_text(self, text: str) -> None:
         self._digest.update(text.encode())

@@ -1,79 +1,85 @@
-"""Editing the zip archive that ``torch.save`` writes, without unpickling it.
+"""Copying a file that ``torch.save`` wrote, with one more entry in its pickle.
 
-A checkpoint that holds pickled objects cannot be loaded and saved again without running their code. So ``files.py``
-copies such a file record by record, and adds its entry to the pickle as a few more instructions.
+``files.py`` rewrites checkpoints through this. Loading one and saving it again would run its objects' code, and lose
+the devices of its tensors. The copy is made in pieces, so it holds no tensor in memory.
 """
 
-import io
+import functools
 import itertools
-import pickle
 import pickletools
-from collections.abc import Iterable, Iterator
-from typing import BinaryIO
+import struct
+import zipfile
+from collections.abc import Generator, Iterable, Iterator
+from typing import IO, BinaryIO, NamedTuple
 
-import torch
-from torch import _weights_only_unpickler
+from lightning_crc.storage.pickles import with_entry
 
 _PICKLE_RECORD = "data.pkl"
-_ALIGNMENT_RECORD = ".storage_alignment"
-_PROTOCOL = 2  # That of `torch.save`.
-_PROTOCOL_HEADER = pickle.PROTO + bytes([_PROTOCOL])
+# These let torch compute where its own writer put each tensor. Without them it looks the places up.
+_LAYOUT_RECORDS = (".format_version", ".storage_alignment")
+_PIECE_BYTES = 2**22
+_ALIGNMENT = 64  # Torch's own, which `mmap=True` needs.
+_HEADER_BYTES = 30 + 20 + 4  # A record's fixed header, its zip64 field, and the start of the padding field.
+_PICKLES_BEFORE_CONTENT = 3  # The old format starts with a magic number, a version and facts about the system.
 
 
-def is_plain(file: BinaryIO) -> bool:
-    """Tell whether an archive names only what ``weights_only=True`` allows by default."""
-    pickled = torch.PyTorchFileReader(file).get_record(_PICKLE_RECORD)
-    try:
-        names = _weights_only_unpickler.get_globals_in_pkl(io.BytesIO(pickled))
-    except pickle.UnpicklingError:  # It uses instructions that torch's unpickler lacks.
-        return False
-    return names <= _weights_only_unpickler._get_allowed_globals().keys()
+class Piece(NamedTuple):
+    """Some consecutive bytes of one record of a zip archive."""
+
+    record: str
+    data: bytes
 
 
-def records_with_entry(file: BinaryIO, key: str, value: object) -> Iterator[tuple[str, bytes]]:
-    """Give the name and bytes of each record of an archive that holds a dict, with ``key`` set to ``value``."""
-    reader = torch.PyTorchFileReader(file)
-    for name in reader.get_all_records():
-        if name == _PICKLE_RECORD:
-            yield name, _with_entry(reader.get_record(name), key, value)
-        elif name != _ALIGNMENT_RECORD:  # The copy has the default alignment.
-            yield name, reader.get_record(name)
+def zip_with_entry(file: BinaryIO, key: str, value: object) -> Generator[Piece, None, None]:
+    """Give the pieces of an archive that holds a dict, with ``key`` set to ``value``."""
+    with zipfile.ZipFile(file) as archive:
+        for info in archive.infolist():
+            name = info.filename.partition("/")[2]
+            if info.is_dir() or name in _LAYOUT_RECORDS:
+                continue
+            if info.CRC == 0:  # Torch can be told to write no checksums, and `zipfile` checks any that it finds.
+                del info.CRC
+            with archive.open(info) as record:
+                if name == _PICKLE_RECORD:
+                    yield Piece(name, with_entry(record.read(), key, value))
+                else:
+                    yield Piece(name, b"")  # An empty record is kept too.
+                    yield from (Piece(name, data) for data in _rest_of(record))
 
 
-def write_records(records: Iterable[tuple[str, bytes]], file: BinaryIO) -> None:
-    """Write an archive with torch's own writer, which aligns the tensors as ``mmap=True`` needs."""
-    writer = torch.PyTorchFileWriter(file)
-    try:
-        for name, data in records:
-            writer.write_record(name, data, len(data))
-    finally:
-        writer.write_end_of_file()
+def write_zip(pieces: Iterable[Piece], file: BinaryIO) -> None:
+    """Write an archive as torch does: in one folder, uncompressed, and with each record aligned."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, pieces_of_record in itertools.groupby(pieces, key=lambda piece: piece.record):
+            info = zipfile.ZipInfo(f"archive/{name}")
+            padding = -(file.tell() + _HEADER_BYTES + len(info.filename.encode())) % _ALIGNMENT
+            info.extra = b"FB" + struct.pack("<H", padding) + bytes(padding)
+            with archive.open(info, "w", force_zip64=True) as record:
+                for piece in pieces_of_record:
+                    record.write(piece.data)
 
 
-def _with_entry(pickled: bytes, key: str, value: object) -> bytes:
-    """Add ``MARK PROTO key value SETITEMS`` before the final ``STOP``, where the dict is on top of the stack.
-
-    An earlier addition for the same key is dropped. ``MARK`` is one byte like the ``STOP`` that it replaces, so the
-    frames of later protocols stay whole.
-    """
-    opening = pickle.MARK + _PROTOCOL_HEADER + _instructions(key)
-    kept = [part for part in _split_at_additions(pickled) if not part.startswith(opening)]
-    return b"".join([*kept, opening, _instructions(value), pickle.SETITEMS, pickle.STOP])
+def old_format_with_entry(file: BinaryIO, key: str, value: object) -> Generator[bytes, None, None]:
+    """Give the bytes of a file in torch's non-zip format that holds a dict, with ``key`` set to ``value``."""
+    for _ in range(_PICKLES_BEFORE_CONTENT):
+        yield _next_pickle(file)
+    yield with_entry(_next_pickle(file), key, value)
+    yield from _rest_of(file)
 
 
-def _instructions(value: object) -> bytes:
-    """Give the opcodes that put ``value`` on the stack."""
-    return pickle.dumps(value, protocol=_PROTOCOL).removeprefix(_PROTOCOL_HEADER).removesuffix(pickle.STOP)
+def write_old_format(pieces: Iterable[bytes], file: BinaryIO) -> None:
+    for data in pieces:
+        file.write(data)
 
 
-def _split_at_additions(pickled: bytes) -> list[bytes]:
-    """Give the original pickle and then each addition, without the final ``STOP``.
+def _next_pickle(file: BinaryIO) -> bytes:
+    start = file.tell()
+    for _ in pickletools.genops(file):
+        pass
+    length = file.tell() - start
+    file.seek(start)
+    return file.read(length)
 
-    No pickler writes a second ``PROTO``, so each later one follows the ``MARK`` with which an addition starts.
-    """
-    boundaries = [0]
-    for opcode, _, position in pickletools.genops(pickled):
-        if opcode.name == "PROTO" and position:
-            boundaries.append(position - len(pickle.MARK))
-    boundaries.append(len(pickled) - len(pickle.STOP))
-    return [pickled[start:end] for start, end in itertools.pairwise(boundaries)]
+
+def _rest_of(file: IO[bytes]) -> Iterator[bytes]:
+    return iter(functools.partial(file.read, _PIECE_BYTES), b"")

@@ -19,7 +19,8 @@ from lightning_crc.calibration.fingerprint import fingerprint, fingerprint_of, h
 from lightning_crc.calibration.record import Record, from_plain, to_plain
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.exceptions import CheckpointError
-from lightning_crc.storage.files import Path, holds_stand_ins, read_inertly, set_entry
+from lightning_crc.storage.files import Path, read_inertly, set_entry
+from lightning_crc.storage.stand_ins import may_hash_differently
 
 KEY = "conformal_risk_control"
 
@@ -140,9 +141,9 @@ def _no_calibration(source: str, reason: str) -> CheckpointError:
     )
 
 
-def _other_weights(message: str, state_dict: object) -> CheckpointError:
+def _other_weights(message: str, state_dict: Mapping[str, object]) -> CheckpointError:
     """Make the error for fingerprints that differ, which they also may where the weights were not read whole."""
-    if holds_stand_ins(state_dict):
+    if may_hash_differently(state_dict):
         message += (
             " Or its `state_dict` holds objects that must be loaded to tell: if you trust it, pass "
             "`weights_only=False`."

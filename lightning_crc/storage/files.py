@@ -9,8 +9,8 @@ import errno
 import functools
 import os
 import pickle
-from collections.abc import Callable, Generator, Iterator
-from typing import Any, BinaryIO
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Any, BinaryIO, TypeVar
 
 import fsspec
 import torch
@@ -23,6 +23,7 @@ from lightning_crc.storage.stand_ins import StandIn, holds_stand_ins, load_with_
 __all__ = ["Path", "StandIn", "holds_stand_ins", "read_checkpoint", "read_inertly", "set_entry"]
 
 Path = str | os.PathLike[str]
+_Piece = TypeVar("_Piece")
 
 _ZIP_MAGIC = b"PK\x03\x04"
 _PICKLE_MAGIC = b"\x80"
@@ -48,41 +49,52 @@ def set_entry(
     """Set one top-level key of a checkpoint to a plain value, atomically, and keep all else.
 
     Args:
-        path: A local or fsspec path. Pickled objects in the file are copied byte for byte.
+        path: A local or fsspec path. Its tensors and objects are copied byte for byte, and keep their devices.
         key: The key to add or replace.
         value: Numbers, strings and None, in dicts, lists and tuples.
-        weights_only: As for ``read_inertly``. Objects in torch's old non-zip format need False.
+        weights_only: As for ``read_inertly``. Objects in torch's old non-zip format need False, with which such a
+            file is loaded to the CPU and saved as a zip.
         checkpoint: What was just read from ``path``, which saves reading it again.
     """
-    # Only the file can tell: a subclass of Tensor, for one, is read as a plain tensor and leaves no stand-in.
+    if checkpoint is None:
+        checkpoint = read_inertly(path, weights_only)  # This refuses a file that is not a whole checkpoint.
     with _reading(path) as file:
         is_zip = _first_bytes(file) == _ZIP_MAGIC
-        is_zip_with_objects = is_zip and not archive.is_plain(file)
-    if checkpoint is None or not is_zip:
-        checkpoint = read_inertly(path, weights_only)
-    if is_zip_with_objects:
-        with contextlib.closing(_records_with_entry(path, key, value)) as records:
-            replace_file(path, functools.partial(archive.write_records, records))
-    else:
+    if is_zip:
+        _copy(path, lambda file: archive.zip_with_entry(file, key, value), archive.write_zip)
+    elif weights_only is False:  # As a zip, the file can be read from then on without running its code.
         replace_file(path, functools.partial(torch.save, {**checkpoint, key: value}))
+    else:
+        _copy(path, lambda file: archive.old_format_with_entry(file, key, value), archive.write_old_format)
 
 
-def _records_with_entry(path: Path, key: str, value: object) -> Generator[tuple[str, bytes], None, None]:
-    """Read inside a generator, so that a failure to write the copy is not taken for damage to the original."""
-    with _reading(path) as file:
-        yield from archive.records_with_entry(file, key, value)
+def _copy(
+    path: Path, read: Callable[[BinaryIO], Iterable[_Piece]], write: Callable[[Iterable[_Piece], BinaryIO], None]
+) -> None:
+    """Replace a file by the pieces that ``read`` makes of it."""
+
+    # Reading is inside a generator, so that a failure to write the copy is not taken for damage to the original.
+    def read_pieces() -> Generator[_Piece, None, None]:
+        with _reading(path) as file:
+            yield from read(file)
+
+    with contextlib.closing(read_pieces()) as pieces:
+        replace_file(path, functools.partial(write, pieces))
 
 
 def _read(path: Path, weights_only: bool, *, stand_ins: bool) -> dict[str, object]:
     is_trusted = weights_only is False  # None, which Lightning also takes, is no consent to run code.
     with _reading(path) as file:
         can_use_stand_ins = _first_bytes(file) == _ZIP_MAGIC and stand_ins and not is_trusted
+        failure = None
         try:
             checkpoint = torch.load(file, map_location="cpu", weights_only=not is_trusted)
         except pickle.UnpicklingError as error:  # TorchScript is refused with another error, so it never gets here.
             failure = _unpickling_failure(path, error)
             if not can_use_stand_ins:
                 raise failure from error
+        # Not in the handler: there the error's traceback still holds every tensor that was read before it.
+        if failure is not None:
             file.seek(0)
             with _failing_as(failure):
                 checkpoint = load_with_stand_ins(file)
@@ -112,6 +124,7 @@ class _WatchedFile:
         self.readinto = self._watch(file, "readinto")
         self.readline = self._watch(file, "readline")
         self.seek = self._watch(file, "seek")
+        self.seekable = self._watch(file, "seekable")
         self.tell = self._watch(file, "tell")
 
     def _watch(self, file: BinaryIO, method: str) -> Callable[..., object]:

@@ -8,12 +8,20 @@ those that make tensors, arrays and plain containers are carried out, on argumen
 import functools
 import pickle
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any, BinaryIO
 
 import numpy as np
 import torch
+
+from lightning_crc.calibration.tensor_subclasses import SubclassContents
+
+
+def _left_on_cpu(data: torch.Tensor, dtype: torch.dtype, *_: object) -> torch.Tensor:
+    """Rebuild the tensor of a device that has no storages, such as XLA, without moving it there."""
+    return data.to(dtype)
+
 
 # The calls that are safe to carry out, by the name under which a pickle asks for them.
 _BUILDERS: dict[str, Callable[..., object]] = {
@@ -25,12 +33,17 @@ _BUILDERS: dict[str, Callable[..., object]] = {
     "collections.defaultdict": dict,
     "torch.Size": torch.Size,
     "torch.device": torch.device,
+    "torch._utils._rebuild_device_tensor_from_cpu_tensor": _left_on_cpu,
+    "torch._utils._rebuild_nested_tensor": torch._utils._rebuild_nested_tensor,
     "torch.serialization._get_layout": torch.serialization._get_layout,
     **{
         f"torch._utils._rebuild_{kind}": getattr(torch._utils, f"_rebuild_{kind}")
         for kind in ("tensor_v2", "tensor_v3", "parameter", "qtensor", "sparse_tensor", "meta_tensor_no_storage")
     },
 }
+_WRAPPER = "torch._utils._rebuild_wrapper_subclass"
+_META_TENSOR = "torch._utils._rebuild_meta_tensor_no_storage"
+_WAS_SUBCLASS = "_was_subclass"  # An attribute of a plain tensor that was read in place of a subclass.
 _PLAIN_DTYPE_KINDS = "biufcSU"  # NumPy's letters for bools, numbers, bytes and text.
 
 
@@ -40,12 +53,26 @@ class StandIn:
     A stand-in for a subclass of ``dict`` or ``list`` is one too, with the same items.
     """
 
+    _state: object = None  # Kept only inside a tensor subclass, whose fingerprint depends on it.
+
     def __hash__(self) -> int:
         return id(self)
 
+    def __getstate__(self) -> object:
+        return self._state
+
+
+class _WrapperStandIn(StandIn, SubclassContents):
+    """Takes the place of a tensor subclass that has no data of its own, and has the same fingerprint."""
+
+
+def may_hash_differently(state_dict: Mapping[str, object]) -> bool:
+    """Tell whether weights that were read with stand-ins may have another fingerprint than the real ones."""
+    return holds_stand_ins(state_dict) or any(hasattr(value, _WAS_SUBCLASS) for value in state_dict.values())
+
 
 def holds_stand_ins(value: object) -> bool:
-    """Tell whether there is a stand-in anywhere in ``value``. If not, its fingerprint is that of the real thing."""
+    """Tell whether there is a stand-in anywhere in ``value``."""
     pending = [value]
     seen: set[int] = set()
     while pending:
@@ -100,6 +127,7 @@ class _Call:
         items: What would be appended to it, as to a list.
         state: What would go to its ``__setstate__``.
         initialised: Whether the class would be called, and not only its ``__new__``.
+        is_subclass: Whether the result is a tensor that would be turned into a subclass.
     """
 
     origin: str
@@ -108,6 +136,7 @@ class _Call:
     items: list[object]
     state: Any = None
     initialised = False
+    is_subclass = False
 
     @staticmethod
     def to(origin: str) -> type["_Call"]:
@@ -118,8 +147,12 @@ class _Call:
         match cls.origin:
             case "builtins.getattr":  # This is how a nested class is named.
                 return _Call.to(f".{args[1]}")
-            case "torch._tensor._rebuild_from_type_v2":  # A subclass of Tensor is read as a plain one.
-                return args[0](*args[2])
+            case "torch._tensor._rebuild_from_type_v2":
+                make, tensor_type, arguments, state = args
+                tensor = make(*arguments)
+                tensor.is_subclass = tensor_type.origin != "torch.Tensor"
+                tensor.state = state
+                return tensor
             case "torch._utils._rebuild_parameter_with_state":
                 return _Call.to("torch._utils._rebuild_parameter")(*args[:3])
             case "collections.defaultdict":  # Its factory is code.
@@ -164,7 +197,8 @@ def _container_base(call: _Call) -> type:
 class _Rebuilder:
     """Copies what was unpickled, with each ``_Call`` replaced by its result or by a stand-in."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, keeps_state: bool = False) -> None:
+        self._keeps_state = keeps_state
         # By the `id` of the original. This keeps shared values shared, and ends cycles.
         self._copies: dict[int, object] = {}
 
@@ -172,7 +206,7 @@ class _Rebuilder:
         if id(value) in self._copies:
             return self._copies[id(value)]
         if isinstance(value, _Call):
-            return self._fill(value, self._carry_out(value), pairs=value.pairs, items=value.items)
+            return self._rebuild_call(value)
         if isinstance(value, dict):
             return self._fill(value, {}, pairs=value.items())
         if isinstance(value, list):
@@ -183,6 +217,17 @@ class _Rebuilder:
         if isinstance(value, type):
             return _stand_in_class(value.__name__)
         return value
+
+    def _rebuild_call(self, call: _Call) -> object:
+        result = self._fill(call, self._carry_out(call), pairs=call.pairs, items=call.items)
+        if isinstance(result, _WrapperStandIn):
+            inner = self if self._keeps_state else _Rebuilder(keeps_state=True)
+            result.state = inner.rebuild(call.state)
+        elif isinstance(result, StandIn) and self._keeps_state:
+            result._state = self.rebuild(call.state)
+        elif call.is_subclass:
+            setattr(result, _WAS_SUBCLASS, True)
+        return result
 
     def _fill(
         self,
@@ -210,6 +255,10 @@ class _Rebuilder:
         if call.origin == "numpy._core.multiarray.scalar":
             array = self._array((), call.args[0], call.args[1], is_fortran=False)
             return array if isinstance(array, StandIn) else array[()]
+        if call.origin == _WRAPPER:
+            return _WrapperStandIn(dtype=call.args[1], shape=tuple(call.args[2]), state=None)
+        if call.origin == _META_TENSOR and call.is_subclass:
+            return _WrapperStandIn(dtype=call.args[0], shape=tuple(call.args[1]), state=None)
         if call.origin in _BUILDERS:
             args = self.rebuild(call.args)
             if not holds_stand_ins(args):

@@ -21,6 +21,7 @@ from lightning_crc import (
     save_calibration,
 )
 from lightning_crc.calibration.fingerprint import fingerprint
+from lightning_crc.storage import archive
 from tests.losses.cases import labels
 
 KEY = "conformal_risk_control"
@@ -134,9 +135,9 @@ def test_pickled_objects_need_no_opt_in_and_never_run(path, calibration, tmp_pat
 
 def interrupt_step(patch, step, stop):
     """Make one step of a rewrite call `stop` in place of, or just after, its work."""
-    real_save, real_open, real_replace = torch.save, builtins.open, os.replace
+    real_write, real_open, real_replace = archive.write_zip, builtins.open, os.replace
 
-    def half_written(checkpoint, file):
+    def half_written(pieces, file):
         file.write(pickle.dumps("half"))
         file.flush()
         stop()
@@ -147,8 +148,8 @@ def interrupt_step(patch, step, stop):
             "open",
             lambda file, mode="r", *a, **k: stop() if "w" in mode else real_open(file, mode, *a, **k),
         ),
-        "write": (torch, "save", half_written),
-        "written": (torch, "save", lambda *args: (real_save(*args), stop())),
+        "write": (archive, "write_zip", half_written),
+        "written": (archive, "write_zip", lambda *args: (real_write(*args), stop())),
         "sync": (os, "fsync", lambda _: stop()),
         "mode": (shutil, "copymode", lambda *_: stop()),
         "rename": (os, "replace", lambda *_: stop()),
