@@ -7,12 +7,13 @@ import warnings
 
 import torch
 
-from benchmarks import scale, speed, training
+from benchmarks import scale, speed, traffic, training
 
 PARTS = (
     speed.grid,
     speed.selective,
     speed.update,
+    traffic.traffic,
     speed.multigroup,
     speed.proofs,
     speed.certified_level,
