@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from lightning_crc.arguments import check_whole_number
-from lightning_crc.functional.audit import audit_preds, read_labels
-from lightning_crc.functional.counts import Merge, count_flagged, count_outcomes
+from lightning_crc.functional.audit import read_labels
+from lightning_crc.functional.class_rows import audit_rows, cuts_that_flag, set_sizes, split_rows
+from lightning_crc.functional.counts import Merge, count_outcomes
 from lightning_crc.functional.grid import make_grid
-from lightning_crc.functional.limits import chunk_size, widest_float
-from lightning_crc.functional.scores import class_log_odds, flag, top_prediction
+from lightning_crc.functional.limits import widest_float
+from lightning_crc.functional.scores import class_log_odds, top_prediction
 from lightning_crc.losses.base import CHECKS, scale_of
 from lightning_crc.losses.counted import (
     Fraction,
@@ -36,6 +37,13 @@ from lightning_crc.losses.table import Table
 
 _ENOUGH_TO_VARY = 30  # Examples, of which all having one label is suspect.
 _MANY_LABELS = -1  # In the column `labels`, for an example that has a label for each item.
+
+# The working memory of `update`, in bytes, with one label for each example.
+_BYTES_PER_EXAMPLE = 96
+_SELECTIVE_BYTES_PER_SCORE = 24
+_SOFTMAX_BYTES_PER_SCORE = 28
+_COUNTING_BYTES_PER_SCORE = 16
+_COUNTING_BYTES_PER_CUT = 12
 
 
 def _checked_num_classes(num_classes: int | None) -> int | None:
@@ -90,13 +98,12 @@ def _count_items(loss: GridLoss, preds: Tensor, target: Tensor, merge: Merge, fr
         )
 
 
-def _checks_and_labels(preds: Tensor, target: Tensor, ignore_index: int | None) -> dict[str, Tensor]:
-    """Give the columns of ``CHECKS`` and the labels, for examples that have one label each."""
-    scores = preds.float().reshape(len(preds), -1)
+def _checks_and_labels(scores: Tensor, target: Tensor, ignore_index: int | None) -> dict[str, Tensor]:
+    """Give the columns of ``CHECKS`` and the labels, for float32 outputs ``(N, C)`` with one label each."""
     width = scores.shape[1]
     labels, is_labelled, bad_labels, bad_label = read_labels(target.reshape(-1, 1), max(width, 2), ignore_index)
     labelled = torch.ones_like(bad_labels) if is_labelled is None else is_labelled[:, 0]
-    nan, outside = audit_preds(scores)
+    nan, outside = audit_rows(scores)
     return {
         "nan": nan,
         "outside": outside,
@@ -220,9 +227,16 @@ class SelectiveLoss(GridLoss):
         if preds.ndim > 2 or self._always_items:
             yield from _count_items(self, preds, target, "top", false_discoveries)
             return
+        preds = preds.reshape(len(preds), -1)
+        bytes_per_row = _BYTES_PER_EXAMPLE + _SELECTIVE_BYTES_PER_SCORE * preds.shape[1]
+        for outputs, labels in split_rows(preds, target, bytes_per_row):
+            yield self._measure_rows(outputs.float(), labels)
+
+    def _measure_rows(self, preds: Tensor, target: Tensor) -> Table:
+        """Measure float32 outputs ``(N, C)`` with one label each."""
         columns = _checks_and_labels(preds, target, self.ignore_index)
         predicted, scores = top_prediction(preds, self.from_logits)
-        yield Table(**columns, scores=scores, correct=predicted == columns["labels"])
+        return Table(**columns, scores=scores, correct=predicted == columns["labels"])
 
     def _build(self, table: Table, description: Description) -> SelectiveOutcomes | LossCurves:
         if "curves" in table:
@@ -331,27 +345,31 @@ class MiscoverageLoss(GridLoss):
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
         if preds.ndim > 2:
-            return _count_items(self, preds, target, "sets", misses)
-        rows = max(1, chunk_size(preds.device) // preds.shape[1])
-        return map(self._measure_rows, preds.split(rows), target.split(rows))
+            yield from _count_items(self, preds, target, "sets", misses)
+            return
+        softmax_bytes = _SOFTMAX_BYTES_PER_SCORE * preds.shape[1]
+        counting_bytes = _COUNTING_BYTES_PER_SCORE * preds.shape[1] + _COUNTING_BYTES_PER_CUT * len(self._grid.cuts)
+        bytes_per_row = _BYTES_PER_EXAMPLE + max(softmax_bytes, counting_bytes)
+        for outputs, labels in split_rows(preds, target, bytes_per_row):
+            yield self._measure_rows(outputs.float(), labels)
 
     def _measure_rows(self, preds: Tensor, target: Tensor) -> Table:
-        """Measure outputs ``(N, C)`` with one label each. For the landmarks, an example's items are its classes."""
+        """Measure float32 outputs ``(N, C)`` with one label each. For the landmarks, the items are the classes."""
         columns = _checks_and_labels(preds, target, self.ignore_index)
-        scores = class_log_odds(preds) if self.from_logits else preds.float()
+        scores = class_log_odds(preds) if self.from_logits else preds
         true_score = scores.gather(1, columns["labels"][:, None])
-        cuts = self._grid.tensor("cuts", preds)
+        places = torch.arange(len(self._grid.cuts), device=preds.device)
         # How many classes score below the true one, less how many score above it.
         lead = (true_score > scores).sum(1, keepdim=True) - (true_score < scores).sum(1, keepdim=True)
         return Table(
             **columns,
-            all_flagged_below=flag(scores.amin(1, keepdim=True), cuts).sum(1, keepdim=True),
-            any_flagged_below=flag(scores.amax(1, keepdim=True), cuts).sum(1, keepdim=True),
-            defined_below=torch.full_like(lead, len(cuts)),
+            all_flagged_below=cuts_that_flag(scores.amin(1, keepdim=True), self._grid),
+            any_flagged_below=cuts_that_flag(scores.amax(1, keepdim=True), self._grid),
+            defined_below=torch.full_like(lead, len(places)),
             order=lead.sign(),
-            flagged=count_flagged(scores, self._grid),
+            flagged=set_sizes(scores, self._grid),
             items=torch.ones_like(lead),
-            curves=~flag(true_score, cuts)[:, None],
+            curves=(places >= cuts_that_flag(true_score, self._grid))[:, None],
         )
 
     def _build(self, table: Table, description: Description) -> LossCurves:

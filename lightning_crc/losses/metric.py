@@ -21,6 +21,7 @@ from lightning_crc.losses.table import Table
 _STATE = "per_example_{}"
 _RUNS = 16  # How many runs are joined at a time.
 _BLOCK_BYTES = 2**26  # A run of this size grows no further.
+_DEVICE_BLOCK_BYTES = 2**20  # Joining holds rows twice, and a GPU has little memory to spare.
 
 _RowShapes = dict[str, torch.Size]
 """The shape of one row of each column."""
@@ -54,9 +55,16 @@ def _join_last_runs(columns: list[list[Tensor]]) -> None:
         return
     # The oldest must at least double, so that a row is copied only a few times.
     oldest_doubles = 2 * lengths[0] <= sum(lengths)
-    if oldest_doubles and all(runs[-_RUNS].nbytes < _BLOCK_BYTES for runs in columns):
+    if oldest_doubles and all(_may_grow(runs[-_RUNS:]) for runs in columns):
         for runs in columns:
             runs[-_RUNS:] = [torch.cat(runs[-_RUNS:])]
+
+
+def _may_grow(runs: list[Tensor]) -> bool:
+    """Tell whether these runs of one column are small enough to be joined."""
+    if runs[0].device.type == "cpu":
+        return runs[0].nbytes < _BLOCK_BYTES
+    return sum(run.nbytes for run in runs) <= _DEVICE_BLOCK_BYTES
 
 
 def _follow_device(run: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:

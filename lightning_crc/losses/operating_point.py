@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from lightning_crc.arguments import check_choice
-from lightning_crc.functional.audit import audit_preds, labels_of_one_hot, read_labels
+from lightning_crc.functional.audit import labels_of_one_hot, read_labels
+from lightning_crc.functional.class_rows import audit_rows, count_in_rows, read_binary_labels, split_rows
 from lightning_crc.functional.grid import make_grid
-from lightning_crc.functional.limits import check_table_size, chunk_size
+from lightning_crc.functional.limits import check_table_size, counting_type
 from lightning_crc.functional.scores import class_log_odds, positive_score
 from lightning_crc.losses.base import CHECKS, Loss, check_num_classes, checked_classes, scale_of
 from lightning_crc.losses.description import Description, Rule
@@ -25,6 +26,11 @@ from lightning_crc.losses.table import Table
 _RULE_OF_TASK: dict[str, Rule] = {"binary": "binary", "multiclass": "multiclass", "multilabel": "multilabel"}
 _POINT = Description(point=True, default_method="proved", zero_one=True, monotone=False)
 _PREVALENCE = "It depends on how common positives are, so calibrate at the prevalence of use, not on balanced classes."
+
+# The working memory of `update`, in bytes.
+_BYTES_PER_SCORE = 12
+_SOFTMAX_BYTES_PER_SCORE = 28
+_SOFTMAX_BYTES_PER_EXAMPLE = 96
 
 
 def _checked_num_classes(task: str, num_classes: int | None, is_needed: bool) -> int | None:
@@ -116,33 +122,43 @@ class OperatingPointLoss(Loss):
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
         preds = preds.reshape(len(preds), -1)
         target = target.reshape(len(target), -1)
-        rows = max(1, chunk_size(preds.device) // preds.shape[1])
-        for scores, labels in zip(preds.split(rows), target.split(rows), strict=True):
+        bytes_per_row = _BYTES_PER_SCORE * preds.shape[1]
+        if self._takes_softmax(preds):
+            bytes_per_row = _SOFTMAX_BYTES_PER_EXAMPLE + _SOFTMAX_BYTES_PER_SCORE * preds.shape[1]
+        for scores, labels in split_rows(preds, target, bytes_per_row):
             yield self._measure_rows(scores.float(), labels)
+
+    def _takes_softmax(self, preds: Tensor) -> bool:
+        return self.from_logits and self.task != "multilabel" and preds.shape[1] > 1
 
     def _measure_rows(self, preds: Tensor, target: Tensor) -> Table:
         """Measure float32 outputs ``(N, C)`` and labels ``(N, 1)`` or ``(N, C)``."""
         width = preds.shape[1]
         if self.task == "multiclass":
-            if target.shape[1] > 1:
-                target = labels_of_one_hot(target[..., None], self.ignore_index)[..., 0]
-            classes, is_labelled, bad_labels, bad_label = read_labels(target, width, self.ignore_index)
-            labels = (classes == torch.arange(width, device=preds.device)).float()
+            labels, bad_labels, bad_label = self._read_classes(target, width)
         else:
-            labels, is_labelled, bad_labels, bad_label = read_labels(target, 2, self.ignore_index)
-        if is_labelled is not None:
-            labels = (labels + 1) * is_labelled - 1  # −1 where it is ignored.
-        nan, outside = audit_preds(preds)
+            labels, bad_labels, bad_label = read_binary_labels(target, self.ignore_index)
+        nan, outside = audit_rows(preds)
         return Table(
             nan=nan,
             outside=outside,
             bad_labels=bad_labels,
             bad_label=bad_label,
-            labelled=(labels >= 0).sum(1),
-            width=torch.full_like(bad_labels, width),
+            labelled=count_in_rows(labels >= 0),
+            width=torch.full_like(bad_labels, width, dtype=counting_type(width)),
             scores=self._class_scores(preds),
-            labels=labels.to(torch.int8),
+            labels=labels,
         )
+
+    def _read_classes(self, target: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Give what ``read_binary_labels`` does, for one class of ``width`` in each row, as a number or one-hot."""
+        if target.shape[1] > 1:
+            target = labels_of_one_hot(target[..., None], self.ignore_index)[..., 0]
+        classes, is_labelled, bad_labels, bad_label = read_labels(target, width, self.ignore_index)
+        labels = (classes == torch.arange(width, device=target.device)).view(torch.int8)
+        if is_labelled is not None:
+            labels.masked_fill_(is_labelled == 0, -1)
+        return labels, bad_labels, bad_label
 
     def _class_scores(self, preds: Tensor) -> Tensor:
         """Give the score that each threshold is compared with, as a copy, since the caller may reuse ``preds``."""
@@ -150,8 +166,8 @@ class OperatingPointLoss(Loss):
         scores = preds
         if self.task == "binary":
             scores = positive_score(preds, scale)[:, None]
-        elif self.task == "multiclass" and self.from_logits:
-            scores = class_log_odds(preds)
+        elif self._takes_softmax(preds):
+            return class_log_odds(preds)
         if scale == "probability":
             return scores.clamp(0, 1)
         return scores.clone()
