@@ -1,6 +1,9 @@
 """The package's one warning category and its error for stored records, which users filter and catch by these names."""
 
+import sys
 import warnings
+
+from lightning_crc.printing import printable
 
 
 class CalibrationWarning(UserWarning):
@@ -32,7 +35,7 @@ class CheckpointError(ValueError):
 
 def warn(message: str) -> None:
     """Raise a ``CalibrationWarning`` that points at the caller of the function that calls this."""
-    warnings.warn(message, CalibrationWarning, stacklevel=3)
+    warnings.warn(printable(message, sys.stderr), CalibrationWarning, stacklevel=3)
 
 
 def explain(error: BaseException) -> str:

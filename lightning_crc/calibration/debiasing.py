@@ -10,7 +10,8 @@ from lightning_crc.calibration.erm import FitRecord
 from lightning_crc.calibration.record import show
 from lightning_crc.drawing.groups import draw_biases
 from lightning_crc.exceptions import warn
-from lightning_crc.functional.limits import ROUNDING, in_float64
+from lightning_crc.functional.fallback import with_host_fallback
+from lightning_crc.functional.limits import ROUNDING
 from lightning_crc.losses.groups import one_per_example, read_groups
 
 if TYPE_CHECKING:
@@ -47,6 +48,11 @@ def _refuse_unusable(is_unusable: Tensor) -> None:
     count = int(is_unusable.sum())
     if count:
         raise ValueError(f"`preds` holds {count:,} values that are NaN or infinite. Check the model and its inputs.")
+
+
+@with_host_fallback
+def _far_outside_unit_range(preds: Tensor) -> bool:
+    return bool(((preds < -0.5) | (preds > 1.5)).any())
 
 
 def check_memberships(members: Tensor) -> None:
@@ -117,16 +123,22 @@ class Debiasing(FitRecord):
             they can leave [0, 1], and clipping them brings some bias back.
         """
         flat = one_per_example(preds, "preds")
-        values = in_float64(flat)
-        members = in_float64(read_groups(groups, self.group_names, values)[0])
-        self._check_known(members)
-        if self.unit_range and ((values < -0.5) | (values > 1.5)).any():
+        adjusted = self._corrected(flat, groups)
+        if self.unit_range and _far_outside_unit_range(flat):
             warn("The offsets were fitted on predictions in [0, 1], but `preds` goes far outside it. Are they logits?")
+        return adjusted.to(flat.device).reshape(getattr(preds, "shape", -1))
+
+    @with_host_fallback
+    def _corrected(self, preds: Tensor, groups: object) -> Tensor:
+        values = preds.double()
+        members = read_groups(groups, self.group_names, values)[0].double()
+        self._check_known(members)
         adjusted = to_link_scale(values, self.link, self.from_logits) + members @ members.new_tensor(self.offsets)
         if self.link == "logistic":
             adjusted = adjusted.sigmoid()
-        dtype = torch.float64 if flat.dtype == torch.float64 else torch.float32
-        return adjusted.to(dtype).to(flat.device).reshape(getattr(preds, "shape", -1))
+        if preds.dtype == torch.float64:
+            return adjusted
+        return adjusted.float()
 
     def plot(self, *, ax: "Axes | None" = None) -> tuple["Figure", "Axes"]:
         """Draw each group's bias before and after, as ``plots.group_bias`` does. Needs matplotlib.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
@@ -10,6 +11,7 @@ from lightning_crc.calibration.checks import Check, Verdict, failures, verdicts
 from lightning_crc.calibration.encoding import FORMAT_VERSION, check_version, damaged, decode, encode, too_new
 from lightning_crc.calibration.statement import Guarantee, Statement
 from lightning_crc.exceptions import CheckpointError
+from lightning_crc.printing import printable
 
 _KINDS: dict[str, type["Record"]] = {}
 
@@ -88,7 +90,8 @@ class Record:
         raise NotImplementedError
 
     def _describe(self, heading: str, *details: str) -> str:
-        return "\n".join([heading, self.statement, *details, *(f"Warning: {message}" for message in self.warnings)])
+        lines = [heading, self.statement, *details, *(f"Warning: {message}" for message in self.warnings)]
+        return printable("\n".join(lines), sys.stdout)
 
 
 def to_plain(record: Record) -> dict[str, Any]:
@@ -142,5 +145,5 @@ def show(value: float | tuple[float, ...] | None) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(show, value))})"
     if value is not None and 0.9999 < value < 1:
-        return f"1 − {1 - value:.3g}"
+        return f"1 - {1 - value:.3g}"
     return "None" if value is None else f"{value:.4g}"

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from lightning_crc.calibration.outputs import Place, scores_in
 from lightning_crc.exceptions import warn
+from lightning_crc.functional.fallback import attempt, has_float64, run_on_host, with_host_fallback
 from lightning_crc.functional.grid import Scale
 from lightning_crc.functional.limits import ROUNDING, chunk_size
 from lightning_crc.functional.scores import class_log_odds, flag, plainly_comparable, positive_score, top_prediction
@@ -36,6 +37,25 @@ def autocast_precision(device: torch.device | None) -> str | None:
 def _in_graph() -> bool:
     """Tell whether the code is being compiled, exported or traced."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def _decide_anywhere(work: Callable[[Tensor], Tensor], outputs: Tensor) -> Tensor:
+    """Decide on the device, or else on the host, from where the decisions go back. A graph cannot try both."""
+    if _in_graph():
+        return work(outputs)
+
+    def on_host() -> Tensor:
+        decisions = run_on_host(work, outputs)
+        if not isinstance(decisions, Tensor):  # A user's `decide` may give anything.
+            return decisions
+        return decisions.to(outputs.device)
+
+    return attempt(lambda: work(outputs), on_host)
+
+
+@with_host_fallback
+def _extremes(outputs: Tensor) -> list[float]:
+    return torch.stack([outputs.amin(), outputs.amax()]).tolist()
 
 
 def _axis_to_split(outputs: Tensor) -> int | None:
@@ -82,6 +102,16 @@ class DecisionRule(nn.Module):
 
     def forward(self, outputs: Tensor) -> Tensor:
         """Give bools, or for a selective rule the predicted labels with −1 to abstain."""
+        if _in_graph() and self._needs_host(outputs):
+            return self._in_any_layout(outputs.cpu()).to(outputs.device)
+        return _decide_anywhere(self._in_any_layout, outputs)
+
+    def _needs_host(self, outputs: Tensor) -> bool:
+        """Tell whether the rule may take a softmax, which is in float64, on a device without that."""
+        may_take_softmax = self.rule in ("multiclass", "selective", "binary") and self.scale == "log-odds"
+        return may_take_softmax and outputs.device.type != "cpu" and not has_float64(outputs.device)
+
+    def _in_any_layout(self, outputs: Tensor) -> Tensor:
         if self.class_dim == 1 or self.num_classes is None or outputs.ndim < 3:
             return self._in_parts(outputs)
         decisions = self._in_parts(outputs.movedim(self.class_dim, 1))
@@ -166,10 +196,10 @@ class DecisionRule(nn.Module):
         """Refuse NaN, and outputs on another scale than the one calibrated. This reads from the device."""
         if not outputs.numel():
             return
-        lowest, highest = torch.stack([outputs.amin(), outputs.amax()]).tolist()
+        lowest, highest = _extremes(outputs)
         if lowest != lowest:  # Any NaN makes the minimum NaN.
             raise ValueError(
-                f"`outputs` holds {int(outputs.isnan().sum()):,} NaN values. Check the model and its inputs."
+                f"`outputs` holds {int(outputs.cpu().isnan().sum()):,} NaN values. Check the model and its inputs."
             )
         in_unit_interval = lowest >= -ROUNDING and highest <= 1 + ROUNDING
         if self.scale == "probability" and not in_unit_interval:
@@ -183,6 +213,7 @@ class DecisionRule(nn.Module):
                 "If they are probabilities, pass the logits instead."
             )
 
+    @with_host_fallback
     def _unlikely_to_be_logits(self, outputs: Tensor) -> bool:
         """Tell whether values in [0, 1] are too many to lie there by chance, or sum to 1 over the classes."""
         if outputs.numel() >= _ENOUGH_TO_TELL_SCALE:
@@ -207,6 +238,9 @@ class TriageRule(nn.Module):
         self.rule_in.check_values(outputs)
 
     def forward(self, outputs: Tensor) -> Tensor:
+        return _decide_anywhere(self._answer, outputs)
+
+    def _answer(self, outputs: Tensor) -> Tensor:
         ruled_in = self.rule_in(outputs)
         no_or_unsure = -self.rule_out(outputs).long()
         answers = torch.where(ruled_in, 1, no_or_unsure)

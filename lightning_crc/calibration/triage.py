@@ -5,6 +5,7 @@ person. Users make a ``Triage`` themselves, and the module that applies it is ``
 """
 
 import ast
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -22,6 +23,7 @@ from lightning_crc.exceptions import warn
 from lightning_crc.losses.base import LOSSES, Loss, describe
 from lightning_crc.losses.gridded import measure_only_at
 from lightning_crc.losses.outcomes import Outcome
+from lightning_crc.printing import printable
 
 T = TypeVar("T")
 
@@ -180,7 +182,8 @@ class Triage:
         return TriageEvaluation(out_evaluation, in_evaluation, _as_per_class(unsure))
 
     def __repr__(self) -> str:
-        return f"Triage(rule_out={self.rule_out.name!r}, rule_in={self.rule_in.name!r})\n{self.statement}"
+        heading = f"Triage(rule_out={self.rule_out.name!r}, rule_in={self.rule_in.name!r})"
+        return printable(f"{heading}\n{self.statement}", sys.stdout)
 
     def _check_settings(self) -> None:
         for field, plural in _SHARED_FIELDS.items():

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lightning_crc.experiments.importing import allow_local_imports
+from lightning_crc.printing import SPELL_OUT
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
@@ -43,7 +44,7 @@ def main() -> None:
 
     matplotlib.use("agg")
     allow_local_imports()
-    _escape_unprintable_text()
+    _spell_out_unprintable_text()
     sys.argv[1:] = map(quoted, sys.argv[1:])
     debugging = os.environ.get(FULL_ERROR) == "1"
     exit_codes: list[int] = []  # One for each run of a sweep.
@@ -72,11 +73,11 @@ def _require_extra() -> None:
         )
 
 
-def _escape_unprintable_text() -> None:
-    """Keep a terminal that has no α or β from ending the run."""
+def _spell_out_unprintable_text() -> None:
+    """Write "alpha" and "beta" where the output has no α or β."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=SPELL_OUT)
 
 
 def _run_and_print(cfg: "DictConfig") -> int:

@@ -13,6 +13,7 @@ from lightning_crc.calibration.record import show
 from lightning_crc.calibration.statement import Guarantee, state
 from lightning_crc.fits.minimiser import FitFields, FitOptions, Minimiser, minimise
 from lightning_crc.fits.stability import Examples, sorted_examples
+from lightning_crc.functional.fallback import with_host_fallback
 from lightning_crc.functional.newton import ConvexRisk, merge_copies
 from lightning_crc.losses.inputs import as_tensor
 
@@ -21,6 +22,7 @@ Constant = float | Callable[..., Tensor | ArrayLike] | None
 
 
 @torch.inference_mode(False)
+@with_host_fallback
 def fit_erm(
     loss: Callable[..., Tensor],
     data: Examples,
@@ -92,7 +94,7 @@ def fit_erm(
         assumption = f"the loss is convex and {lipschitz:g}-Lipschitz for every possible example"
     else:
         guarantee = "estimated"
-        assumption = "β as estimated from them bounds the fit's instability"
+        assumption = "beta as estimated from them bounds the fit's instability"
     promise = f"On average over samples, {_claim(fields['beta'], gradient_bound, conservative)}"
     statement = state(guarantee, promise, f"{n:,} examples", ["new ones are like them (exchangeable)", assumption])
     return ERMFit(

@@ -198,8 +198,8 @@ def minimise(problem: Problem, device: torch.device, options: FitOptions, smooth
             )
         gamma = next_gamma
     raise ValueError(
-        f"The sample is too small for the conservative term: with n = {n:,}, γ grows without limit. Calibrate on more "
-        "examples, or lower `ridge`."
+        f"The sample is too small for the conservative term: with n = {n:,}, gamma grows without limit. Calibrate on "
+        "more examples, or lower `ridge`."
     )
 
 

@@ -19,8 +19,9 @@ from lightning_crc.calibration.statement import Statement, state
 from lightning_crc.exceptions import warn
 from lightning_crc.fits.minimiser import FitOptions, Problem, minimise, spanned
 from lightning_crc.functional.bootstrap import canonical_order
+from lightning_crc.functional.fallback import with_host_fallback
 from lightning_crc.functional.least_squares import LeastSquares
-from lightning_crc.functional.limits import TOLERANCE, in_float64
+from lightning_crc.functional.limits import TOLERANCE
 from lightning_crc.functional.logistic import LogisticOffsets
 from lightning_crc.functional.newton import ConvexRisk, merge_copies
 from lightning_crc.losses.groups import GroupRows
@@ -114,17 +115,26 @@ def debias(
         n_bootstrap=n_bootstrap,
         seed=seed,
     )
-    metric = GroupRows(group_names)
-    metric.update(preds, target, groups)
-    result = debias_quietly(table_of(metric), metric.group_names, options, progress)
+    table, names = _read_rows(preds, target, groups, group_names)
+    result = debias_quietly(table, names, options, progress)
     if result.warnings:
         warn("\n".join(result.warnings))
     return result
 
 
+@with_host_fallback
+def _read_rows(
+    preds: object, target: object, groups: object, group_names: Sequence[str] | None
+) -> tuple[Table, tuple[str, ...] | None]:
+    metric = GroupRows(group_names)
+    metric.update(preds, target, groups)
+    return table_of(metric), metric.group_names
+
+
+@with_host_fallback
 def checked_columns(table: Table, options: DebiasOptions) -> tuple[Tensor, Tensor, Tensor]:
     """Give the predictions on the link's scale, outcomes and memberships, refusing bad values."""
-    preds, target, members = (in_float64(table[name]) for name in ("preds", "target", "members"))
+    preds, target, members = (table[name].double() for name in ("preds", "target", "members"))
     check_memberships(members)
     if options.link == "logistic":
         _check_target((target >= 0) & (target <= 1), "in [0, 1]")
@@ -156,9 +166,10 @@ def _problem(table: Table, options: DebiasOptions) -> Problem:
 
 
 @torch.inference_mode(False)
+@with_host_fallback
 def debias_quietly(table: Table, names: tuple[str, ...] | None, options: DebiasOptions, progress: bool) -> Debiasing:
     """Fit the table of a ``GroupRows``, recording the warnings in the result without raising them."""
-    table = Table(**{name: in_float64(column) for name, column in table.columns.items()})
+    table = Table(**{name: column.double() for name, column in table.columns.items()})
     table = table.select(canonical_order(table.matrix()))
     problem = _problem(table, options)
     members = table["members"]

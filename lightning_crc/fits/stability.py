@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_crc.calibration.stability import Stability
 from lightning_crc.functional.bootstrap import canonical_order, mean_and_stderr
-from lightning_crc.functional.limits import in_float64
+from lightning_crc.functional.fallback import with_host_fallback
 from lightning_crc.functional.refit import refit_gaps
 from lightning_crc.losses.inputs import as_tensor
 from lightning_crc.methods.options import bootstrap_with_bar, check_sampling
@@ -43,14 +43,15 @@ def sorted_examples(data: Examples) -> tuple[tuple[Tensor, ...], Tensor]:
             "`data` must be a tensor, or a tuple of tensors, with one row for each of 2 or more examples, but the "
             f"shapes are {[tuple(part.shape) for part in parts]}."
         )
-    rows = torch.cat([in_float64(part.reshape(len(part), -1)) for part in parts], 1)
+    rows = torch.cat([part.reshape(len(part), -1).double() for part in parts], 1)
     missing = int(rows.isnan().sum())
     if missing:
         raise ValueError(f"`data` holds {missing:,} NaN values. Fill them in, or leave those examples out.")
     order = canonical_order(rows)
-    return tuple(part.to(rows.device)[order] for part in parts), rows[order]
+    return tuple(part[order] for part in parts), rows[order]
 
 
+@with_host_fallback
 def bootstrap_beta(
     algorithm: Callable[..., Fitted],
     loss: Callable[..., Tensor | ArrayLike],

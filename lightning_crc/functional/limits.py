@@ -2,6 +2,8 @@
 
 import torch
 
+from lightning_crc.functional.fallback import has_float64, host_stands_by, with_host_fallback
+
 TOLERANCE = 1e-9
 """Slack on a sum of losses, so that a risk that equals the level in exact arithmetic is feasible."""
 
@@ -15,7 +17,6 @@ _FEWEST_USEFUL_THRESHOLDS = 11
 
 CPU_CHUNK = 2**19
 ACCELERATOR_CHUNK = 2**24
-WITHOUT_FLOAT64 = ("mps",)
 
 
 def chunk_size(device: torch.device) -> int:
@@ -26,10 +27,10 @@ def chunk_size(device: torch.device) -> int:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    """Give float64, or float32 on a device without it."""
-    if device.type in WITHOUT_FLOAT64:
-        return torch.float32
-    return torch.float64
+    """Give float64, or float32 where the device lacks it and no caller would turn to the host."""
+    if device.type == "cpu" or torch.compiler.is_compiling() or host_stands_by() or has_float64(device):
+        return torch.float64
+    return torch.float32
 
 
 def counting_type(most: int) -> torch.dtype:
@@ -71,10 +72,9 @@ def _ways_to_shrink(examples: int, classes: int, thresholds: int, limit: int) ->
     return fixes
 
 
+@with_host_fallback
 def in_float64(values: torch.Tensor) -> torch.Tensor:
     """Give float64 values on their own device, or on the CPU where that device has no float64."""
-    if widest_float(values.device) != torch.float64:
-        values = values.cpu()
     return values.double()
 
 

@@ -5,7 +5,7 @@ whether they were given a loss or what one has computed.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lightning_crc.arguments import check_choice, check_whole_number
 from lightning_crc.exceptions import warn
+from lightning_crc.functional.fallback import attempt, run_on_host, to_host, with_host_fallback
 from lightning_crc.functional.grid import Scale
 from lightning_crc.losses import legacy
 from lightning_crc.losses.description import Description
@@ -115,6 +116,7 @@ class Loss(ExampleMetric):
     # Pickles of format 1 lack these two attributes.
     class_dim = 1
     scale: str | None = None
+    _is_on_host = False  # Whether the device has refused some work, so that the host measures and keeps the rows.
 
     def __init_subclass__(cls) -> None:
         """List a class that describes itself under its name, and give every loss a column for the ids of units."""
@@ -170,6 +172,24 @@ class Loss(ExampleMetric):
             >>> loss.compute().losses.tolist()  # One row, in which one of Ann's four pixels is missed at 0.5.
             [[0.0, 0.25]]
         """
+        if self._is_on_host:
+            run_on_host(self._add_batch, preds, target, unit)
+            return
+        # The lists are copied, since adding rows may join or pool the earlier ones in place.
+        earlier_runs = {name: list(runs) for name, runs in self._runs_by_column().items()}
+        earlier_rows = self._seen
+
+        def again_on_host() -> None:
+            self._set_runs(earlier_runs)
+            self._seen = earlier_rows
+            with self._undone_on_error():
+                self._set_runs(to_host(earlier_runs))
+                run_on_host(self._add_batch, preds, target, unit)
+            self._is_on_host = True
+
+        attempt(lambda: self._add_batch(preds, target, unit), again_on_host)
+
+    def _add_batch(self, preds: object, target: object, unit: object) -> None:
         batches = self._read(preds, target)
         examples = sum(len(scores) for scores, _ in batches)
         ids = None if unit is None else read_units(unit, examples)
@@ -185,6 +205,35 @@ class Loss(ExampleMetric):
                 start += len(table)
                 tables.append(self._to_keep(table))
         self._append(tables)
+
+    def _keep_on_host(self, runs_by_column: dict[str, list[Tensor]]) -> None:
+        """Hold these rows on the host, and all later ones until the loss is moved."""
+        self._set_runs(to_host(runs_by_column))
+        self._is_on_host = True
+
+    def _append(self, tables: Sequence[Table]) -> None:
+        if self._is_on_host:  # `forward` and `merge_state` bring rows that may still be on the device.
+            self._keep_on_host(self._runs_by_column())
+            tables = [to_host(table) for table in tables]
+        super()._append(tables)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "Loss":
+        """Follow a move, but leave the rows on the host if the new device cannot hold them as they are."""
+        runs = self._runs_by_column()
+        move = super()._apply
+        self._forward_cache = None  # The last batch's outcome, which the device may not be able to hold either.
+
+        def with_rows() -> None:
+            move(fn, *args, **kwargs)
+            self._is_on_host = self._is_on_host and all(run.is_cpu for run in self.rows)
+
+        def without_rows() -> None:
+            self._set_runs({})
+            move(fn, *args, **kwargs)
+            self._keep_on_host(runs)
+
+        attempt(with_rows, without_rows)
+        return self
 
     def compute(self) -> Any:
         """Give the results of all examples so far. An example whose every item is ignored is left out.
@@ -205,7 +254,7 @@ class Loss(ExampleMetric):
             >>> loss.compute().losses.shape  # Examples, and thresholds of the default grid.
             torch.Size([2, 1027])
         """
-        outcome = build_outcome(self, table_of(self))
+        outcome = _outcome_so_far(self)
         for message in describe_outcome(outcome).warnings:
             warn(message)
         return outcome
@@ -328,6 +377,16 @@ def describe(source: Loss | Outcome) -> Description:
     return describe_outcome(source)
 
 
+def _outcome_so_far(loss: Loss) -> Outcome:
+    """Build the outcome of all the rows that a loss holds."""
+
+    def on_host() -> Outcome:
+        return run_on_host(lambda: build_outcome(loss, to_host(table_of(loss))))
+
+    return attempt(lambda: build_outcome(loss, table_of(loss)), on_host)
+
+
+@with_host_fallback
 def build_outcome(loss: Loss, table: Table) -> Outcome:
     """Check the rows of all examples and build their result, with its warnings recorded and not yet raised."""
     warnings = loss._review(table) if loss.validate_args else []
@@ -344,7 +403,7 @@ def outcome_of(source: Loss | Outcome) -> Outcome:
     """Give the outcomes of a loss, or check again those that were passed, since they can be changed in place."""
     if isinstance(source, Loss):
         with source.sync_context(dist_sync_fn=source.dist_sync_fn, should_sync=source.sync_on_compute):
-            return build_outcome(source, table_of(source))
+            return _outcome_so_far(source)
     if not isinstance(source, Outcome):
         raise ValueError(
             "`source` must be an updated loss, a `LossCurves` or a `SelectiveOutcomes`, but it is a "

@@ -4,8 +4,9 @@ The functions at the end are how the rest of the package asks an outcome about i
 name the two classes in this module, so they stay here.
 """
 
+import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple
@@ -17,8 +18,9 @@ from torch import Tensor
 
 from lightning_crc.arguments import check_choice
 from lightning_crc.functional.bootstrap import mean_and_stderr
+from lightning_crc.functional.fallback import attempt, run_on_host, to_host, with_host_fallback
 from lightning_crc.functional.grid import SafeEnd, Scale, cuts_match, to_cuts, to_thresholds
-from lightning_crc.functional.limits import ROUNDING, check_table_size, in_float64, widest_float
+from lightning_crc.functional.limits import ROUNDING, check_table_size, in_float64
 from lightning_crc.functional.scores import flag
 from lightning_crc.functional.selective import Ranking, rank
 from lightning_crc.losses import legacy
@@ -34,13 +36,12 @@ from lightning_crc.losses.result import (
     RowCounts,
     RowLosses,
     Rows,
-    as_rows,
     count_units,
     one_for_each_class,
     rows_of,
     units_on_host,
 )
-from lightning_crc.losses.scored import ScoredLabels
+from lightning_crc.losses.scored import ScoredLabels, rows_beside
 from lightning_crc.losses.table import Table
 from lightning_crc.losses.units import mean_by, pool, rate, read_units, sum_by
 
@@ -53,6 +54,29 @@ MARKS = (*LANDMARKS, *COUNTS, "items", "positives", "present")
 # Pickles of format 1 name this class, and their losses by name alone.
 Origin = SimpleNamespace
 BUILT_IN: dict[str, Description] = {}
+
+
+@to_host.register
+def _table_to_host(table: Table) -> Table:
+    return Table(**to_host(table.columns))
+
+
+@to_host.register
+def _outcome_to_host(outcome: Result) -> Result:
+    moved = copy.copy(outcome)
+    vars(moved).update(to_host(vars(outcome)))
+    return moved
+
+
+def _settle_anywhere(outcome: Result, settle: Callable[..., None], *args: object) -> None:
+    """Check and convert a new outcome's fields, which all go to the host if their device refuses."""
+    given = dict(vars(outcome))
+
+    def on_host() -> None:
+        vars(outcome).update(to_host(given))
+        run_on_host(settle, *args)
+
+    attempt(lambda: settle(*args), on_host)
 
 
 class _Format1Result(Result):
@@ -116,8 +140,11 @@ class LossCurves(_Format1Result):
     _description: Description | None = field(default=None, repr=False)
 
     def __post_init__(self, unit: object) -> None:
-        losses = as_tensor(self.losses, "losses")
-        self.losses = losses.to(widest_float(losses.device))
+        _settle_anywhere(self, self._settle, unit)
+
+    def _settle(self, unit: object) -> None:
+        losses = as_tensor(self.losses, "losses").double()
+        self.losses = losses
         thresholds = as_tensor(self.thresholds, "thresholds").cpu().double()
         self._check_table(thresholds)
         check_choice("safe_end", self.safe_end, ("last", "first", None))
@@ -133,6 +160,7 @@ class LossCurves(_Format1Result):
         if unit is not None:
             self._pool(read_units(unit, len(losses), losses.device))
 
+    @with_host_fallback
     def select(self, index: int | Rows) -> "LossCurves":
         """Take some of the rows, as for a split into calibration and test data.
 
@@ -146,7 +174,7 @@ class LossCurves(_Format1Result):
             >>> LossCurves([0.5, 1.0], [[0.25, 0.0], [1.0, 0.0]]).select([1]).losses.tolist()
             [[1.0, 0.0]]
         """
-        rows = as_rows(index)
+        rows = rows_beside(index, self.losses)
         return replace(
             self,
             losses=self.losses[rows],
@@ -285,7 +313,7 @@ def classes_of(curves: LossCurves) -> Iterator[ClassCurves]:
         losses = table[rows, index]
         if not len(losses) and not loss.skips_empty and loss.controls(index):
             raise ValueError(f"Class {index} is ignored in every example. Label it in some, or leave its channel out.")
-        yield ClassCurves(in_float64(losses), curves._landmarks_of((rows, index)))
+        yield ClassCurves(losses.double(), curves._landmarks_of((rows, index)))
 
 
 def mean_losses(curves: LossCurves, keep: NDArray | None = None) -> NDArray:
@@ -343,6 +371,9 @@ class SelectiveOutcomes(_Format1Result):
     _description: Description | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        _settle_anywhere(self, self._settle)
+
+    def _settle(self) -> None:
         confidence = as_tensor(self.confidence, "confidence")
         correct = as_tensor(self.correct, "correct", confidence.device)
         if confidence.ndim != 1 or correct.shape != confidence.shape:
@@ -364,6 +395,7 @@ class SelectiveOutcomes(_Format1Result):
         """The scale on which confidences are compared."""
         return "probability" if self.log_odds is None else "log-odds"
 
+    @with_host_fallback
     def select(self, index: int | Rows) -> "SelectiveOutcomes":
         """Take some of the examples, as for a split into calibration and test data.
 
@@ -377,7 +409,7 @@ class SelectiveOutcomes(_Format1Result):
             >>> SelectiveOutcomes([0.9, 0.6, 0.8], [1, 0, 1]).select(slice(1, None)).correct.tolist()
             [False, True]
         """
-        rows = as_rows(index)
+        rows = rows_beside(index, self.confidence)
         return replace(
             self,
             confidence=self.confidence[rows],
@@ -443,8 +475,8 @@ class SelectiveOutcomes(_Format1Result):
 
 
 def _checked_confidence(confidence: Tensor) -> Tensor:
-    """Give probabilities in the widest type, forgiving what rounding has put just outside [0, 1]."""
-    confidence = confidence.to(widest_float(confidence.device))
+    """Give probabilities in float64, forgiving what rounding has put just outside [0, 1]."""
+    confidence = confidence.double()
     nearly_inside = (confidence >= -ROUNDING) & (confidence <= 1 + ROUNDING)
     confidence = torch.where(nearly_inside, confidence.clamp(0, 1), confidence)
     _check_unit_interval("`confidence`", confidence, "Pass the probability of the predicted label.")
@@ -460,6 +492,7 @@ def _checked_correct(correct: Tensor) -> Tensor:
     return correct.bool()
 
 
+@with_host_fallback
 def ranking_of(outcomes: SelectiveOutcomes) -> Ranking:
     """Sort the examples by confidence, on a device that has float64."""
     device = in_float64(outcomes.confidence[:0]).device
@@ -474,6 +507,7 @@ def describe_outcome(outcome: Result) -> Description:
     return outcome._describe()
 
 
+@with_host_fallback
 def count_rows(outcome: Result) -> RowCounts:
     """Give the numbers of units and of examples, and refuse an outcome in which none is left."""
     counts = outcome._count_rows()
@@ -487,6 +521,7 @@ def is_by_class(outcome: Result) -> bool:
     return outcome._is_by_class()
 
 
+@with_host_fallback
 def risks_at(outcome: Result, rule: FixedRule) -> list[ClassRisk]:
     """Give the risk and the costs of a rule, for each class."""
     if rule.abstains != outcome._abstains:
@@ -494,16 +529,19 @@ def risks_at(outcome: Result, rule: FixedRule) -> list[ClassRisk]:
     return outcome._risks_at(rule)
 
 
+@with_host_fallback
 def risk_curves(outcome: Result) -> RiskCurves:
     """Give the risk against the threshold, for a plot."""
     return outcome._risk_curves()
 
 
+@with_host_fallback
 def row_losses_at(outcome: Result, class_index: int, cut: float) -> RowLosses:
     """Give each row's loss for one class, and how bad it is, at a cut on the outcome's own scale."""
     return outcome._row_losses_at(class_index, cut)
 
 
+@with_host_fallback
 def answers_at(outcome: Result, cut: float) -> Answers | None:
     """Give the answers at a cut on the outcome's own scale, or None if its rules never abstain."""
     return outcome._answers_at(cut)

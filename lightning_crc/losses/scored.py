@@ -6,12 +6,13 @@ The losses of ``operating_point.py`` build them, and ``methods/point_samples.py`
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from lightning_crc.functional.fallback import with_host_fallback
 from lightning_crc.functional.grid import Scale, to_cuts, to_thresholds
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.result import (
@@ -33,6 +34,13 @@ from lightning_crc.losses.units import rate
 _CLASSES_AT_ONCE = 32
 _PLOTTED_CUTS = 200
 _SCORES_FOR_QUANTILES = 10**6
+
+
+def rows_beside(index: int | Rows, column: Tensor) -> Any:
+    """Give an index that a column takes, even if the column had to go to the host and the index is on the device."""
+    if isinstance(index, Tensor) and column.is_cpu:
+        return index.cpu()
+    return as_rows(index)
 
 
 @dataclass(eq=False)
@@ -62,6 +70,7 @@ class ScoredLabels(Result):
         """The scale of ``scores``."""
         return self._description.scale
 
+    @with_host_fallback
     def select(self, index: int | Rows) -> "ScoredLabels":
         """Take some of the examples, as for a split into calibration and test data.
 
@@ -71,7 +80,7 @@ class ScoredLabels(Result):
         Returns:
             A new ``ScoredLabels`` of those examples.
         """
-        rows = as_rows(index)
+        rows = rows_beside(index, self.scores)
         return replace(self, scores=self.scores[rows], labels=self.labels[rows], unit=rows_of(self.unit, rows))
 
     def _describe(self) -> Description:

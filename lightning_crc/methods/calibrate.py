@@ -6,6 +6,7 @@ from dataclasses import replace
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.exceptions import warn
+from lightning_crc.functional.fallback import with_host_fallback
 from lightning_crc.losses.base import Loss, outcome_of
 from lightning_crc.losses.class_values import PerClass, join_classes
 from lightning_crc.losses.cost import join_figures
@@ -88,6 +89,7 @@ def calibrate(
     return calibration
 
 
+@with_host_fallback
 def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Calibration:
     """Calibrate, recording the warnings in the result without raising them."""
     rows = count_rows(outcome)
@@ -228,7 +230,7 @@ def _too_few(method: Method, count: str) -> str:
     effect = "flags everything" if loss.safe_end == "first" else f"{loss.verb}s nothing"
     return (
         f"There are too few {loss.counted}{loss.unit}s{count}, so the rule is the safe end and {effect}. "
-        f"At α = {method.alpha:g}, `method={method.name!r}` needs at least {method.fewest():,}. Add some, "
+        f"At alpha = {method.alpha:g}, `method={method.name!r}` needs at least {method.fewest():,}. Add some, "
         "or raise `alpha`."
     )
 

@@ -90,7 +90,7 @@ class CRC(BetaMethod):
         room = self.alpha if self.lowers_level else 1 - self.alpha
         if beta.value >= room:
             raise ValueError(
-                f"The sample is too small for the {self.beta_source} bound: with n = {n:,} it gives β = "
+                f"The sample is too small for the {self.beta_source} bound: with n = {n:,} it gives beta = "
                 f"{beta.value:.4g}, and `method={self.name!r}` needs less than {room:.4g}. Use more "
                 f"examples{other_fix}, or another `beta` or `method`."
             )
@@ -113,8 +113,8 @@ class CRC(BetaMethod):
             return []
         among = "" if choice.acceptance is None else " among the accepted"
         return [
-            f"The bootstrap's β = {beta:.3g}{among} is {beta / self.alpha:.0%} of α. The rule is unstable on this "
-            f"data, and its true risk may be above the bound. For a proof, use the method {proofs}."
+            f"The bootstrap's beta = {beta:.3g}{among} is {beta / self.alpha:.0%} of alpha. The rule is unstable on "
+            f"this data, and its true risk may be above the bound. For a proof, use the method {proofs}."
         ]
 
 

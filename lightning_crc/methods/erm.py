@@ -27,7 +27,7 @@ class LeastRisk(BetaMethod):
         choice = sample.choice(int(least_risk(sample.sums)), beta)
         if choice.risk + beta.value > self.alpha:
             choice.warnings.append(
-                f"The best threshold has a mean loss of {choice.risk:.4g}, which with β is above "
+                f"The best threshold has a mean loss of {choice.risk:.4g}, which with beta is above "
                 f"`alpha={self.alpha:g}`. No threshold of this model reaches that target."
             )
         return choice

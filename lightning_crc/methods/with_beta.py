@@ -16,10 +16,10 @@ from lightning_crc.methods.options import Options
 
 # Each β that the statement must name as a condition. The discretisation bound is a theorem, and needs none.
 _ASSUMED_BETAS = {
-    "bootstrap": "the bootstrap's β",
-    "lipschitz": "the Lipschitz bound β, whose conditions were checked on this sample only,",
-    "selective": "the bound β from the bootstrap's E K",
-    "user": "the β you gave",
+    "bootstrap": "the bootstrap's beta",
+    "lipschitz": "the Lipschitz bound beta, whose conditions were checked on this sample only,",
+    "selective": "the bound beta from the bootstrap's E K",
+    "user": "the beta you gave",
 }
 _USUAL_ALPHA = 0.1
 
@@ -64,7 +64,7 @@ class BetaMethod(Method):
             conditions.append("your algorithm ignores the order of the examples")
         stability = f"{_ASSUMED_BETAS[self.beta_source]} bounds the rule's instability"
         if self.lowers_level:
-            stability += " at the lowered level α − β"
+            stability += " at the lowered level alpha - beta"
         return [*conditions, stability]
 
     def warnings_about(self, choice: Choice, proofs: str) -> list[str]:

@@ -133,7 +133,7 @@ def test_the_bootstrap_is_not_enough_on_a_plateau():
     for method, risk in {"crc": 0.160, "crc-c": 0.114, "certified": 0.048}.items():
         assert results[method].risk == pytest.approx(risk, abs=0.001 + 3 * results[method].stderr)
     assert not holds(results["crc-c"], "crc-c", 0.1)
-    with pytest.warns(CalibrationWarning, match=r"% of α.*'certified' or 'ltt'"):
+    with pytest.warns(CalibrationWarning, match=r"% of alpha.*'certified' or 'ltt'"):
         calibrate(data.hard_curves(data.HARD_RISKS["plateau"], 100, np.random.default_rng(0)), 0.1)
 
 
@@ -161,8 +161,8 @@ def test_selective_learn_then_test_holds_where_crc_fails(procedure):
 @pytest.mark.parametrize(
     ("options", "guarantee", "words"),
     [
-        ({}, "estimated", r"\(Estimated, not proved.*exchangeable.*bootstrap's β.*lowered level"),
-        ({"method": "crc", "beta": 0.02}, "estimated", r"at most 0.32.*the β you gave"),
+        ({}, "estimated", r"\(Estimated, not proved.*exchangeable.*bootstrap's beta.*lowered level"),
+        ({"method": "crc", "beta": 0.02}, "estimated", r"at most 0.32.*the beta you gave"),
         ({"method": "erm"}, "estimated", r"above the best threshold's. \(Estimated"),
         ({"method": "proved"}, "proved", r"\(Proved.*exchangeable.*zero loss at the safe end"),
         ({"method": "monotone"}, "proved", r"\(Proved.*exchangeable.*no example's loss rises"),

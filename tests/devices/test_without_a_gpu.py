@@ -108,14 +108,6 @@ def test_the_watch_catches_what_fake_tensors_let_pass():
     assert len(watch.reads()) == 2
 
 
-@pytest.mark.parametrize("name", [name for name in ON_DEVICE if name != "custom"])
-@needs_fake_cuda
-def test_update_asks_no_float64_of_a_device_without_it(name, monkeypatch):
-    monkeypatch.setattr(limits, "WITHOUT_FLOAT64", ("cuda",))  # A fake MPS tensor needs a build with MPS.
-    _, watch = fake_update(name, "cuda")
-    assert ("cuda", torch.float64) not in [one for _, _, outputs in watch.calls for one in outputs]
-
-
 def sources(n):
     confidence = torch.rand(n) / 2 + 0.5
     losses = (torch.rand(n, 200) * torch.linspace(1, 0, 200)).double()

@@ -4,6 +4,7 @@ import base64
 import csv
 import io
 import math
+import sys
 import textwrap
 from dataclasses import dataclass, field
 from importlib import resources
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 
 from lightning_crc.drawing.canvas import pyplot
 from lightning_crc.experiments.finished_run import REPORT, RESULTS
+from lightning_crc.printing import printable
 
 Row = dict[str, object]
 """One row of a table, as values by their column's heading."""
@@ -38,7 +40,8 @@ class Section:
 
     def to_text(self) -> str:
         """Align the columns. A single row is turned on its side, with a line for each heading."""
-        cells = self.cells()
+        # A symbol that is spelled out is wider, so that comes before aligning.
+        cells = [[printable(cell, sys.stdout) for cell in row] for row in self.cells()]
         if len(self.rows) == 1:
             cells = [list(pair) for pair in zip(*cells, strict=True)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
