@@ -3,7 +3,7 @@ DEVICE ?= cpu
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test bench limits validity studies
+.PHONY: demo test bench gpu-check limits validity studies
 
 demo: $(READY)
 	$(BIN)/lightning-crc
@@ -14,9 +14,16 @@ test: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --device second
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks --device $(DEVICE)
+
+# The first line spares a machine without a GPU the minutes of installing.
+gpu-check:
+	@test -e $(READY) || command -v nvidia-smi >/dev/null || { echo "No GPU found: nvidia-smi is not installed."; exit 1; }
+	@$(MAKE) --no-print-directory --silent $(READY)
+	@$(BIN)/python -m benchmarks.gpu_check
 
 limits: $(READY)
 	$(BIN)/python -m benchmarks.limits

@@ -8,6 +8,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from lightning_crc import CalibrationWarning
+from tests.devices.tier import Tier
 
 settings.register_profile(
     "seeded", derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -15,6 +16,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        choices=["second", "cuda"],
+        help="run the callback, measuring, loss and deployment tests on the simulated second device, or on a GPU",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("device"):
+        config.pluginmanager.register(Tier(config))
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,7 @@ from lightning_crc import (
     debias,
     load_calibration,
 )
+from tests.devices import placement
 
 KEY = "conformal_risk_control"
 
@@ -70,9 +71,7 @@ class Model(Network, pl.LightningModule):
 
 def trainer(folder, callbacks, package=pl, **settings):
     defaults = {"max_epochs": 3, "logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    return package.Trainer(
-        default_root_dir=folder, accelerator="cpu", callbacks=list(callbacks), **(defaults | settings)
-    )
+    return placement.trainer(package, default_root_dir=folder, callbacks=list(callbacks), **(defaults | settings))
 
 
 def essence(record):

@@ -19,9 +19,9 @@ import types
 import weakref
 
 import torch
-from lightning.pytorch.accelerators import Accelerator
-from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.utils import backend_registration
+
+from tests.devices.second_trainer import trainer_arguments
 
 __all__ = ["DEVICE", "lacking", "memory", "trainer_arguments", "waits"]
 
@@ -54,6 +54,7 @@ class Waits:
 memory = Memory()
 waits = Waits()
 _lacked = []
+_statistics = {"allocation.all.allocated": 0}
 _generator = torch.Generator()
 
 
@@ -73,6 +74,7 @@ def _device_module():
     module.manual_seed = module.manual_seed_all = _seed
     module.get_rng_state = lambda device=None: _generator.get_state()
     module.set_rng_state = lambda state, device=None: _generator.set_state(state)
+    module.memory_stats = lambda device=None: dict(_statistics)
     module.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
     return module
 
@@ -92,6 +94,7 @@ def _storage_on_device(block):
     size = block.nbytes()
     storage = torch._C._construct_storage_from_data_pointer(block.data_ptr(), DEVICE, size)
     storage.block = block
+    _statistics["allocation.all.allocated"] += 1
     memory.live += size
     memory.peak = max(memory.peak, memory.live)
     weakref.finalize(storage, _release, size).atexit = False
@@ -286,7 +289,32 @@ def _register_kernels():
     return set(kernels), (library, others)
 
 
-_registered, _libraries = _register_kernels()  # A library's kernels last as long as it does.
+def _run_autocast(operation, dtype, /, *args, **kwargs):
+    dtype = dtype or torch.get_autocast_dtype(DEVICE.type)
+
+    def cast(value):
+        is_eligible = isinstance(value, torch.Tensor) and value.is_floating_point() and value.dtype != torch.float64
+        return value.to(dtype) if is_eligible else value
+
+    with torch.autocast(DEVICE.type, enabled=False):
+        return operation(*map(cast, args), **kwargs)
+
+
+def _register_autocast():
+    """Under autocast, products take the lower precision and the usual training losses take float32."""
+    products = [aten.linear, aten.matmul, aten.mm, aten.bmm, aten.addmm, aten.conv1d, aten.conv2d, aten.conv3d]
+    losses = [aten.binary_cross_entropy_with_logits, aten.cross_entropy_loss, aten.mse_loss]
+    library = torch.library.Library("aten", "IMPL")
+    for packet, dtype in (dict.fromkeys(products) | dict.fromkeys(losses, torch.float32)).items():
+        library.impl(packet.default, functools.partial(_run_autocast, packet.default, dtype), "AutocastPrivateUse1")
+    others = torch.library.Library("_", "IMPL")
+    others.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+    return library, others
+
+
+# A library's kernels last as long as it does.
+_registered, _libraries = _register_kernels()
+_autocast_libraries = _register_autocast()
 
 
 # Loading and deep copies ask for a bare storage, which a backend written in Python cannot allocate.
@@ -331,38 +359,3 @@ def lacking(*dtypes_or_operation_names):
             yield
         finally:
             del _lacked[before:]
-
-
-class SecondAccelerator(Accelerator):
-    """What Lightning needs to know of the device."""
-
-    def setup_device(self, device):
-        """Nothing has to be selected, since there is one device."""
-
-    def teardown(self):
-        """Nothing is cached on the device."""
-
-    @staticmethod
-    def parse_devices(devices):
-        return 1
-
-    @staticmethod
-    def get_parallel_devices(devices):
-        return [DEVICE]
-
-    @staticmethod
-    def auto_device_count():
-        return 1
-
-    @staticmethod
-    def is_available():
-        return True
-
-    @staticmethod
-    def name():
-        return DEVICE.type
-
-
-def trainer_arguments():
-    """Give the arguments with which one `Trainer` runs on the device."""
-    return {"accelerator": SecondAccelerator(), "strategy": SingleDeviceStrategy(DEVICE)}

@@ -199,9 +199,8 @@ def test_lesions_of_several_classes_decide_as_predict_does(class_dim):
 def test_many_classes_over_epochs_give_one_summary(tmp_path):
     class Classes(Segmenter):
         def validation_step(self, batch, batch_idx):
-            return self(batch[0]).expand(-1, 11, -1, -1) + torch.arange(11)[:, None, None], batch[1].expand(
-                -1, 11, -1, -1
-            )
+            shifts = torch.arange(11, device=self.device)[:, None, None]
+            return self(batch[0]).expand(-1, 11, -1, -1) + shifts, batch[1].expand(-1, 11, -1, -1)
 
     images, target = torch.randn(40, 1, 6, 6), (torch.rand(40, 1, 6, 6) < 0.3).float()
     callback = crc.ConformalRiskControl(crc.FDRLoss("multilabel", num_classes=11), 0.1, n_bootstrap=20)

@@ -73,6 +73,7 @@ def test_predict_works_in_parts(kind, make, monkeypatch):
     rule = crc.calibrate(kind()(preds, target), 0.1, method="proved")
     expected = rule.predict(preds)
     monkeypatch.setattr(limits, "CPU_CHUNK", 10)
+    monkeypatch.setattr(limits, "ACCELERATOR_CHUNK", 10)
     with Largest() as largest:
         assert torch.equal(rule.predict(preds), expected)
     assert 0 < largest.size <= 10

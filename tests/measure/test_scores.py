@@ -70,7 +70,7 @@ def test_a_step_that_scales_its_input_is_followed_and_said_once(call, tmp_path):
         mirrored,
         lambda m, batch: halves(m.net, batch),
         lambda m, batch: m.average(batch[0]),
-        lambda m, batch: m.hidden[0](batch[0]),
+        lambda m, batch: m.hidden[0].to(m.device)(batch[0]),
     ],
 )
 def test_other_scores_than_forwards_are_approximate_from_the_start(scores, sanity, tmp_path):
@@ -162,7 +162,7 @@ def test_a_copy_made_inside_the_step_is_its_own_model(tmp_path):
         return module(batch[0])
 
     validate(tmp_path, with_scores(scores))
-    copies[0].weight = torch.nn.Parameter(torch.zeros(1, 1, 3, 3))
+    copies[0].cpu().weight = torch.nn.Parameter(torch.zeros(1, 1, 3, 3))
     with torch.no_grad():
         assert not copies[0](IMAGES).any()
 

@@ -182,6 +182,12 @@ def test_random_numbers_follow_the_seed_and_the_state():
     assert torch.rand(4, device=DEVICE).tolist() == first
 
 
+def test_autocast_lowers_the_precision_of_products_alone():
+    values = torch.ones(2, 2, device=DEVICE)
+    with torch.autocast(DEVICE.type, torch.bfloat16):
+        assert ((values @ values).dtype, (values + values).dtype) == (torch.bfloat16, torch.float32)
+
+
 def test_a_trainer_trains_there_and_brings_the_model_back(tmp_path):
     class Model(BoringModel):
         def on_train_batch_end(self, outputs, batch, index):
