@@ -147,7 +147,10 @@ class ExampleMetric(Metric):
             tables = self._reconciled(tables, layouts)
         for table in tables:
             for name, column in table.columns.items():
-                columns[name].append(column)
+                runs = columns[name]
+                if runs and runs[-1].device != column.device:  # Rows that were loaded or merged follow the newest.
+                    runs[:] = [run.to(column.device) for run in runs]
+                runs.append(column)
             self._seen += len(table)
             _join_last_runs([runs for runs in columns.values() if runs])
 
