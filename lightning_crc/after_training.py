@@ -43,6 +43,7 @@ def calibrate_model(
     extract: Extract | None = None,
     target: BatchKey | None = None,
     unit: BatchKey | None = None,
+    output: str | int | None = None,
     datamodule: LightningDataModule | None = None,
     progress: bool = True,
     **options: Unpack[OptionKeywords],
@@ -62,6 +63,8 @@ def calibrate_model(
         extract: A function of ``(model, batch, None)`` that gives ``(preds, target)``, in place of the step.
         target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
         unit: The same for the id of each example's unit, such as its patient.
+        output: The key or index of the scores in the model's output, where it has several heads. ``predict`` and
+            ``wrap`` follow it.
         datamodule: The data module whose batch transfer hooks to apply.
         progress: Whether to show progress bars.
         options: The other options of ``calibrate``.
@@ -83,7 +86,7 @@ def calibrate_model(
     checked_options = Options(alpha=alpha, **options)
     description = describe(metric) if unit is None else describe(metric).by_unit()
     method_for(description, checked_options)  # A method that does not fit is refused before the long pass.
-    reader = BatchReader(("preds", "target"), extract, target, unit)
+    reader = BatchReader(("preds", "target"), extract, target, unit, output)
 
     is_validation_data = False
     source: object = dataloader

@@ -52,6 +52,15 @@ _REASON_AND_FIX = {
         "validation computes other scores than the module does outside of it, where they were measured",
         f"Look for dropout left on, or state set in an `on_validation_*` hook. {_PREPARED_BEFOREHAND}",
     ),
+    Mismatch.RIVAL_HEAD: (
+        "the model's $taken was taken as the scores, though $other could be too",
+        "Say which, with `output=$other` or `output=$taken`.",
+    ),
+    Mismatch.FORWARD_CHANGES_SCORES: (
+        "the step returns the scores of $network, which `forward` changes, so the threshold does not fit `model(x)`",
+        "Return `self(x)` from the step. Or keep these scores: pass `extract=`, a function of (module, batch, outputs) "
+        "that gives them with the labels, and deploy with `calibration.wrap(model, scores=...)`.",
+    ),
     Mismatch.HOOKS_NOT_RUN: (
         "the data module of the model's Trainer prepares its batches in hooks that were not run",
         "Pass it as `datamodule=`.",

@@ -82,6 +82,11 @@ class Record:
         """Give the fields that a record of format 1 lacks."""
         return {}
 
+    @staticmethod
+    def _added_in_format_3() -> dict[str, object]:
+        """Give the fields that a record of format 2 lacks."""
+        return {"check_results": [], "statement_parts": None}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(self._added_in_format_2(state) | state)
 
@@ -120,7 +125,7 @@ def _migrated(fields: dict[str, Any], kind: type[Record], version: int) -> dict[
     if version < 2:
         fields = kind._added_in_format_2(fields) | fields
     if version < 3:
-        fields = {"check_results": [], "statement_parts": None} | fields
+        fields = kind._added_in_format_3() | fields
     return fields
 
 

@@ -80,6 +80,7 @@ class Calibration(Record):
         scores_from: ``"step"`` where the step or ``extract`` gave other scores than ``forward`` does.
         scores_at: The keys and positions that lead to the scores in what the model returns, where they are known.
         precision: The Trainer's precision while the scores were measured, where it is known.
+        score_sizes: The smallest and the largest shape of one example's scores, where they are known.
 
     Example:
         >>> import torch
@@ -130,10 +131,15 @@ class Calibration(Record):
     scores_from: Literal["forward", "step"] | None = field(default=None, compare=False)
     scores_at: tuple[str | int, ...] | None = field(default=None, compare=False)
     precision: str | None = field(default=None, compare=False)
+    score_sizes: tuple[tuple[int, ...], ...] | None = field(default=None, compare=False)
     _decide: Decide | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         vars(self)["n_examples"] = self.n_examples or self.n
+
+    @staticmethod
+    def _added_in_format_3() -> dict[str, object]:
+        return Record._added_in_format_3() | {"score_sizes": None}
 
     @staticmethod
     def _added_in_format_2(fields: dict[str, Any]) -> dict[str, Any]:

@@ -138,6 +138,8 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         extract: A function of ``(pl_module, batch, outputs)`` that gives ``(preds, target)``.
         target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
         unit: The same for the id of each example's unit, such as its patient. The promise is then about a new unit.
+        output: The key or index of the scores in the model's output, where it has several heads. ``predict`` and
+            ``wrap`` follow it.
         weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
 
     Example:
@@ -178,6 +180,7 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         extract: Extract | None = None,
         target: BatchKey | None = None,
         unit: BatchKey | None = None,
+        output: str | int | None = None,
         weights_only: bool = True,
     ) -> None:
         options = Options(
@@ -196,7 +199,7 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         description = describe(metric) if unit is None else describe(metric).by_unit()
         spec = _ThresholdSpec(
             method=method_for(description, options).name,
-            reader=BatchReader(("preds", "target"), extract, target, unit),
+            reader=BatchReader(("preds", "target"), extract, target, unit, output),
             given_name=name,
             dataloader=dataloader,
             dataloader_idx=dataloader_idx,

@@ -105,12 +105,14 @@ class BatchReader:
         extract: A function that gives them all.
         target: Where the labels are in the batch.
         unit: Where each example's unit, such as its patient, is in the batch.
+        output: The key or index of the scores in the model's output.
     """
 
     fields: tuple[str, ...]
     extract: Extract | None = None
     target: BatchKey | None = None
     unit: BatchKey | None = None
+    output: str | int | None = None
 
     def __post_init__(self) -> None:
         if self.extract is not None and not callable(self.extract):
@@ -119,6 +121,11 @@ class BatchReader:
             )
         check_batch_key("target", self.target)
         check_batch_key("unit", self.unit)
+        if isinstance(self.output, bool) or not isinstance(self.output, str | int | None):
+            raise ValueError(
+                f"`output` must be a key or index of the model's output, but it is {self.output!r}. For a function of "
+                "it, pass `extract=`."
+            )
 
     def returned(self, outputs: object, batch: object) -> tuple[Any, ...] | None:
         """Give the fields' values if a step's ``outputs`` holds them all, with a row for each example."""

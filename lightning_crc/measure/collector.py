@@ -14,11 +14,12 @@ from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.inputs import ShapeError
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
-from lightning_crc.measure.findings import RETURN_THEM, ScoreOrigin
+from lightning_crc.measure.findings import ScoreOrigin, extreme_sizes
 from lightning_crc.measure.isolation import in_precision, keep_buffers, keep_random_state, keep_values
 from lightning_crc.measure.loaders import LoaderPart, length, padding
 from lightning_crc.measure.replay import tensors_in
 from lightning_crc.measure.scores import BatchValues, ScoreReader
+from lightning_crc.measure.shape_advice import with_advice
 from lightning_crc.measure.sharded import sharding_of
 from lightning_crc.measure.watch import MethodPatch
 
@@ -58,12 +59,13 @@ class Collector:
         self.batch_count = 0
         self.row_count = 0
         self._observer = observer
+        self._score_sizes: set[tuple[int, ...]] = set()
         self._padding = padding(part.batches)
         self._step_patch: MethodPatch | None = None
 
     @property
     def origin(self) -> ScoreOrigin:
-        return replace(self.scores.origin, precision=self.precision)
+        return replace(self.scores.origin, precision=self.precision, score_sizes=extreme_sizes(self._score_sizes))
 
     @contextmanager
     def keeping_errors(self) -> Iterator[None]:
@@ -102,7 +104,7 @@ class Collector:
         self.batch_count += 1
         self.row_count += len(values.scores)
         if counted is not None:
-            self._update(counted)
+            self._update(counted, batch)
         if self._observer is not None:
             self._observer(batch, values.arguments)
 
@@ -117,7 +119,7 @@ class Collector:
             self.precision = sharding_of(model).precision(str(trainer.precision))
         return values
 
-    def _update(self, values: BatchValues) -> None:
+    def _update(self, values: BatchValues, batch: object) -> None:
         units = {} if values.unit is None else {"unit": values.unit}
         try:
             if isinstance(self.metric, CustomLoss):
@@ -126,9 +128,9 @@ class Collector:
                 self.metric.update(*values.arguments, **units)
         except ShapeError as error:
             first_batch = self.scores.first_batch
-            if first_batch is None or first_batch.from_step:
-                raise
-            raise ShapeError(f"{error} If the model's output must change first: {RETURN_THEM}") from None
+            from_step = first_batch is None or first_batch.from_step
+            raise with_advice(error, self.metric, self.reader, batch, values, from_step) from None
+        self._score_sizes.update(_sizes_of_examples(values.scores))
 
     def _update_users_loss(self, values: BatchValues, units: Mapping[str, Tensor]) -> None:
         """A user's loss may have buffers, and may draw random numbers."""
@@ -173,6 +175,12 @@ class Collector:
             return self.batch_count != total
         # An iterable data set's length may be that of all ranks together, so there only a limit counts.
         return self.part.disjoint and total is not None and self.batch_count < total
+
+
+def _sizes_of_examples(scores: object) -> list[tuple[int, ...]]:
+    if isinstance(scores, list | tuple):
+        return [tuple(np.shape(example)) for example in scores]
+    return [tuple(getattr(scores, "shape", ()))[1:]]
 
 
 def _without_row(value: Any, row: int) -> Any:

@@ -1,6 +1,7 @@
 """What a pass finds out about its scores. These values hold no data, and ``assumptions/`` judges them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Literal
@@ -21,15 +22,26 @@ class ScoreOrigin:
     scores_from: Literal["forward", "step"] = "forward"
     scores_at: Place | None = None
     precision: str | None = None
+    score_sizes: tuple[tuple[int, ...], ...] | None = None
 
     @staticmethod
     def of_all_ranks(origins: Sequence["ScoreOrigin"]) -> "ScoreOrigin":
+        sizes = [size for origin in origins for size in origin.score_sizes or ()]
+        joined = replace(origins[0], score_sizes=extreme_sizes(sizes))
         if any(origin.scores_from == "step" for origin in origins):
-            return replace(origins[0], scores_from="step")
-        return origins[0]
+            return replace(joined, scores_from="step")
+        return joined
 
     def stamp(self, calibration: Calibration) -> Calibration:
-        return replace(calibration, scores_from=self.scores_from, scores_at=self.scores_at, precision=self.precision)
+        return replace(calibration, **vars(self))
+
+
+def extreme_sizes(sizes: Collection[tuple[int, ...]]) -> tuple[tuple[int, ...], ...] | None:
+    """Give the shapes with the fewest and the most values."""
+    if not sizes:
+        return None
+    ordered = sorted(sorted(sizes), key=math.prod)
+    return ordered[0], ordered[-1]
 
 
 class Mismatch(Enum):
@@ -45,6 +57,8 @@ class Mismatch(Enum):
     OWN_VALIDATION_MODE = auto()
     PASS_DIFFERS = auto()
     HOOKS_NOT_RUN = auto()
+    RIVAL_HEAD = auto()
+    FORWARD_CHANGES_SCORES = auto()
 
 
 @dataclass

@@ -105,6 +105,7 @@ class _Calibrator:
             scores_from=rule_out.scores_from,
             scores_at=rule_out.scores_at,
             precision=rule_out.precision,
+            score_sizes=rule_out.score_sizes,
         )
         rule_in = with_checks(rule_in, self.data.info.checks)
         _write_record(rule_in, self.folder / RULE_IN)
