@@ -24,7 +24,7 @@ from lightning_crc.storage.stand_ins import may_hash_differently
 
 KEY = "conformal_risk_control"
 
-_STORED_FIELDS = {"version", "fingerprint", "calibrations", "missing", "whole"}
+_STORED_FIELDS = {"version", "fingerprint", "calibrations", "missing", "whole", "splits"}
 
 
 @dataclass
@@ -38,12 +38,14 @@ class Entry:
         calibrations: The records in their plain form.
         missing: For each callback that has no record of these weights, why not.
         whole: The fingerprint of the model which the file gives, where that differs, as for an adapter's file.
+        splits: For each callback, one digest of its whole calibration set, by which a resumed ``fit`` sees another.
     """
 
     fingerprint: str
     calibrations: dict[str, object] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
     whole: str | None = None
+    splits: dict[str, str] | None = None
 
     @property
     def weights(self) -> str:
@@ -67,7 +69,9 @@ class Entry:
         if unknown:
             raise too_new(f"the entry of {source} has the unknown fields {sorted(map(str, unknown))}")
         entry = cls(stored.get("fingerprint"), stored.get("calibrations"), stored.get("missing"), stored.get("whole"))
-        if not (isinstance(entry.fingerprint, str) and _is_by_name(entry.calibrations) and _is_by_name(entry.missing)):
+        entry.splits = stored.get("splits")
+        tables = (entry.calibrations, entry.missing, entry.splits or {})
+        if not (isinstance(entry.fingerprint, str) and all(map(_is_by_name, tables))):
             raise CheckpointError(
                 f"The calibration entry of {source} is damaged. Restore the file, or calibrate again."
             )
@@ -82,7 +86,7 @@ class Entry:
         stored = cls.parse(checkpoint[KEY], source)
         if stored.fingerprint != weights:
             return cls(weights)
-        return cls(weights, dict(stored.calibrations), dict(stored.missing), stored.whole)
+        return cls(weights, dict(stored.calibrations), dict(stored.missing), stored.whole, stored.splits)
 
     def belong_to(self, weights: str) -> None:
         """Note which model the file gives, and drop the records of any other."""

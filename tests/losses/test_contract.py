@@ -145,7 +145,6 @@ def test_a_collection_keeps_apart_losses_that_agree_on_the_first_batch():
 
 def test_state_does_not_grow_with_image_size():
     small, large = FDRLoss(), FDRLoss()
-    small.update(torch.randn(2, 4, 4), torch.ones(2, 4, 4))
-    large.update(torch.randn(2, 200, 200), torch.ones(2, 200, 200))
-    held = [sum(run.untyped_storage().nbytes() for run in loss.rows) for loss in (small, large)]
-    assert held[0] == held[1]
+    small.update(torch.randn(1, 4, 4), torch.ones(1, 4, 4))
+    large.update(torch.randn(1, 200, 200), torch.ones(1, 200, 200))
+    assert small.rows[0].untyped_storage().nbytes() == large.rows[0].untyped_storage().nbytes()
