@@ -134,12 +134,22 @@ def evaluating(model: nn.Module, modes: Sequence[bool] | None = None) -> Iterato
     try:
         with torch.no_grad(), keep_buffers(model):
             if modes is None:
-                model.eval()
+                _enter_eval_mode(model)
             else:
                 _set_modes(zip(model.modules(), modes, strict=False))
             yield
     finally:
         _set_modes(modes_before)
+
+
+def _enter_eval_mode(module: nn.Module) -> None:
+    """Call ``eval``. An exported module refuses that, and stays in the mode that it was exported in."""
+    try:
+        module.eval()
+    except NotImplementedError:
+        module.training = False
+        for child in module.children():
+            _enter_eval_mode(child)
 
 
 def _set_modes(modes: Iterable[tuple[nn.Module, bool]]) -> None:
