@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from lightning_crc.assumptions import distinct
+from lightning_crc.assumptions import files as findings
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.examples import Examples, ReadingLog
 from lightning_crc.experiments.imaging.formats import stem
@@ -98,7 +98,7 @@ def _check_names_share_no_unit(examples: Examples, log: ReadingLog) -> None:
     for guess in _guesses(examples):
         names = _files_of_one_unit(examples, guess)
         if names:
-            log.checks.append(distinct.files_share_a_source(names[0], names[1], setting("unit", guess.unit)))
+            log.checks.append(findings.files_share_a_source(names[0], names[1], setting("unit", guess.unit)))
             return
 
 

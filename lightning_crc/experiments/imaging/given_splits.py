@@ -5,7 +5,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from lightning_crc.assumptions import selection
+from lightning_crc.assumptions import files as findings
 from lightning_crc.experiments.errors import some
 from lightning_crc.experiments.imaging.examples import ReadingLog
 from lightning_crc.experiments.imaging.formats import stem
@@ -67,7 +67,7 @@ def folder_splits(
         splits["test"], splits["calibration"] = _set_aside(held_out, share, seed, units)
         steps.append(f"a random {share:.0%} of {source} calibrates, and the rest of it tests")
         if source == "val" and not wanted["train"]:
-            log.checks.append(selection.in_validation_folder())
+            log.checks.append(findings.in_validation_folder())
     lacks_validation = wanted["train"] and wanted["val"] and not splits["val"]
     if lacks_validation and len(splits["train"]) > 1:
         share = wanted["val"] / (wanted["train"] + wanted["val"])

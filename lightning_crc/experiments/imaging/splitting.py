@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lightning_crc.assumptions import unseen
+from lightning_crc.assumptions import files as findings
 from lightning_crc.experiments.errors import some
 from lightning_crc.experiments.imaging.copies import ReadGrey, find_copies, is_near_copy
 from lightning_crc.experiments.imaging.examples import Examples, ReadingLog
@@ -44,11 +44,11 @@ def split_files(
     else:
         splits = random_splits(len(examples), split, seed, log.notes, units)
         if "train" in folders and not split.get("train"):
-            log.checks.append(unseen.in_train_folder())
+            log.checks.append(findings.in_train_folder())
     if units:
         shared = _units_on_both_sides(splits, units)
         if shared:
-            log.checks.append(unseen.units_on_both_sides(unit_name, some(shared)))
+            log.checks.append(findings.units_on_both_sides(unit_name, some(shared)))
     return SplitFiles(examples, splits, units, unit_name)
 
 
@@ -68,7 +68,7 @@ def check_for_copies(
             f"{len(copies)} of {held_out:,} held-out files nearly equal another, as {copy} does {original}"
         )
     else:
-        log.checks.append(unseen.copied_files(len(copies), copy, original))
+        log.checks.append(findings.copied_files(len(copies), copy, original))
 
 
 def _units_on_both_sides(splits: Splits, units: Sequence[str]) -> list[str]:

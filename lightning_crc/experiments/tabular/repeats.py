@@ -1,6 +1,6 @@
 """Evidence that the rows of a file are not independent: an id that repeats, or a row that is there twice.
 
-``rows`` calls these. What they find is a failed ``Check``, which ``assumptions.distinct`` words.
+``rows`` calls these. What they find is a failed ``Check``, which ``assumptions.files`` words.
 """
 
 import hashlib
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lightning_crc.assumptions import distinct
+from lightning_crc.assumptions import files as findings
 from lightning_crc.calibration.checks import Check
 from lightning_crc.experiments.inputs.advice import data_setting
 from lightning_crc.experiments.tabular import cells
@@ -30,7 +30,7 @@ def find_shared_id(file: PredictionFile, units: Sequence[str]) -> Check | None:
                 units_by_id[key].add(unit)
         is_flag = set(units_by_id) <= {"0", "1"}  # As in a column "case" that tells cases from controls.
         if not is_flag and any(len(sharing) > 1 for sharing in units_by_id.values()):
-            return distinct.rows_share_an_id(len(ids), len(units_by_id), title, data_setting("unit", title))
+            return findings.rows_share_an_id(len(ids), len(units_by_id), title, data_setting("unit", title))
     return None
 
 
@@ -56,7 +56,7 @@ def find_copies(scores: np.ndarray, target: np.ndarray) -> Check | None:
     if not are_maps and _could_be_chance(ties, top_scores, target):
         return None
     copies = sum(len(rows) - 1 for rows in ties)
-    return distinct.copied_rows(copies, len(scores))
+    return findings.copied_rows(copies, len(scores))
 
 
 def _equal_rows(flat_scores: np.ndarray, indices: np.ndarray) -> list[list[int]]:

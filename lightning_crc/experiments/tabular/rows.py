@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lightning_crc.assumptions import selection
+from lightning_crc.assumptions import files as findings
 from lightning_crc.calibration.checks import Check
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.inputs.advice import data_setting, one_of
@@ -145,7 +145,7 @@ def _held_out_values(rows: SelectedRows, column: SplitColumn) -> set[str]:
         return held_out
     validation = column.values_of("val")
     if validation:
-        rows.checks.append(selection.in_validation_rows(data_setting("parts", min(validation))))
+        rows.checks.append(findings.in_validation_rows(data_setting("parts", min(validation))))
         return validation
     raise InputError(f"By {column.title!r}, {rows.file.where} has only training rows. Calibrate on held-out ones.")
 
