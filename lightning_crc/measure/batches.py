@@ -14,6 +14,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 
 from lightning_crc.calibration.outputs import members, scores_in
+from lightning_crc.measure.batch_parts import dotted_fields
 
 Extract = Callable[[Any, Any, Any], object]
 """The user's function of (model, batch, outputs), which gives the scores and the labels."""
@@ -56,6 +57,15 @@ def has_rows(value: object) -> bool:
     if isinstance(value, Tensor | np.ndarray):
         return value.ndim > 0
     return isinstance(value, Mapping)
+
+
+def fields_of(batch: object) -> dict[str, object]:
+    """Give the named fields of a dict, named tuple, dataclass or graph, and none for anything else. It never raises.
+
+    >>> fields_of({"image": 1, "meta": {"patient": "Ann"}})
+    {'image': 1, 'meta.patient': 'Ann'}
+    """
+    return dotted_fields(batch)
 
 
 def check_batch_key(name: str, key: object) -> None:
@@ -220,7 +230,7 @@ class BatchReader:
         return dict(enumerate(batch[1:], start=1))
 
     def _inputs_by_key(self, model: nn.Module, batch: Mapping[str, object]) -> Arguments:
-        parameters = inspect.signature(model.forward).parameters
+        parameters = _forward_parameters(model)
         takes_only_kwargs = _takes_only_kwargs(parameters)
         input_keys = [key for key in INPUT_KEYS if key in batch]
         if len(input_keys) == 1 and _count_required(parameters) <= 1 and not takes_only_kwargs:
@@ -243,7 +253,7 @@ class BatchReader:
         has_no_surplus = len(offered) + 1 == len(self.fields)
         if self.target is None and not has_no_surplus:
             raise self.which_target(batch, range(1, len(batch)))
-        required = _count_required(inspect.signature(model.forward).parameters)
+        required = _count_required(_forward_parameters(model))
         return Arguments(tuple(offered[: max(1, required)]), {})
 
     def _target_position(self, batch: Sequence[object]) -> int:
@@ -252,6 +262,22 @@ class BatchReader:
         if isinstance(named, int):
             return named
         return 2 if self._is_unit(batch, 1) else 1
+
+
+def _forward_parameters(model: nn.Module) -> Mapping[str, inspect.Parameter]:
+    """Give the parameters of ``forward``. That of a scripted or traced model has a schema in place of a signature."""
+    schema = getattr(model.forward, "schema", None)
+    if schema is None:
+        try:
+            return inspect.signature(model.forward).parameters
+        except ValueError:  # A function that is written in C, which is then given the one input.
+            return {}
+    parameters = {}
+    for argument in schema.arguments[1:]:  # The first is the module itself.
+        default = argument.default_value if argument.has_default_value() else inspect.Parameter.empty
+        kind = inspect.Parameter.KEYWORD_ONLY if argument.kwarg_only else inspect.Parameter.POSITIONAL_OR_KEYWORD
+        parameters[argument.name] = inspect.Parameter(argument.name, kind, default=default)
+    return parameters
 
 
 def _count_required(parameters: Mapping[str, inspect.Parameter]) -> int:
