@@ -16,7 +16,7 @@ from lightning_crc.calibration.outputs import members
 from lightning_crc.losses.inputs import as_tensor
 from lightning_crc.measure.host_copy import HostCopy
 from lightning_crc.measure.restore import Numbers
-from lightning_crc.measure.watch import Call, copied, is_compiled
+from lightning_crc.measure.watch import Call, copied, is_compiled, submodule
 
 # How far rounding moves scores between kernels and batch sizes, as a share of their mean size.
 _NOISE = 2e-3
@@ -101,7 +101,7 @@ class FirstBatch:
         if self.call is None:
             return True
         call = self.call.fetch()
-        module = model.get_submodule(call.module)
+        module = submodule(model, call.module)
         # One example usually settles it. Where it does not, the batch's other examples may matter.
         if self._first_example_replays(module, call):
             return True

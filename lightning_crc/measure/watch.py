@@ -8,11 +8,12 @@ import copy
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import partial, reduce
 from types import MethodType
 from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor, nn
+from torch.jit import ScriptModule
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils._pytree import tree_map, tree_map_only
 from torchmetrics import Metric
@@ -113,16 +114,29 @@ def has_weights(module: nn.Module) -> bool:
     return any(True for _ in module.parameters())
 
 
+def submodule(model: nn.Module, name: str) -> nn.Module:
+    """Give a module by its name in the model. A scripted model refuses ``get_submodule``."""
+    return reduce(getattr, filter(None, name.split(".")), model)
+
+
 def networks(model: nn.Module) -> list[str]:
-    """Name the submodules with weights that a step could call. The inside of a compiled one is left alone."""
+    """Name the submodules with weights that a step could call. The inside of a compiled or scripted one is left out."""
+    if isinstance(model, ScriptModule):
+        return []
     submodules = {name: module for name, module in model.named_modules() if name != WHOLE_MODEL}
-    inside_compiled = tuple(f"{name}." for name, module in submodules.items() if is_compiled(module))
-    names = [
-        name for name, module in submodules.items() if has_weights(module) and not name.startswith(inside_compiled)
-    ]
+    closed = tuple(f"{name}." for name, module in submodules.items() if _is_closed(module))
+    names = [name for name, module in submodules.items() if _is_network(module) and not name.startswith(closed)]
     if is_compiled(model):
         return [name for name in names if "." not in name]
     return names
+
+
+def _is_closed(module: nn.Module) -> bool:
+    return is_compiled(module) or isinstance(module, ScriptModule)
+
+
+def _is_network(module: nn.Module) -> bool:
+    return has_weights(module) and hasattr(module, "forward")  # A scripted module may have only other methods.
 
 
 class CallRecorder:
@@ -163,7 +177,7 @@ class CallRecorder:
         """Record for the length of the block, and leave the model as it was."""
         with ExitStack() as stack:
             for name in self._names:
-                patch = MethodPatch(self._model.get_submodule(name), "forward", self._recorder_for(name))
+                patch = MethodPatch(submodule(self._model, name), "forward", self._recorder_for(name))
                 stack.callback(patch.remove)
             if self._thorough and not any(is_compiled(module) for module in self._model.modules()):
                 model_ids = {id(module) for module in self._model.modules()}
