@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
-from lightning_crc.calibration.checks import Check, Verdict, failures, verdicts
+from lightning_crc.calibration.checks import Check, Verdict, checks_in_words, failures, other_warnings, verdicts
 from lightning_crc.calibration.encoding import FORMAT_VERSION, check_version, damaged, decode, encode, too_new
 from lightning_crc.calibration.statement import Guarantee, Statement
 from lightning_crc.exceptions import CheckpointError
@@ -95,7 +95,8 @@ class Record:
         raise NotImplementedError
 
     def _describe(self, heading: str, *details: str) -> str:
-        lines = [heading, self.statement, *details, *(f"Warning: {message}" for message in self.warnings)]
+        lines = [heading, self.statement, *details, *checks_in_words(self.check_results)]
+        lines += [f"Warning: {message}" for message in other_warnings(self.warnings, self.check_results)]
         return printable("\n".join(lines), sys.stdout)
 
 

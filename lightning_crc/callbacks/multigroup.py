@@ -13,7 +13,7 @@ from lightning_crc.calibration.evaluation import CLEARLY
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.base import CalibrationCallback
 from lightning_crc.callbacks.joining import Measurement
-from lightning_crc.callbacks.reporter import LoggedValues
+from lightning_crc.callbacks.reporter import LoggedValues, logged_checks
 from lightning_crc.callbacks.spec import CalibrationSpec, HeldOutResult, Solver
 from lightning_crc.fits.multigroup import DebiasOptions, checked_columns, debias_quietly
 from lightning_crc.functional.limits import in_float64
@@ -44,7 +44,8 @@ class _DebiasSpec(CalibrationSpec):
 
     def logged(self, record: Record) -> LoggedValues:
         assert isinstance(record, Debiasing)
-        return {"beta": record.beta, "offset": dict(zip(record.group_names, record.offsets, strict=True))}
+        offsets = dict(zip(record.group_names, record.offsets, strict=True))
+        return {"beta": record.beta, "offset": offsets, "checks": logged_checks(record)}
 
     def evaluate(self, record: Record, measurement: Measurement) -> HeldOutResult:
         assert isinstance(record, Debiasing)

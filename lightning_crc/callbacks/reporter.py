@@ -5,11 +5,17 @@ from collections.abc import Mapping, Sequence
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_crc.calibration.record import Record
 from lightning_crc.exceptions import warn
 
 LoggedValue = float | tuple[float, ...] | Mapping[int, float] | Mapping[str, float] | None
 LoggedValues = Mapping[str, LoggedValue]
 """A tuple or a mapping is logged under each of its positions or keys, and None is left out."""
+
+
+def logged_checks(record: Record) -> dict[str, float]:
+    """Give 1 for each check that passed and 0 for each that failed. The others are left out."""
+    return {name: float(verdict == "passed") for name, verdict in record.checks.items() if verdict != "not checked"}
 
 
 class Reporter:
@@ -52,19 +58,21 @@ class Reporter:
         return {self.prefix + key: number for key, number in numbers.items() if number is not None}
 
     def warn(self, *messages: str) -> None:
-        """Warn about finished weights, or about the run as a whole."""
-        for message in messages:
-            if message not in self._said and self._trainer.is_global_zero:
-                self._said.add(message)
-                warn(f"{self._speaker}: {message}")
+        """Warn about finished weights, or about the run as a whole. Several messages make one warning."""
+        self._warn_once(self._speaker, [message for message in messages if message not in self._said])
+        self._said.update(messages)
 
     def warn_in_training(self, *messages: str) -> None:
         """Warn about weights that are still being trained. The same may be said again of the finished ones."""
         weights = f"for the weights of epoch {self._trainer.current_epoch} (training goes on)"
-        for message in messages:
-            if message not in self._said | self._said_in_training and self._trainer.is_global_zero:
-                self._said_in_training.add(message)
-                warn(f"{self._speaker}, {weights}: {message}")
+        said = self._said | self._said_in_training
+        self._warn_once(f"{self._speaker}, {weights}", [message for message in messages if message not in said])
+        self._said_in_training.update(messages)
+
+    def _warn_once(self, speaker: str, messages: Sequence[str]) -> None:
+        if messages and self._trainer.is_global_zero:
+            text = "\n".join(dict.fromkeys(messages))
+            warn(f"{speaker}: {text}")
 
     def summarise(self, messages: Sequence[str], others: Mapping[str, Sequence[str]] | None = None) -> None:
         """Give one warning with all that is new about a result, and the first new point about each of ``others``."""
@@ -76,6 +84,5 @@ class Reporter:
                 lines.append(f"For {which}: {new[0]}")
             elif new:
                 lines.append(f"For {which}: {new[0]} (Its record's `warnings` has {len(new) - 1} more.)")
-        if lines:
-            self.warn("\n".join(lines))
+        self.warn(*lines)
         self._said.update(messages)

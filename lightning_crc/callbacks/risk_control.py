@@ -12,7 +12,7 @@ from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.callbacks.base import CalibrationCallback
 from lightning_crc.callbacks.joining import Measurement
-from lightning_crc.callbacks.reporter import LoggedValues
+from lightning_crc.callbacks.reporter import LoggedValues, logged_checks
 from lightning_crc.callbacks.spec import CalibrationSpec, HeldOutResult, Solver
 from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.cost import figures_of
@@ -80,7 +80,7 @@ class _ThresholdSpec(CalibrationSpec):
     def logged(self, record: Record) -> LoggedValues:
         assert isinstance(record, Calibration)
         figures = {"threshold": record.threshold, "beta": record.beta, "risk": record.empirical_risk}
-        return _of_controlled(record, {**figures, **figures_of(record.cost)})
+        return _of_controlled(record, {**figures, **figures_of(record.cost), "checks": logged_checks(record)})
 
     def evaluate(self, record: Record, measurement: Measurement) -> HeldOutResult:
         assert isinstance(record, Calibration)

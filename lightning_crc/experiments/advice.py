@@ -11,7 +11,7 @@ _TOP_LEVEL_ARGUMENTS = ("alpha", "method", "seed")
 _ARGUMENT = re.compile(r"`(?P<name>\w+)(?P<assignment>=[^`=]*)?`")
 _LOSS_CLASS = re.compile(r"`(?P<name>[A-Z]\w+)Loss`")
 _CLASS_NUMBERS = re.compile(r"^Class (?P<numbers>[0-9, ]+):")
-_WORD_UNIT = re.compile(r"(?<= )unit(?=s?\b)")
+_WORD_UNIT = re.compile(r"(?<![^ ])unit(?=s?\b)")
 
 
 def in_settings(text: str, *, debiasing: bool = False) -> str:

@@ -8,6 +8,7 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 
 from lightning_crc import Calibration, Triage
+from lightning_crc.calibration.checks import Check, checks_of_both
 from lightning_crc.experiments import settings
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.inputs.paths import existing
@@ -47,6 +48,13 @@ class FinishedRun:
     def unit_name(self) -> str:
         """What a unit of the run's data is, as one noun."""
         return str(self.reading.get("unit_name", "unit"))
+
+    @property
+    def checks(self) -> list[Check]:
+        """What was found about the rule's assumptions when it was calibrated."""
+        if isinstance(self.rule, Triage):
+            return checks_of_both(self.rule.rule_out.check_results, self.rule.rule_in.check_results)
+        return list(self.rule.check_results)
 
     @classmethod
     def open(cls, path: str) -> "FinishedRun":

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from lightning_crc.assumptions import files as findings
 from lightning_crc.assumptions import scores
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.examples import ReadingLog
@@ -81,7 +82,8 @@ def _choose_pairing(matcher: NameMatcher, user_pattern: str | None, log: Reading
         return usual
     if usual_pairs_all and prefer_usual:
         image, mask = _first_pair(usual.pairs)
-        log.checks.append(scores.several_masks_for_an_image(mask.name, image.name, _advice(patterns).strip()))
+        check = scores.several_masks_for_an_image("one", "each image", _advice(patterns).strip())
+        log.checks.append(findings.with_cases(check, f"{mask.name} was taken for {image.name}"))
         return usual
     if len(patterns) > 1:
         raise InputError(f"The images have several masks each, and their names do not say which.{_advice(patterns)}")

@@ -9,8 +9,10 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, Subset
 
+from lightning_crc.assumptions.files import CheckWithCases
 from lightning_crc.calibration.checks import Check, failures
 from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.inputs.seen import recognise, remember
 from lightning_crc.experiments.inputs.splits import Splits
 
 
@@ -64,8 +66,14 @@ class DataInfo:
 
     @property
     def doubts(self) -> dict[str, str]:
-        """The fix of each failed check, by its reason."""
-        return {check.reason: check.fix for check in failures(self.checks)}
+        """The fix of each failed check, by its reason and the cases that show it."""
+        doubts = {}
+        for check in failures(self.checks):
+            if isinstance(check, CheckWithCases):
+                doubts[f"{check.reason}: {check.cases}"] = check.fix
+            else:
+                doubts[check.reason] = check.fix
+        return doubts
 
 
 @dataclass(frozen=True)
@@ -92,7 +100,7 @@ def mask_task(num_classes: int | None) -> str:
 
 
 def digest(content: bytes) -> str:
-    """Give a short hash of an example. Checkpoints store these, so it must not change."""
+    """Give a short hash of an example. What checkpoints store is made of these, so it must not change."""
     return hashlib.sha256(content).hexdigest()[:16]
 
 
@@ -182,15 +190,17 @@ class SplitData(LightningDataModule):
     def val_dataloader(self) -> DataLoader:
         return self.loader("val")
 
-    def state_dict(self) -> dict[str, list[str]]:
+    def state_dict(self) -> dict[str, dict[str, str]]:
         """Let the checkpoint remember the examples that shaped it, for ``refuse_seen``."""
-        return {"seen": list(dict.fromkeys(self._digests("train", "val")))}
+        return {"seen_in_groups": remember(self.digests, set(self._digests("train", "val")))}
 
     def refuse_seen(self, checkpoint: Mapping[str, Any]) -> None:
         """Refuse to calibrate or test on examples that shaped a checkpoint of this command."""
         saved_state = checkpoint.get(type(self).__qualname__, {})
+        seen = recognise(self.digests, saved_state.get("seen_in_groups", {}))
+        seen.update(saved_state.get("seen", ()))  # Checkpoints of format 1 and 2 list each example.
         # What is in this run's own training part too is a copy, which has its note.
-        seen = set(saved_state.get("seen", ())) - set(self._digests("train", "val"))
+        seen -= set(self._digests("train", "val"))
         count = sum(content in seen for content in self._digests("calibration", "test"))
         if count:
             raise InputError(

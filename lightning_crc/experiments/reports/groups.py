@@ -42,6 +42,7 @@ def groups_report(debiasing: Debiasing, data: GroupTable) -> Report:
     """Report each group's offset, and its bias on the test split if there is one."""
     report = Report("Bias by group", data.info.description, debiasing.statement, _calibration_rows(debiasing))
     report.warnings += [*debiasing.warnings, *data.info.notes]
+    report.checks = list(debiasing.check_results)
     report.explanations += [
         "The rule adds to a prediction the offset of each group that its row is in.",
         "Bias is the mean of prediction minus outcome. The bound is on its average over calibration sets, so one "

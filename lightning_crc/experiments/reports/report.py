@@ -13,6 +13,7 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
+from lightning_crc.calibration.checks import Check, checks_in_words, other_warnings
 from lightning_crc.drawing.canvas import pyplot
 from lightning_crc.experiments.finished_run import REPORT, RESULTS
 from lightning_crc.printing import printable
@@ -77,6 +78,7 @@ class Report:
         facts: What was read.
         sections: The tables for a reader, the first of which is also printed. By default ``rows``.
         method: The table that comes last.
+        checks: The findings about the guarantee's assumptions. None where nothing is promised, as in a study.
         exit_code: What the command exits with once it has printed the report. 1 is taken by errors.
     """
 
@@ -91,6 +93,7 @@ class Report:
     facts: dict[str, str] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
     method: Section | None = None
+    checks: list[Check] | None = None
     exit_code: int = 0
 
     def add_figure(self, name: str, figure: Figure, caption: str) -> None:
@@ -104,6 +107,16 @@ class Report:
         """Add those warnings that the report does not have yet."""
         self.warnings += [message for message in messages if message not in self.warnings]
 
+    def check_lines(self) -> list[str]:
+        """Say what failed, what was checked and what was not."""
+        if self.checks is None:
+            return []
+        return checks_in_words(self.checks)
+
+    def shown_warnings(self) -> list[str]:
+        """Give the warnings that ``check_lines`` does not."""
+        return other_warnings(self.warnings, self.checks or ())
+
     def to_text(self) -> str:
         """Give the short form that the command prints."""
         opening = "\n".join(_wrapped(line) for line in self._opening())
@@ -113,7 +126,9 @@ class Report:
         has_conditions = "\n" in self.statement
         if has_conditions:
             paragraphs.append(_wrapped(self.statement))
-        paragraphs += [_wrapped(f"Warning: {warning}") for warning in self.warnings]
+        if self.checks is not None:
+            paragraphs.append("\n".join(_wrapped(line) for line in self.check_lines()))
+        paragraphs += [_wrapped(f"Warning: {warning}") for warning in self.shown_warnings()]
         return "\n\n".join(paragraphs)
 
     def write(self, folder: Path, config: str) -> None:

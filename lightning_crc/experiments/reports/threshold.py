@@ -31,6 +31,7 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: SplitMe
         statement=calibration.statement,
         rows=_calibration_rows(calibration),
         warnings=[*calibration.warnings, *info.notes],
+        checks=list(calibration.check_results),
         explanations=_explanations(calibration, info, held_out),
         opening=[promise(calibration, info)],
         method=Section("Method", method_rows(calibration, info)),

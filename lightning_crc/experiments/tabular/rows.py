@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lightning_crc.assumptions import files as findings
-from lightning_crc.calibration.checks import Check
+from lightning_crc.calibration.checks import Check, failures
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.inputs.advice import data_setting, one_of
 from lightning_crc.experiments.inputs.splits import Sizes, Splits, random_splits
@@ -60,11 +60,13 @@ class SelectedRows:
         return names
 
     def check_for_copies(self, scores: np.ndarray, target: np.ndarray) -> None:
-        """Add a failed check if rows are there twice, unless units are set or a check has failed already."""
-        if self.checks or self.units:
+        """Check whether rows are there twice, unless units are set or a check has failed already."""
+        if failures(self.checks) or self.units:
             return
         copies = repeats.find_copies(scores, target)
-        if copies is not None:
+        if copies is None:
+            return
+        if copies.outcome == "failed" or not repeats.unreadable_patient_ids(self.file):
             self.checks.append(copies)
 
 
@@ -102,6 +104,7 @@ def _follow_split(rows: SelectedRows, column: SplitColumn, parts: Sequence[str])
     if rows.units:
         kept = _without_trained_units(rows, column, kept)
         rows.units = [rows.units[index] for index in kept]
+    _check_against_training_rows(rows, column, kept)
     if len(kept) < len(column.values):
         rows.file = rows.file.only(kept)
     rows.facts["Split column"] = column.describe(used)
@@ -163,6 +166,19 @@ def _without_trained_units(rows: SelectedRows, column: SplitColumn, held_out: li
     return kept
 
 
+def _check_against_training_rows(rows: SelectedRows, column: SplitColumn, kept: list[int]) -> None:
+    """Without ids, the column is only the user's word that the rows ``kept`` are new to the model."""
+    training_values = column.values_of("train")
+    training = [index for index, value in enumerate(column.values) if value in training_values]
+    if not training:
+        return
+    patients = repeats.find_trained_patients(rows.file, training, kept)
+    if patients is not None:
+        rows.checks.append(patients)
+    elif rows.units:
+        rows.checks.append(findings.units_kept_apart(rows.unit_name))
+
+
 def _follow_calibration_rows(rows: SelectedRows, column: SplitColumn, kept: list[int]) -> None:
     """Take the file's own split into calibration and test rows, if it has one that keeps each unit on one side."""
     listed: Splits = {part: [] for part in PART_SPELLINGS}
@@ -197,3 +213,9 @@ def _check_ids(rows: SelectedRows) -> None:
         rows.notes.append(
             f"{unreadable[0]!r} could not be checked for repeats. Save it as text, and set data.unit to it."
         )
+    elif rows.units:
+        rows.checks.append(findings.counted_by_unit(rows.unit_name))
+    else:
+        unique_id = repeats.find_unique_id(rows.file)
+        if unique_id is not None:
+            rows.checks.append(unique_id)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from lightning_crc.calibration.checks import checks_in_words
 from lightning_crc.experiments import checkpoints, settings
 from lightning_crc.experiments.advice import in_settings, with_unit_name
 from lightning_crc.experiments.finished_run import APPLIED, FinishedRun
@@ -23,9 +24,11 @@ class Apply(Task):
     def run(self, request: Request) -> None:
         finished = FinishedRun.open(request.cfg.run)
         facts = _write_decisions(request.cfg, finished, request.folder)
+        checks = [request.check_in_users_words(check, finished.unit_name) for check in finished.checks]
         paragraphs = [
             facts_as_text({"Rule": f"That of {finished.folder}", **facts}),
             with_unit_name(finished.rule.statement, finished.unit_name),
+            "\n".join(checks_in_words(checks)),
             *(f"Warning: {in_settings(message)}" for message in request.warnings),
         ]
         summary = "\n\n".join(paragraphs)

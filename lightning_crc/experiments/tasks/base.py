@@ -3,11 +3,12 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from omegaconf import DictConfig
 
+from lightning_crc.calibration.checks import Check
 from lightning_crc.experiments import advice, settings
 from lightning_crc.experiments.reports.report import Report
 
@@ -36,7 +37,14 @@ class Request:
         lines = [line for message in self.warnings for line in message.splitlines()]
         report.warnings += [line for line in lines if not any(known in line for known in report.warnings)]
         report.warnings = [self._in_users_words(message, class_names, unit_name) for message in report.warnings]
+        if report.checks is not None:
+            report.checks = [self.check_in_users_words(check, unit_name) for check in report.checks]
         report.write(self.folder, self.config_yaml)
+
+    def check_in_users_words(self, check: Check, unit_name: str) -> Check:
+        """Reword a check so that it names settings, and the data's own word for a unit."""
+        reason = self._in_users_words(check.reason, (), unit_name)
+        return replace(check, reason=reason, fix=self._in_users_words(check.fix, (), unit_name))
 
     def _in_users_words(self, message: str, class_names: Sequence[str], unit_name: str) -> str:
         message = self.in_settings(message)

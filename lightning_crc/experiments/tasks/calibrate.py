@@ -8,7 +8,7 @@ from lightning.pytorch import LightningModule
 from omegaconf import DictConfig
 
 from lightning_crc import Calibration, Triage, save_calibration
-from lightning_crc.calibration.checks import failures
+from lightning_crc.assumptions.files import for_record
 from lightning_crc.calibration.record import with_checks
 from lightning_crc.experiments import checkpoints, loss_settings, settings, training
 from lightning_crc.experiments.datasets.saved import Predictions
@@ -50,8 +50,6 @@ class Calibrate(Task):
             trained = training.calibrated_model(cfg, data, request.folder)
             if trained is None:
                 return None  # Under DDP the first process alone goes on.
-            # Saved at once, so that a failure in what follows does not lose it.
-            _write_record(with_checks(trained.calibration, data.info.checks), request.folder / RECORD)
             calibrator = _Calibrator(cfg, rule_in_cfg, data, request.folder, trained.model)
             report = calibrator.calibrate_and_report(trained.calibration)
         write_results(request, report, data)
@@ -76,13 +74,12 @@ class _Calibrator:
     def calibrate_and_report(self, calibration: Calibration | None = None) -> Report:
         """Choose the threshold, unless the model came with its ``calibration``, save it, and test it."""
         info = self.data.info
+        if calibration is not None:
+            # Saved at once, so that a failure in what follows does not lose it.
+            calibration = self._save_with_file_checks(calibration)
         outcome = measure_split(self.cfg, self.data, self.model, "calibration").outcome
         if calibration is None:
-            calibration = _calibrate(self.cfg, outcome)
-        calibration = with_checks(calibration, info.checks)
-        _write_record(calibration, self.folder / RECORD)
-        if self.model is not None and failures(info.checks):
-            self._store_in_checkpoint(calibration)
+            calibration = self._save_with_file_checks(_calibrate(self.cfg, outcome))
         other_targets = _other_targets(self.cfg, outcome, calibration)
 
         if self.rule_in_cfg is None:
@@ -96,6 +93,14 @@ class _Calibrator:
         add_other_targets(report, calibration, other_targets, held_out)
         return report
 
+    def _save_with_file_checks(self, calibration: Calibration) -> Calibration:
+        checks = self.data.info.checks
+        calibration = with_checks(calibration, map(for_record, checks))
+        _write_record(calibration, self.folder / RECORD)
+        if checks:
+            self._store_in_checkpoint(calibration)
+        return calibration
+
     def _calibrate_rule_in(self, rule_in_cfg: DictConfig, rule_out: Calibration) -> Calibration:
         outcome = measure_split(rule_in_cfg, self.data, self.model, "calibration").outcome
         # Both rules were measured on the same scores.
@@ -107,7 +112,7 @@ class _Calibrator:
             precision=rule_out.precision,
             score_sizes=rule_out.score_sizes,
         )
-        rule_in = with_checks(rule_in, self.data.info.checks)
+        rule_in = with_checks(rule_in, rule_out.check_results)
         _write_record(rule_in, self.folder / RULE_IN)
         self._store_in_checkpoint(rule_in)
         return rule_in
@@ -128,7 +133,7 @@ class _Calibrator:
         return measure_split(self.cfg, self.data, self.model, "test", rules)
 
     def _store_in_checkpoint(self, calibration: Calibration) -> None:
-        """Put a record that training did not store, or stored without its failed checks, beside its weights."""
+        """Put a record that training did not store, or stored without the checks of the files, beside its weights."""
         if calibration.fingerprint is not None:
             save_calibration(calibration, self.folder / CHECKPOINT, weights_only=not checkpoints.is_trusted(self.cfg))
 

@@ -5,6 +5,7 @@ import sys
 from omegaconf import DictConfig
 
 from lightning_crc import debias
+from lightning_crc.assumptions.files import for_record
 from lightning_crc.calibration.record import with_checks
 from lightning_crc.experiments import settings
 from lightning_crc.experiments.finished_run import RECORD
@@ -23,7 +24,7 @@ class Debias(Task):
         say_what_was_read(data)
         preds, target, groups = data.rows(data.splits["calibration"])
         debiasing = debias(preds, target, groups, progress=sys.stderr.isatty(), **settings.debias_options(request.cfg))
-        debiasing = with_checks(debiasing, data.info.checks)
+        debiasing = with_checks(debiasing, map(for_record, data.info.checks))
         (request.folder / RECORD).write_text(debiasing.to_json(), encoding="utf-8")
         report = groups_report(debiasing, data)
         write_results(request, report, data)

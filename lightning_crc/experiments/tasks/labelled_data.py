@@ -4,6 +4,7 @@ import json
 
 from omegaconf import DictConfig
 
+from lightning_crc.assumptions.files import for_report
 from lightning_crc.experiments import settings
 from lightning_crc.experiments.datasets.saved import Predictions
 from lightning_crc.experiments.errors import InputError
@@ -53,6 +54,7 @@ def write_results(request: Request, report: Report, data: LabelledData) -> None:
     info = data.info
     class_names = [str(name) for name in info.class_names]
     report.facts = _facts(data)
+    report.checks = for_report(report.checks or (), info.checks)
     request.write_report(report, class_names, info.unit_name)
     if class_names:
         (request.folder / CLASSES).write_text(json.dumps(class_names), encoding="utf-8")
