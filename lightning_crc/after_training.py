@@ -1,25 +1,24 @@
 """Calibrating a trained model with one pass over a data loader, which no Trainer runs."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterable
 
-import torch
 from lightning.pytorch import LightningDataModule
 from torch import nn
 from typing_extensions import Unpack
 
 from lightning_crc.assumptions.base import SplitEvidence
 from lightning_crc.assumptions.registry import check_pass, check_split
+from lightning_crc.calibration.conditions import Precision
 from lightning_crc.calibration.fingerprint import refuse_sharded
+from lightning_crc.calibration.modules import fabric_precision, users_module
 from lightning_crc.calibration.record import with_checks
 from lightning_crc.calibration.result import Calibration
-from lightning_crc.calibration.rule import autocast_precision
 from lightning_crc.exceptions import warn
 from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.custom import LossFunction, fresh_loss
 from lightning_crc.losses.metric import ExampleMetric, check_size, table_of
-from lightning_crc.measure import datamodules
+from lightning_crc.measure import datamodules, fabric
 from lightning_crc.measure.batches import BatchKey, BatchReader, Extract, overrides
 from lightning_crc.measure.collector import Collector, Observer
 from lightning_crc.measure.findings import Mismatch
@@ -30,7 +29,6 @@ from lightning_crc.methods.calibrate import calibrate_quietly
 from lightning_crc.methods.options import OptionKeywords, Options
 from lightning_crc.methods.registry import method_for
 
-_PRECISIONS = {torch.float16: "16-true", torch.bfloat16: "bf16-true", torch.float64: "64-true"}
 _VALIDATION_LOADER = "val_dataloader"
 
 
@@ -55,7 +53,8 @@ def calibrate_model(
 
     Args:
         model: Its ``validation_step`` is run and watched, if it has one. Otherwise it is called on each batch. The
-            scores and labels must have the shapes that ``loss`` takes, with a row for each example.
+            scores and labels must have the shapes that ``loss`` takes, with a row for each example. It may be
+            scripted, traced or exported. One that Fabric set up runs in Fabric's precision.
         dataloader: Batches from data that played no part in fitting, or the name of ``datamodule``'s method that gives
             them. Or a data module: its ``calibration_dataloader()``, or else, as "approximate", ``val_dataloader()``.
         loss: A loss of this package, which is not changed, or a function of ``(preds, target, thresholds)``.
@@ -73,6 +72,7 @@ def calibrate_model(
         The calibration, with the fingerprint of the model's weights, so that ``save_calibration`` can store it.
 
     Example:
+        >>> import torch
         >>> from lightning_crc import SensitivityLoss
         >>> logits = torch.linspace(-4, 4, 200)
         >>> batches = [(logits, logits > -1)]
@@ -96,6 +96,7 @@ def calibrate_model(
         is_validation_data = not hasattr(owner, datamodules.CALIBRATION_LOADER)
         source = _VALIDATION_LOADER if is_validation_data else datamodules.CALIBRATION_LOADER
     collector = measure_model(model, source, metric, reader, datamodule=owner, progress=progress)
+    model = users_module(model)
     checks = check_pass(collector) + check_split(SplitEvidence(trainer=None, is_validation_data=is_validation_data))
 
     calibration = calibrate_quietly(build_outcome(metric, table_of(metric)), checked_options, progress)
@@ -118,38 +119,50 @@ def measure_model(
 ) -> Collector:
     """Fill ``metric`` in one pass over a loader, or over the one that the method of that name gives."""
     refuse_sharded(model)
-    attached = datamodules.attached_trainer(model)
-    first_tensor = next(itertools.chain(model.parameters(), model.buffers()), None)
-    device = device_of(model)
-    with datamodules.lent_trainer(model, datamodule) as trainer:
-        if isinstance(dataloader, str):
-            dataloader = datamodules.set_up_loader(datamodules.owner_of(dataloader, datamodule, model), dataloader)
-        check_loader(dataloader)
-        assert isinstance(dataloader, Iterable)
-        if reader.unit is None:
-            check_size(metric, examples_in(dataloader) or 0)
-        collector = Collector(metric, reader, LoaderPart(dataloader), forward_first=True, observer=observer)
-        model_pass = ModelPass(
-            model=model,
-            device=device,
-            trainer=trainer,
-            datamodule=datamodule,
-            preparers=batch_preparers(model, _callbacks_of(model, attached)),
-            runs_step=reader.extract is None,
-            step_only_logs=True,
-            progress=progress,
-        )
-        model_pass.run(collector)
-        if collector.error is not None:
-            raise collector.error
-        model_pass.replay_outside_step(collector.scores)
-        model_pass.replay_in_validation_mode(collector.scores)
+    module = users_module(model)
+    plugin = fabric_precision(model)
+    with fabric.outside_fabric(module, plugin, converts_output=reader.extract is not None):
+        attached = datamodules.attached_trainer(module)
+        with datamodules.lent_trainer(module, datamodule, fabric.trainer_precision(plugin, module)) as trainer:
+            loader = _loader_of(dataloader, datamodule, module)
+            if reader.unit is None:
+                check_size(metric, examples_in(loader) or 0)
+            collector = Collector(metric, reader, LoaderPart(loader), forward_first=True, observer=observer)
+            model_pass = ModelPass(
+                model=module,
+                device=device_of(module),
+                trainer=trainer,
+                datamodule=datamodule,
+                preparers=batch_preparers(module, _callbacks_of(module, attached)),
+                runs_step=reader.extract is None,
+                step_only_logs=True,
+                progress=progress,
+            )
+            _run_and_replay(model_pass, collector)
     trainers_datamodule = getattr(attached, "datamodule", None)
     if datamodule is None and any(overrides(trainers_datamodule, hook) for hook in TRANSFER_HOOKS):
         collector.scores.observations.mismatch(Mismatch.HOOKS_NOT_RUN)
-    dtype = getattr(first_tensor, "dtype", torch.float32)
-    collector.precision = autocast_precision(device) or _PRECISIONS.get(dtype, "32-true")
+    share_note = fabric.share_note(loader)
+    if share_note is not None:
+        collector.scores.observations.note(share_note)
+    collector.precision = Precision.of(model).name
     return collector
+
+
+def _loader_of(dataloader: object, datamodule: object, model: nn.Module) -> Iterable[object]:
+    if isinstance(dataloader, str):
+        dataloader = datamodules.set_up_loader(datamodules.owner_of(dataloader, datamodule, model), dataloader)
+    check_loader(dataloader)
+    assert isinstance(dataloader, Iterable)
+    return fabric.users_loader(dataloader)
+
+
+def _run_and_replay(model_pass: ModelPass, collector: Collector) -> None:
+    model_pass.run(collector)
+    if collector.error is not None:
+        raise collector.error
+    model_pass.replay_outside_step(collector.scores)
+    model_pass.replay_in_validation_mode(collector.scores)
 
 
 def _callbacks_of(model: nn.Module, attached_trainer: object) -> list[object]:

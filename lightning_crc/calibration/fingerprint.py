@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from lightning_crc.calibration.modules import is_fabric_module, users_module
 from lightning_crc.calibration.tensor_bytes import SPARSE_LAYOUTS, dense_bytes, sparse_bytes
 from lightning_crc.calibration.tensor_subclasses import SubclassContents
 
@@ -22,6 +23,7 @@ _SHARDED = (
     "The model's weights are sharded over several ranks. Load a whole or consolidated checkpoint into a module that "
     "is not sharded, and use that."
 )
+_FABRIC_PREFIXES = ("_forward_module", "_forward_module.module")  # On one device, and round DDP.
 
 
 def plain_key(key: object) -> str:
@@ -67,10 +69,21 @@ def fingerprint(state_dict: Mapping[str, object]) -> str:
 def weights_of(model: nn.Module) -> dict[str, object]:
     """Give the ``state_dict``, and any parameters that the model leaves out of it, as round an adapter."""
     state = {plain_key(key): value for key, value in model.state_dict().items()}
-    parameters = {plain_key(name): parameter for name, parameter in model.named_parameters()}
+    parameters = {plain_key(name): parameter for name, parameter in _users_parameters(model).items()}
     if sharded_modules(model):  # Activation checkpointing comes with the sharding, and the plain model has neither.
         parameters = {name.replace("_checkpoint_wrapped_module.", ""): value for name, value in parameters.items()}
     return {**parameters, **state}
+
+
+def _users_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
+    """Name the parameters as without Fabric, whose wrapper is invisible in the ``state_dict`` alone."""
+    parameters = dict(model.named_parameters())
+    for path, module in model.named_modules():
+        if is_fabric_module(module):
+            inside = f"{path}._forward_module.".lstrip(".")
+            parameters = {name: value for name, value in parameters.items() if not name.startswith(inside)}
+            parameters.update(users_module(module).named_parameters(prefix=path))
+    return parameters
 
 
 def fingerprint_of(model: nn.Module) -> str:
@@ -92,7 +105,18 @@ def has_fingerprint(model: nn.Module, wanted: str | None) -> bool:
     if wanted is None or wanted == actual:
         return True
     with _outside_inference_mode():
-        return wanted == fingerprint(model.state_dict())  # Format 1 hashed the `state_dict` alone.
+        return any(wanted == fingerprint(weights) for weights in _as_earlier_releases_hashed(model))
+
+
+def _as_earlier_releases_hashed(model: nn.Module) -> Iterator[dict[str, object]]:
+    """Format 1 hashed the ``state_dict`` alone, and format 2 also each parameter under Fabric's name for it."""
+    state = {plain_key(key): value for key, value in model.state_dict().items()}
+    yield model.state_dict()
+    namings = [users_module(model).named_parameters(prefix=prefix) for prefix in _FABRIC_PREFIXES]
+    if any(is_fabric_module(module) for module in model.modules()):
+        namings.insert(0, model.named_parameters())
+    for parameters in namings:
+        yield {plain_key(name): parameter for name, parameter in parameters} | state
 
 
 def _refuse_shard(shard: object) -> Tensor:

@@ -4,22 +4,23 @@
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 from torch import nn
 
+from lightning_crc.calibration.conditions import Conditions, Precision, SamePrecision, SameSize
 from lightning_crc.calibration.encoding import too_new
 from lightning_crc.calibration.evaluation import Evaluation, evaluate
-from lightning_crc.calibration.fingerprint import has_fingerprint
+from lightning_crc.calibration.fingerprint import has_fingerprint, refuse_sharded
 from lightning_crc.calibration.record import Record, show
-from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, autocast_precision, decide
+from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, decide
 from lightning_crc.drawing.curves import MarkedCurve, RuleCurves, draw_rules
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale, cuts_match
-from lightning_crc.losses.base import Loss
+from lightning_crc.losses.base import LOSSES, Loss
 from lightning_crc.losses.class_values import PerClass, split_classes
 from lightning_crc.losses.cost import Cost
 from lightning_crc.losses.description import Decide, Description, Rule
@@ -168,7 +169,8 @@ class Calibration(Record):
     ) -> nn.Module:
         """Join a model and this rule into one module, for deployment or export.
 
-        It warns where it can see that the model would not give the scores that were calibrated.
+        It warns where it can see that the model would not give the scores that were calibrated: of other weights,
+        and as it runs, of another precision or of masks of another size.
 
         Args:
             model: The model that was calibrated.
@@ -179,8 +181,8 @@ class Calibration(Record):
         Returns:
             A module in eval mode that runs ``model`` on all its arguments, and gives what ``predict`` would.
         """
-        check_deployment(self, model, scores)
-        return CalibratedModel(model, rule_of(self, loss), scores, self.scores_at).eval()
+        conditions = check_deployment([self], model, scores)
+        return CalibratedModel(model, rule_of(self, loss), scores, self.scores_at, conditions).eval()
 
     def evaluate(self, source: Loss | Outcome) -> Evaluation:
         """Measure this rule on other examples, such as a test set.
@@ -288,34 +290,63 @@ def _cuts_of(record: Calibration) -> tuple[float, ...]:
     return tuple(cut_by_class.get(index, math.inf) for index in range(record.num_classes or 1))
 
 
-def check_deployment(record: Calibration, model: nn.Module, scores: Callable[..., object] | None) -> None:
-    """Warn where a wrapped model would not compute the scores that were calibrated."""
+def check_deployment(
+    records: Sequence[Calibration], model: nn.Module, scores: Callable[..., object] | None
+) -> Conditions:
+    """Warn where a wrapped model would not compute the calibrated scores, and give what it must check as it runs."""
     if scores is not None and not callable(scores):
         raise ValueError(f"`scores` must be a function of (model, *args, **kwargs), but it is {scores!r}.")
-    if not has_fingerprint(model, record.fingerprint):
+    fingerprints = {record.fingerprint for record in records if record.fingerprint is not None}
+    refuse_sharded(model)
+    has_same_weights = all(has_fingerprint(model, fingerprint) for fingerprint in fingerprints)
+    if not has_same_weights:
         warn(
             "`model` has other weights, weight names or precision than this calibration was measured on, so the "
             "guarantee may not hold for it. Load it from the same checkpoint, or calibrate it again."
         )
-    if record.scores_from == "step" and scores is None:
+    has_other_scores = scores is None and any(record.scores_from == "step" for record in records)
+    if has_other_scores:
         warn(
             "The scores that were calibrated came from the step or `extract`, and are not those of `forward`, so "
             "the guarantee does not hold for this model. Pass `scores=`, a function of (model, *inputs) that "
             "computes them in the same way."
         )
-    _check_precision(record, model)
+    deployed = Precision.of(model)
+    precisions = _precision_conditions(records, deployed, is_measured_model=has_same_weights and bool(fingerprints))
+    for condition in precisions:
+        # Autocast may yet be entered round the call. Probabilities suffer most, so they do not wait for it.
+        if records[0].scale == "probability" or deployed.dtype not in (None, condition.calibrated.dtype):
+            condition.check(deployed)
+    if has_other_scores:
+        return Conditions(precisions)
+    return Conditions(precisions, _size_conditions(records))
 
 
-def _check_precision(record: Calibration, model: nn.Module) -> None:
-    """Half precision ties many probabilities that float32 tells apart, and a cut lies at the edge of such a tie."""
-    if record.precision is None or record.scale != "probability":
-        return
-    devices = (weight.device for weight in model.parameters())
-    deployed = autocast_precision(next(devices, None))
-    calibrated = record.precision if record.precision.endswith("-mixed") else None
-    if deployed != calibrated:
-        warn(
-            f"These probabilities were calibrated in the precision {record.precision!r}, and in another the risk can "
-            "be clearly higher. Wrap and run the model under the same `torch.autocast`, or calibrate it in the "
-            "precision of deployment with `calibrate_model`, or on logits."
+def _precision_conditions(
+    records: Sequence[Calibration], deployed: Precision, *, is_measured_model: bool
+) -> tuple[SamePrecision, ...]:
+    conditions = []
+    for name in dict.fromkeys(record.precision for record in records if record.precision is not None):
+        calibrated = Precision.named(name)
+        if calibrated is None:
+            continue
+        if is_measured_model:  # Its weights may be in half precision whatever the Trainer was set to.
+            calibrated = replace(calibrated, dtype=deployed.dtype)
+        conditions.append(SamePrecision(calibrated))
+    return tuple(conditions)
+
+
+def _size_conditions(records: Sequence[Calibration]) -> tuple[SameSize, ...]:
+    conditions = []
+    for record in records:
+        if not record.score_sizes:
+            continue
+        condition = SameSize(
+            smallest=record.score_sizes[0],
+            largest=record.score_sizes[-1],
+            class_dim=None if record.num_classes is None else record.class_dim,
+            knows_layout=record.loss in LOSSES,
         )
+        if condition not in conditions:
+            conditions.append(condition)
+    return tuple(conditions)

@@ -6,10 +6,13 @@ and ``torch.compile``, so a rule's ``forward`` never reads a tensor's values. ``
 
 import math
 from collections.abc import Callable
+from typing import NoReturn
 
 import torch
 from torch import Tensor, nn
 
+from lightning_crc.calibration.conditions import Conditions
+from lightning_crc.calibration.modules import begin_trace, end_trace, set_mode
 from lightning_crc.calibration.outputs import Place, scores_in
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.fallback import attempt, has_float64, run_on_host, with_host_fallback
@@ -22,16 +25,6 @@ from lightning_crc.losses.inputs import as_scores, as_tensor
 _ENOUGH_TO_TELL_SCALE = 100  # Fewer logits than this may all lie in [0, 1] by chance.
 _ABSTAIN = -1
 _UNSURE = -1
-
-
-def autocast_precision(device: torch.device | None) -> str | None:
-    """Give Lightning's name for the mixed precision that is in force, if one is."""
-    device_type = "cpu" if device is None else device.type
-    if not torch.amp.is_autocast_available(device_type) or not torch.is_autocast_enabled(device_type):
-        return None
-    if torch.get_autocast_dtype(device_type) == torch.bfloat16:
-        return "bf16-mixed"
-    return "16-mixed"
 
 
 def _in_graph() -> bool:
@@ -270,9 +263,11 @@ class CalibratedModel(nn.Module):
         rule: What to apply to its scores.
         scores: A function of ``(model, *args, **kwargs)`` to call in place of the model.
         scores_at: Where the scores are in the output, if that is known.
+        conditions: What to warn of as the model runs.
     """
 
-    # The pickles of earlier releases lack these two.
+    # The pickles of earlier releases lack these.
+    _conditions = Conditions()
     _scores: Callable[..., object] | None = None
     _scores_at: Place | None = None
 
@@ -282,16 +277,20 @@ class CalibratedModel(nn.Module):
         rule: DecisionRule | TriageRule,
         scores: Callable[..., object] | None,
         scores_at: Place | None,
+        conditions: Conditions | None = None,
     ) -> None:
         super().__init__()
         self.model = model
         self.rule = rule
         vars(self)["_scores"] = scores  # It may be a module, which must not become a submodule.
         self._scores_at = scores_at
+        self._conditions = conditions or Conditions()
         self._checked = False  # Whether `check_values` has passed on a real batch.
 
     def forward(self, x: object = None, *args: object, **kwargs: object) -> Tensor | list[Tensor]:
         """Run the model on all the arguments, and decide on its scores. A list of scores gives a list."""
+        if torch.jit.is_tracing():
+            end_trace(self.model)
         # The first input has a name of its own, which exported models go by.
         if x is not None or args:
             args = (x, *args)
@@ -303,9 +302,27 @@ class CalibratedModel(nn.Module):
             raise ValueError(f"The model returned a {type(output).__name__} without a float tensor. Pass `scores=`.")
         return self._decide(scores)
 
+    def train(self, mode: bool = True) -> "CalibratedModel":
+        """Set the mode, also round an exported model."""
+        self.training = mode
+        for child in self.children():
+            set_mode(child, mode)
+        return self
+
+    def __dir__(self) -> list[str]:
+        begin_trace(self.model)  # This is all that `torch.jit.trace` calls of ours before it searches the model.
+        return super().__dir__()
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(
+            "A wrapped model cannot be scripted. Use `torch.export.export(wrapped, (inputs,))`, or for TorchScript "
+            "`torch.jit.trace(wrapped, inputs)`."
+        )
+
     def _decide(self, scores: Tensor) -> Tensor:
         if not _in_graph():
             scores = as_tensor(scores, "outputs")
+            self._conditions.check_size(scores)
             self.rule.check_values(scores)
             self._checked = True
         elif self.rule.scale == "probability" and not self._checked and not torch.compiler.is_dynamo_compiling():
@@ -313,4 +330,6 @@ class CalibratedModel(nn.Module):
                 "This rule needs probabilities, and an exported model cannot check that `forward` gives them. Call the "
                 "wrapped model on a real batch before exporting it."
             )
+        if not torch.compiler.is_dynamo_compiling():  # This adds nothing to a graph that is exported or traced.
+            self._conditions.check_precision(self.model, scores.device)
         return self.rule(scores)

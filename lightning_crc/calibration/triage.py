@@ -138,15 +138,8 @@ class Triage:
             A module in eval mode that runs ``model`` and then answers as ``predict`` does. It can be exported, and
             then answers −1 for NaN.
         """
-        either_from_step = "step" in (self.rule_out.scores_from, self.rule_in.scores_from)
-        known_to_either = replace(
-            self.rule_out,
-            fingerprint=_first_known(self.rule_out.fingerprint, self.rule_in.fingerprint),
-            precision=_first_known(self.rule_out.precision, self.rule_in.precision),
-            scores_from="step" if either_from_step else None,
-        )
-        check_deployment(known_to_either, model, scores)
-        return CalibratedModel(model, self._rule(), scores, self._scores_at()).eval()
+        conditions = check_deployment([self.rule_out, self.rule_in], model, scores)
+        return CalibratedModel(model, self._rule(), scores, self._scores_at(), conditions).eval()
 
     def evaluate(self, outputs: object, target: Any, *, unit: object = None) -> TriageEvaluation:
         """Measure both risks, and how often the answer is unsure, on other examples.

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeGuard
 
 from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.plugins import Precision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from lightning_crc.measure.batches import overrides
@@ -81,13 +82,13 @@ def attached_trainer(model: object) -> Any:
 
 
 @contextmanager
-def lent_trainer(model: Any, datamodule: Any) -> Iterator[Trainer | None]:
+def lent_trainer(model: Any, datamodule: Any, precision: Precision | None = None) -> Iterator[Trainer | None]:
     """Attach an idle Trainer without loggers. Hooks such as torchgeo's do nothing at all without one."""
     hook_owners = [owner for owner in (model, datamodule) if hasattr(owner, "on_after_batch_transfer")]
     if not hook_owners:
         yield None
         return
-    trainer: Any = _idle_trainer()  # The class does not declare `datamodule`.
+    trainer: Any = _idle_trainer(precision)  # The class does not declare `datamodule`.
     if datamodule is None:
         trainer.datamodule = getattr(attached_trainer(model), "datamodule", None)
     else:
@@ -104,13 +105,16 @@ def lent_trainer(model: Any, datamodule: Any) -> Iterator[Trainer | None]:
             datamodule.trainer = earlier_trainer
 
 
-def _idle_trainer() -> Trainer:
+def _idle_trainer(precision: Precision | None) -> Trainer:
     """Make a Trainer without the messages and warnings that announce one."""
+    plugins: list[Any] = [LightningEnvironment()]
+    if precision is not None:
+        plugins.append(precision)
     disabled_level = logging.root.manager.disable
     logging.disable(logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return Trainer(accelerator="cpu", devices=1, barebones=True, plugins=[LightningEnvironment()])
+            return Trainer(accelerator="cpu", devices=1, barebones=True, plugins=plugins)
     finally:
         logging.disable(disabled_level)

@@ -1,0 +1,68 @@
+"""What differs about modules that Fabric, TorchScript or ``torch.export`` has had a hand in.
+
+Fingerprints, ``wrap`` and ``calibrate_model`` ask here. Lightning is not imported, so its classes go by their names.
+"""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import nn
+
+if TYPE_CHECKING:
+    from lightning.fabric.plugins import Precision as FabricPrecision
+
+_SCRIPTING_FLAG = "_jit_is_scripting"
+
+
+def is_fabric_module(module: object) -> bool:
+    """Recognise what ``fabric.setup`` returns."""
+    return type(module).__name__ == "_FabricModule"
+
+
+def _uncompiled(model: nn.Module) -> nn.Module:
+    return dict(model.named_children()).get("_orig_mod", model)
+
+
+def users_module(model: nn.Module) -> nn.Module:
+    """Give the module that was handed to ``fabric.setup``, or any other model as it is."""
+    wrapper = _uncompiled(model)
+    if not is_fabric_module(wrapper):
+        return model
+    assert isinstance(wrapper.module, nn.Module)
+    return wrapper.module
+
+
+def fabric_precision(model: nn.Module) -> "FabricPrecision | None":
+    """Give the plugin with which Fabric runs each call of a model, if it does."""
+    wrapper = _uncompiled(model)
+    if not is_fabric_module(wrapper):
+        return None
+    return vars(wrapper)["_strategy"].precision
+
+
+def set_mode(module: nn.Module, training: bool) -> None:
+    """Call ``train``. An exported module refuses that, and computes in the mode that it was exported in."""
+    try:
+        module.train(training)
+    except NotImplementedError:
+        module.training = training
+        for child in module.children():
+            set_mode(child, training)
+
+
+def begin_trace(model: nn.Module) -> None:
+    """If ``torch.jit.trace`` is at work, let it read every attribute of the LightningModules in a model.
+
+    Their ``trainer`` raises where there is none, unless the flag is set that Lightning's ``to_torchscript`` sets.
+    """
+    if torch.jit._trace._trace_module_map is None:
+        return
+    for module in model.modules():
+        if hasattr(type(module), _SCRIPTING_FLAG):
+            vars(module)[_SCRIPTING_FLAG] = True
+
+
+def end_trace(model: nn.Module) -> None:
+    """Undo ``begin_trace``."""
+    for module in model.modules():
+        vars(module).pop(_SCRIPTING_FLAG, None)
