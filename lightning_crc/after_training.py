@@ -11,7 +11,7 @@ from lightning_crc.assumptions.base import SplitEvidence
 from lightning_crc.assumptions.registry import check_pass, check_split
 from lightning_crc.calibration.conditions import Precision
 from lightning_crc.calibration.fingerprint import refuse_sharded
-from lightning_crc.calibration.modules import fabric_precision, users_module
+from lightning_crc.calibration.modules import add_missing_modes, fabric_precision, users_module
 from lightning_crc.calibration.record import with_checks
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.exceptions import warn
@@ -120,6 +120,7 @@ def measure_model(
     """Fill ``metric`` in one pass over a loader, or over the one that the method of that name gives."""
     refuse_sharded(model)
     module = users_module(model)
+    add_missing_modes(module)
     plugin = fabric_precision(model)
     with fabric.outside_fabric(module, plugin, converts_output=reader.extract is not None):
         attached = datamodules.attached_trainer(module)

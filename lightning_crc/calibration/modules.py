@@ -50,6 +50,13 @@ def set_mode(module: nn.Module, training: bool) -> None:
             set_mode(child, training)
 
 
+def add_missing_modes(model: nn.Module) -> None:
+    """Put frozen TorchScript modules in eval mode, which they compute in but have no flag for."""
+    for module in model.modules():
+        if not hasattr(module, "training"):
+            module.eval()
+
+
 def begin_trace(model: nn.Module) -> None:
     """If ``torch.jit.trace`` is at work, let it read every attribute of the LightningModules in a model.
 

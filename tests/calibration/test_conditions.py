@@ -169,6 +169,11 @@ def test_a_graph_is_wrapped_as_the_eager_model(form):
     assert torch.equal(calibration.wrap(FORMS[form](network())).eval()(X), calibration.predict(network()(X)))
 
 
+def test_a_frozen_script_is_calibrated_as_the_eager_model():
+    found = calibrated(torch.jit.freeze(torch.jit.script(network())))
+    assert (found.cut, found.guarantee) == (pytest.approx(calibrated(network()).cut), "proved")
+
+
 class Lit(pl.LightningModule):
     def __init__(self, net):
         super().__init__()
