@@ -18,6 +18,7 @@ from lightning_crc.functional.grid import Scale
 from lightning_crc.losses import legacy
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.inputs import Batch, Shape, read_batches
+from lightning_crc.losses.label_advice import BadLabels, ignored_negatives_warnings
 from lightning_crc.losses.metric import ExampleMetric, gather_any_shape, table_of
 from lightning_crc.losses.outcomes import BUILT_IN, Outcome, describe_outcome
 from lightning_crc.losses.table import Table
@@ -302,12 +303,17 @@ class Loss(ExampleMetric):
         """Turn the checked rows of all examples into the outcome. It may add warnings to ``description``."""
         raise NotImplementedError
 
-    def _label_error(self, count: int, value: float, width: int) -> str:
-        """Word the error for ``count`` bad labels, of which ``value`` is one, where there are ``width`` classes."""
-        return (
-            f"`target` must hold whole numbers from 0 to {max(width, 2) - 1}, but {count:,} labels do not, such as "
-            f"{value:g}. Check the number of classes; if it marks unlabelled items, set `ignore_index`."
-        )
+    def _count_valid_labels(self, width: int) -> int:
+        """Say how many labels are valid, where ``preds`` has ``width`` classes."""
+        return max(width, 2)
+
+    def _counted_as(self, table: Table) -> dict[int, int]:
+        """Count the items with the label 0, and with two classes those with 1, as far as the rows tell."""
+        return {}
+
+    def _label_error(self, bad: BadLabels) -> str:
+        """Word the error for labels that are not valid."""
+        return bad.error()
 
     def _review(self, table: Table) -> list[str]:
         """Raise for the bad values that ``update`` counted, and give warnings about those that are only suspect."""
@@ -317,12 +323,22 @@ class Loss(ExampleMetric):
         widths = checks["width"]
         bad_count = int(checks["bad_labels"].sum())
         if bad_count:
-            first_bad_label = float(checks["bad_label"][checks["bad_labels"] > 0][0])
-            raise ValueError(self._label_error(bad_count, first_bad_label, int(widths[0])))
+            values = checks["bad_label"][checks["bad_labels"] > 0].float()
+            bad = BadLabels(
+                count=bad_count,
+                values=tuple(dict.fromkeys([float(values[0]), *values.unique().tolist()])),
+                classes=self._count_valid_labels(int(widths[0])),
+                ignore_index=self.ignore_index,
+                counted_as=self._counted_as(table),
+            )
+            raise ValueError(self._label_error(bad))
         if (widths != widths[0]).any():
             raise ValueError(f"Every batch must have the same number of classes, but got {widths.unique().tolist()}.")
 
-        return _review_scale(scale_of(self.from_logits, self.scale), outside=int(checks["outside"].sum()))
+        warnings = _review_scale(scale_of(self.from_logits, self.scale), outside=int(checks["outside"].sum()))
+        if self.ignore_index == -1 and self._count_valid_labels(int(widths[0])) == 2:
+            warnings += ignored_negatives_warnings(self._counted_as(table))
+        return warnings
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle. Format 1 kept all columns in one state, ``rows``."""

@@ -115,6 +115,14 @@ def _checks_and_labels(scores: Tensor, target: Tensor, ignore_index: int | None)
     }
 
 
+def _count_first_labels(table: Table) -> dict[int, int]:
+    """Count the examples with the labels 0 and 1. Rows of pixels or tokens do not keep their labels."""
+    labels = table["labels"].cpu()[table["labelled"].cpu() > 0]
+    if (labels == _MANY_LABELS).any():
+        return {}
+    return {label: int((labels == label).sum()) for label in (0, 1)}
+
+
 def _one_class_warnings(labels: Tensor) -> tuple[str, ...]:
     """Warn if many examples all have the same label."""
     if len(labels) >= _ENOUGH_TO_VARY and labels[0] >= 0 and bool((labels == labels[0]).all()):
@@ -237,6 +245,9 @@ class SelectiveLoss(GridLoss):
         columns = _checks_and_labels(preds, target, self.ignore_index)
         predicted, scores = top_prediction(preds, self.from_logits)
         return Table(**columns, scores=scores, correct=predicted == columns["labels"])
+
+    def _counted_as(self, table: Table) -> dict[int, int]:
+        return _count_first_labels(table)
 
     def _build(self, table: Table, description: Description) -> SelectiveOutcomes | LossCurves:
         if "curves" in table:
@@ -371,6 +382,9 @@ class MiscoverageLoss(GridLoss):
             items=torch.ones_like(lead),
             curves=(places >= cuts_that_flag(true_score, self._grid))[:, None],
         )
+
+    def _counted_as(self, table: Table) -> dict[int, int]:
+        return _count_first_labels(table)
 
     def _build(self, table: Table, description: Description) -> LossCurves:
         has_items = bool((table["labels"] < 0).any())

@@ -23,7 +23,7 @@ _Examples = Tensor | _ExampleList
 
 
 class ShapeError(ValueError):
-    """The shapes of a batch do not suit the loss, or each other."""
+    """The parts of a batch are no arrays, or their shapes do not suit the loss or each other."""
 
 
 def _is_example_list(value: object) -> TypeGuard[_ExampleList]:
@@ -70,8 +70,10 @@ def _through_numpy(value: object, name: str) -> Tensor:
             array = array.copy()
         return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`{name}` must be a tensor or an array of numbers, but it is a {type(value).__name__} ({error})."
+        # Torch's TypeError only lists the types that it takes.
+        detail = f" ({error})" if isinstance(error, ValueError) else " that holds something else"
+        raise ShapeError(
+            f"`{name}` must be a tensor or an array of numbers, but it is a {type(value).__name__}{detail}."
         ) from None
 
 

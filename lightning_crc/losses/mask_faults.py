@@ -1,12 +1,11 @@
 """The common mistakes in a target of masks, and what to tell the user. ``SegmentationLoss`` calls these."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from lightning_crc.functional.audit import looks_one_hot
 from lightning_crc.losses.inputs import Shape, size_at
+from lightning_crc.losses.label_advice import BadLabels
 from lightning_crc.losses.table import Table
 
 _ENOUGH_TO_TELL_ONE_HOT = 10  # Positive pixels.
@@ -64,19 +63,8 @@ def not_one_hot_error(count: int, class_dim: int) -> str:
     )
 
 
-def not_binary_error(count: int, value: float) -> str:
-    return f"`target` must hold only 0 and 1, but {count:,} of its values do not, such as {value:g}. {_fix_for(value)}"
-
-
-def _fix_for(value: float) -> str:
-    """Guess from one bad value of a 0/1 mask how it got there."""
-    if math.isnan(value):
-        return "Replace NaN by a label, or by one that you name as `ignore_index`."
-    if 0 < value < 1:
-        return "For soft masks, pass `target > 0.5`."
-    if not value.is_integer():
-        return "Check that `preds` comes first and `target` second."
+def not_binary_error(bad: BadLabels) -> str:
     return (
-        f"For masks saved as images, pass `target > 127`; if {value:g} marks unlabelled pixels, set "
-        f"`ignore_index={value:g}`."
+        f"`target` must hold only 0 and 1, but {bad.count:,} of its values do not, such as {bad.value:g}. "
+        f"{bad.advice()}"
     )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_crc.arguments import check_choice
-from lightning_crc.functional.audit import labels_of_one_hot, read_labels
+from lightning_crc.functional.audit import NOT_ONE_HOT, labels_of_one_hot, read_labels
 from lightning_crc.functional.class_rows import audit_rows, count_in_rows, read_binary_labels, split_rows
 from lightning_crc.functional.grid import make_grid
 from lightning_crc.functional.limits import check_table_size, counting_type
@@ -20,6 +20,7 @@ from lightning_crc.losses.base import CHECKS, Loss, check_num_classes, checked_c
 from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error, without_channel
+from lightning_crc.losses.label_advice import BadLabels
 from lightning_crc.losses.scored import ScoredLabels
 from lightning_crc.losses.table import Table
 
@@ -172,10 +173,22 @@ class OperatingPointLoss(Loss):
             return scores.clamp(0, 1)
         return scores.clone()
 
-    def _label_error(self, count: int, value: float, width: int) -> str:
-        if self.task != "multiclass":  # Labels are 0 and 1, however many columns there are.
-            width = 2
-        return super()._label_error(count, value, width)
+    def _count_valid_labels(self, width: int) -> int:
+        return width if self.task == "multiclass" else 2
+
+    def _counted_as(self, table: Table) -> dict[int, int]:
+        labels = table["labels"].cpu()
+        if self.task == "multiclass":
+            return {label: int((labels[:, label] == 1).sum()) for label in (0, 1)}
+        return {label: int((labels == label).sum()) for label in (0, 1)}
+
+    def _label_error(self, bad: BadLabels) -> str:
+        if bad.value == NOT_ONE_HOT:
+            return (
+                f"A `target` shaped like `preds` must be one-hot, but {bad.count:,} rows are not. For soft labels, "
+                "pass `target.argmax(1)`; for classes that overlap, set `task='multilabel'`."
+            )
+        return super()._label_error(bad)
 
     def _build(self, table: Table, description: Description) -> ScoredLabels:
         if self.task == "multiclass":  # Whether `ignore_index` is a class is known only once the data has given C.

@@ -27,6 +27,7 @@ from lightning_crc.losses.counted import (
 from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error
+from lightning_crc.losses.label_advice import BadLabels
 from lightning_crc.losses.mask_rows import (
     add_up_units,
     counted_classes,
@@ -280,12 +281,25 @@ class SegmentationLoss(GridLoss):
     def _review(self, table: Table) -> list[str]:
         return super()._review(table) + mask_faults.one_hot_warnings(table, self.class_dim)
 
-    def _label_error(self, count: int, value: float, width: int) -> str:
+    def _count_valid_labels(self, width: int) -> int:
+        return width if self.task == "multiclass" else 2
+
+    def _counted_as(self, table: Table) -> dict[int, int]:
+        positives = table["positives"].cpu().sum(0)
         if self.task != "multiclass":
-            return mask_faults.not_binary_error(count, value)
-        if value == NOT_ONE_HOT:
-            return mask_faults.not_one_hot_error(count, self.class_dim)
-        return super()._label_error(count, value, width)
+            ones = int(positives.sum())
+            return {0: int(table["items"].cpu().sum()) - ones, 1: ones}
+        if len(positives) != self.num_classes:
+            return {}
+        return {0: int(positives[0]), 1: int(positives[1])}
+
+    def _label_error(self, bad: BadLabels) -> str:
+        bad = replace(bad, items="pixels")
+        if self.task != "multiclass":
+            return mask_faults.not_binary_error(bad)
+        if bad.value == NOT_ONE_HOT:
+            return mask_faults.not_one_hot_error(bad.count, self.class_dim)
+        return super()._label_error(bad)
 
 
 class FDRLoss(SegmentationLoss):

@@ -47,8 +47,10 @@ def _numbers_of(ids: Any) -> Tensor:
     is_data_frame = hasattr(ids, "columns")
     if is_one_column and not is_data_frame:
         ids = ids[:, 0]
-    if hasattr(ids, "tolist"):
-        ids = ids.tolist()
+    float_type = _float_type(ids)
+    ids = ids.tolist() if hasattr(ids, "tolist") else list(ids)
+    for unit_id in ids:
+        _refuse_rounded(unit_id, float_type or _float_type(unit_id))
     numbers = [_number_of(unit_id) for unit_id in ids]
     if None in numbers:
         raise ValueError(
@@ -56,6 +58,31 @@ def _numbers_of(ids: Any) -> Tensor:
             f"{numbers.index(None)}. Give each its id, or leave those examples out."
         )
     return torch.tensor(numbers, dtype=torch.long)
+
+
+def _float_type(value: object) -> torch.finfo | np.finfo | None:
+    """Describe the type of a float, or of a tensor, array or series of floats. For any other value, give None."""
+    if isinstance(value, Tensor):
+        return torch.finfo(value.dtype) if value.is_floating_point() else None
+    if not isinstance(value, float) and not hasattr(value, "dtype"):
+        return None
+    # The types of pandas that allow missing values name their NumPy type.
+    dtype = getattr(getattr(value, "dtype", None), "numpy_dtype", np.asarray(value).dtype)
+    return np.finfo(dtype) if dtype.kind == "f" else None
+
+
+def _refuse_rounded(unit_id: Any, float_type: torch.finfo | np.finfo | None) -> None:
+    """Refuse an id so large that its float type gives the same value to its neighbour."""
+    is_number = isinstance(unit_id, Real) or getattr(unit_id, "ndim", None) == 0
+    if float_type is None or not is_number:
+        return
+    limit = 2 / float(float_type.eps)
+    if abs(float(unit_id)) >= limit:
+        raise ValueError(
+            f"`unit` holds the id {float(unit_id):.0f} as {float_type.dtype}, which cannot tell neighbouring ids apart "
+            f"from {limit:,.0f} on, so different units may count as one. Keep the ids as integers or strings from "
+            "where they are read, as with `dtype=torch.long`. A later conversion does not restore the digits."
+        )
 
 
 def _number_of(unit_id: object) -> int | None:

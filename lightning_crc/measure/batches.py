@@ -4,6 +4,7 @@ A batch may be a tuple, a dict or any object. The callbacks and ``calibrate_mode
 a ``BatchReader``, which follows that, falls back on the usual keys and positions, and refuses where it cannot tell.
 """
 
+import copy
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,8 +14,16 @@ import numpy as np
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 
-from lightning_crc.calibration.outputs import members, scores_in
-from lightning_crc.measure.batch_parts import dotted_fields
+from lightning_crc.calibration.outputs import scores_in
+from lightning_crc.measure.batch_parts import direct_fields, dotted_fields
+from lightning_crc.measure.label_search import INPUT_KEYS as INPUT_KEYS
+from lightning_crc.measure.label_search import (
+    LABEL_KEYS,
+    Suits,
+    has_numbers_in_rows,
+    is_list_of_records,
+    target_options,
+)
 
 Extract = Callable[[Any, Any, Any], object]
 """The user's function of (model, batch, outputs), which gives the scores and the labels."""
@@ -22,12 +31,10 @@ Extract = Callable[[Any, Any, Any], object]
 BatchKey = str | int | Callable[[Any], object]
 """A key, attribute or index of the batch, or a function of it."""
 
-INPUT_KEYS = ("image", "images", "img", "x", "input", "inputs", "pixel_values", "features", "data")
-_USUAL_KEYS = {
-    "target": ("mask", "masks", "y", "target", "targets", "label", "labels"),
-    "groups": ("groups", "group"),
-}
+_USUAL_KEYS = {"target": LABEL_KEYS, "groups": ("groups", "group")}
+_NAMES_OF_A_WHOLE_BATCH = ("batch", "data", "graph", "g")
 _MOST_SUGGESTIONS = 6
+_ROW_EACH = "Each needs a row for each example, so for a single one write `value[None]`."
 
 # The packages whose classes give the default hooks.
 _FRAMEWORK_PACKAGES = (
@@ -85,7 +92,15 @@ def item_of(batch: Any, name: str, key: BatchKey) -> Any:
             return getattr(batch, str(key))
         return batch[key]
     except (LookupError, TypeError, AttributeError):
+        fields = fields_of(batch)
+        if isinstance(key, str) and key in fields:
+            return fields[key]
         raise UnreadableBatchError(f"`{name}={key!r}` is not in {_describe(batch)}.") from None
+
+
+def either(suggestions: Sequence[str]) -> str:
+    """Join the first few suggestions for an error."""
+    return " or ".join(suggestions[:_MOST_SUGGESTIONS])
 
 
 def _describe(batch: object) -> str:
@@ -93,6 +108,9 @@ def _describe(batch: object) -> str:
         return f"a batch with the keys {list(batch)}"
     if isinstance(batch, list | tuple):
         return f"a batch that is a {type(batch).__name__} of {len(batch)} items"
+    names = [field.name for field in direct_fields(batch)]
+    if names:
+        return f"a batch that is a {type(batch).__name__} with the fields {names}"
     return f"a batch that is a {type(batch).__name__}"
 
 
@@ -145,9 +163,11 @@ class BatchReader:
             outputs = [outputs.get(name) for name in self.fields]
         if not isinstance(outputs, list | tuple) or len(outputs) != len(self.fields):
             return None
-        if not all(has_rows(value) for value in outputs):
-            return None
         scores, target, *others = outputs
+        if not all(has_rows(value) for value in (scores, *others)):
+            return None
+        if not has_rows(target) and not self._is_the_only_label(target, batch):
+            return None
         if self.target is not None:
             target = item_of(batch, "target", self.target)
         if isinstance(scores, Mapping):
@@ -161,57 +181,73 @@ class BatchReader:
         values = self.returned(extracted, batch)
         if values is None:
             raise UnreadableBatchError(
-                f"`extract` must return {self._field_list} as tensors, but it returned {extracted!r:.80}."
+                f"`extract` must return {self._field_list} as tensors, but it returned {extracted!r:.80}. {_ROW_EACH}"
             )
         return values
 
-    def targets(self, batch: object) -> dict[BatchKey, Any]:
-        """Give each part of the batch that may be the labels, by its key or index. There is at least one."""
+    def targets(self, batch: object, suits: Suits = has_numbers_in_rows) -> dict[BatchKey, Any]:
+        """Give each part of the batch that may be the labels, by its key or index. There is at least one.
+
+        Where there is none, the error suggests the parts that ``suits`` accepts.
+        """
         if self.target is not None:
             return {self.target: item_of(batch, "target", self.target)}
         usual = self._usual_targets(batch)
         candidates = {key: value for key, value in usual.items() if not self._is_unit(batch, key)}
         if not candidates:
-            keys = [place[0] for place in members(batch) if place]
-            raise self.which_target(batch, [key for key in keys if key not in INPUT_KEYS])
+            raise self._where_are_the_labels(batch, suits)
         return candidates
 
-    def others(self, batch: Any) -> list[object]:
+    def others(self, batch: object) -> list[object]:
         """Give the values of the fields after the labels."""
         values = []
         for position, name in enumerate(self.fields[2:], start=2):
             keys: list[str | int] = []
-            if isinstance(batch, Mapping):
-                keys = [key for key in _USUAL_KEYS[name] if key in batch]
+            if not isinstance(batch, list | tuple):
+                keys = [field.name for field in direct_fields(batch) if field.name in _USUAL_KEYS[name]]
             elif len(batch) == len(self.fields):
                 keys = [position]
             if len(keys) != 1:
                 raise self.unreadable(f"Cannot tell the inputs and {name} in {_describe(batch)}.")
-            values.append(batch[keys[0]])
+            values.append(item_of(batch, name, keys[0]))
         return values
 
     def inputs(self, model: nn.Module, batch: object) -> Arguments:
         """Give the arguments with which to call the model on a batch ourselves."""
         if isinstance(batch, Mapping):
-            return self._inputs_by_key(model, batch)
+            return self._inputs_by_key(model, batch, whole=batch)
+        if self.target is None and is_list_of_records(batch):
+            raise self._where_are_the_labels(batch)
         if isinstance(batch, list | tuple) and len(batch) > 1:
             return self._inputs_by_position(model, batch)
-        raise self.which_target(batch, [])
+        return self._inputs_of_object(model, batch)
 
     def unreadable(self, problem: str) -> UnreadableBatchError:
         """Make the error for ``problem``, with the two fixes that always work."""
         return UnreadableBatchError(
             f"{problem} Return {self._field_list}, or a dict with those keys, from the validation and test steps, or "
-            "pass `extract=`, a function of (model, batch, outputs) that does."
+            f"pass `extract=`, a function of (model, batch, outputs) that does. {_ROW_EACH}"
         )
 
     def which_target(self, batch: object, keys: Iterable[object]) -> UnreadableBatchError:
         """Make the error that asks for ``target=``, and suggests ``keys``."""
+        return self._asking_for_target(batch, [f"`target={key!r}`" for key in dict.fromkeys(keys)])
+
+    def _where_are_the_labels(self, batch: object, suits: Suits = has_numbers_in_rows) -> UnreadableBatchError:
+        return self._asking_for_target(batch, target_options(batch, suits, _as_position(batch, self.unit)))
+
+    def _asking_for_target(self, batch: object, options: Sequence[str]) -> UnreadableBatchError:
         problem = f"Cannot tell the inputs and labels in {_describe(batch)}."
-        suggestions = [f"`target={key!r}`" for key in dict.fromkeys(keys)]
-        if suggestions:
-            problem += f" Name the labels, as with {' or '.join(suggestions[:_MOST_SUGGESTIONS])}. Or else:"
+        if options:
+            problem += f" Name the labels, as with {either(options)}. Or else:"
         return self.unreadable(problem)
+
+    def _is_the_only_label(self, value: object, batch: object) -> bool:
+        """Tell a step's 0-d label, to which ``target=`` gives a batch dimension, from a scalar such as its loss."""
+        if self.target is None or not isinstance(value, Tensor):
+            return False
+        labels = item_of(batch, "target", self.target)
+        return isinstance(labels, Tensor) and labels.shape == (1,) and labels.item() == value.item()
 
     @property
     def _field_list(self) -> str:
@@ -223,28 +259,40 @@ class BatchReader:
     def _usual_targets(self, batch: object) -> dict[BatchKey, object]:
         if isinstance(batch, Mapping):
             return {key: batch[key] for key in _USUAL_KEYS["target"] if key in batch}
-        if not isinstance(batch, list | tuple) or len(batch) < len(self.fields):
+        if not isinstance(batch, list | tuple) or len(batch) < len(self.fields) or is_list_of_records(batch):
             return {}
         if len(self.fields) > 2:  # The later positions belong to the other fields.
             return {1: batch[1]}
         return dict(enumerate(batch[1:], start=1))
 
-    def _inputs_by_key(self, model: nn.Module, batch: Mapping[str, object]) -> Arguments:
+    def _inputs_by_key(self, model: nn.Module, batch: Mapping[str, object], whole: object) -> Arguments:
         parameters = _forward_parameters(model)
         takes_only_kwargs = _takes_only_kwargs(parameters)
         input_keys = [key for key in INPUT_KEYS if key in batch]
         if len(input_keys) == 1 and _count_required(parameters) <= 1 and not takes_only_kwargs:
             return Arguments((batch[input_keys[0]],), {})
 
-        withheld = {*self.targets(batch), *_USUAL_KEYS["groups"], self.unit}
+        withheld = {*self.targets(whole), *_USUAL_KEYS["groups"], self.unit}
         offered = [key for key in batch if key not in withheld]
         if takes_only_kwargs:
             taken = [key for key in offered if isinstance(batch[key], Tensor)]
         else:
             taken = [key for key in offered if key in parameters]
         if not taken:
-            raise self.which_target(batch, [])
+            raise self.which_target(whole, [])
         return Arguments((), {key: batch[key] for key in taken})
+
+    def _inputs_of_object(self, model: nn.Module, batch: object) -> Arguments:
+        """Give a graph or dataclass to a ``forward`` that asks for a whole batch, and its fields to any other."""
+        fields = {field.name: field.value for field in direct_fields(batch)}
+        if self.target is None:
+            raise self._where_are_the_labels(batch)
+        if not fields:
+            raise self.which_target(batch, [])
+        parameters = _forward_parameters(model)
+        if _count_required(parameters) == 1 and next(iter(parameters)) in _NAMES_OF_A_WHOLE_BATCH:
+            return Arguments((copy.copy(batch),), {})  # The model may set its attributes.
+        return self._inputs_by_key(model, fields, whole=batch)
 
     def _inputs_by_position(self, model: nn.Module, batch: Sequence[object]) -> Arguments:
         withheld = (self._target_position(batch), _as_position(batch, self.unit))
@@ -252,7 +300,7 @@ class BatchReader:
         # The input stands in the scores' place, so a batch without surplus has an item for each field.
         has_no_surplus = len(offered) + 1 == len(self.fields)
         if self.target is None and not has_no_surplus:
-            raise self.which_target(batch, range(1, len(batch)))
+            raise self._where_are_the_labels(batch)
         required = _count_required(_forward_parameters(model))
         return Arguments(tuple(offered[: max(1, required)]), {})
 
