@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from string import Template
 
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset
+
 from lightning_crc.assumptions.base import Assumption
 from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.collector import Collector
-from lightning_crc.measure.findings import RETURN_THEM, Mismatch
+from lightning_crc.measure.findings import RETURN_THEM, Mismatch, Replay
 
 NAME = "scores"
 
@@ -65,7 +67,28 @@ _REASON_AND_FIX = {
         "the data module of the model's Trainer prepares its batches in hooks that were not run",
         "Pass it as `datamodule=`.",
     ),
+    Mismatch.SELECTED_ROWS: (
+        "the step scores only some rows of the model's output, but all rows were calibrated",
+        'End the step with `return {"preds": out[$rows], "target": labels[$rows]}`, giving the rows that it scores.',
+    ),
 }
+
+_OF_REPLAY = {
+    Replay.AGREED: Check(NAME, "passed", "an example got the same scores when the model was run on it alone"),
+    Replay.DEPENDS_ON_BATCH: Check(
+        NAME,
+        "failed",
+        "an example gets other scores alone than among the others of its batch",
+        "Take any scaling or softmax over the batch out of the model, and let batch norm keep running statistics. Or, "
+        "if you deploy on one example at a time, calibrate with `batch_size=1`.",
+    ),
+    Replay.NOT_RUN: Check(NAME, "not checked", "the model was not run again"),
+    Replay.NEEDS_OTHER_RANKS: Check(NAME, "not checked", "the model is spread over processes, and cannot run in one"),
+    Replay.NO_CALL: Check(NAME, "not checked", "no call of the model was seen that could be repeated"),
+    Replay.NO_SINGLE_EXAMPLE: Check(NAME, "not checked", "the model could not be run on one example alone"),
+    Replay.NOT_REPEATED: Check(NAME, "not checked", "the model gives other scores each time that it is run"),
+}
+_OWN_SCORES = Check(NAME, "not checked", "the scores come from the step or `extract`, and not from the model alone")
 
 
 class Scores(Assumption):
@@ -75,6 +98,25 @@ class Scores(Assumption):
         for mismatch, names in collector.scores.observations.mismatches:
             reason, fix = _REASON_AND_FIX[mismatch]
             yield Check(NAME, "failed", Template(reason).substitute(names), Template(fix).substitute(names))
+        replayed = _check_of_replay(collector)
+        if replayed.outcome == "failed" or not collector.scores.observations.mismatches:
+            yield replayed
+
+
+def _check_of_replay(collector: Collector) -> Check:
+    replay = collector.scores.observations.replay
+    if replay is Replay.DEPENDS_ON_BATCH and _gives_whole_items(collector.part.batches):
+        return _OF_REPLAY[Replay.NO_SINGLE_EXAMPLE]
+    if replay is Replay.AGREED and collector.scores.origin.scores_from == "step":
+        return _OWN_SCORES
+    return _OF_REPLAY[replay]
+
+
+def _gives_whole_items(loader: object) -> bool:
+    """Recognise a loader that batches nothing. Its items, such as bags or graphs, are deployed whole too."""
+    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+        return False
+    return loader.batch_sampler is None and not isinstance(loader.sampler, BatchSampler)
 
 
 # What the command finds in its files

@@ -59,6 +59,19 @@ class Mismatch(Enum):
     HOOKS_NOT_RUN = auto()
     RIVAL_HEAD = auto()
     FORWARD_CHANGES_SCORES = auto()
+    SELECTED_ROWS = auto()
+
+
+class Replay(Enum):
+    """What came of scoring one example of the first batch again, alone."""
+
+    AGREED = auto()
+    DEPENDS_ON_BATCH = auto()
+    NOT_RUN = auto()
+    NEEDS_OTHER_RANKS = auto()
+    NO_CALL = auto()
+    NO_SINGLE_EXAMPLE = auto()
+    NOT_REPEATED = auto()
 
 
 @dataclass
@@ -68,10 +81,12 @@ class Observations:
     Attributes:
         mismatches: Each one that was seen, with the names that its message needs.
         notes: Warnings that leave the guarantee as it is.
+        replay: The outcome of the replay of one example, which follows the pass.
     """
 
     mismatches: list[tuple[Mismatch, dict[str, str]]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    replay: Replay = Replay.NOT_RUN
 
     def mismatch(self, kind: Mismatch, **names: str) -> None:
         if (kind, names) not in self.mismatches:

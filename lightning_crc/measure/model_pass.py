@@ -16,9 +16,10 @@ from tqdm.auto import tqdm
 
 from lightning_crc.calibration.fingerprint import gathered_fingerprint
 from lightning_crc.measure import isolation
+from lightning_crc.measure.batch_dependence import replay_one_example
 from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.collector import Collector
-from lightning_crc.measure.findings import Mismatch
+from lightning_crc.measure.findings import Mismatch, Replay
 from lightning_crc.measure.loaders import without_lasting_workers
 from lightning_crc.measure.replay import NeedsOtherRanksError, alone
 from lightning_crc.measure.scores import ScoreReader
@@ -212,12 +213,17 @@ class ModelPass:
 
     # Replays
 
+    @contextmanager
+    def _replaying(self) -> Iterator[None]:
+        with self.isolated(), isolation.in_precision(self.trainer), alone(self.model):
+            yield
+
     def holds(self, replay: Callable[[], bool], *, on_error: bool = False, calls_model: bool = True) -> bool:
         """Run a replay in this process alone. One that needs the other ranks cannot fail."""
         if calls_model and not self._sharding.is_whole:
             return True
         try:
-            with self.isolated(), isolation.in_precision(self.trainer), alone(self.model):
+            with self._replaying():
                 return replay()
         except NeedsOtherRanksError:
             return True
@@ -225,11 +231,27 @@ class ModelPass:
             return on_error
 
     def replay_outside_step(self, scores: ScoreReader) -> None:
-        """After a pass, notice a step that changes the model while it calls it, as with an average swapped in."""
-        if scores.first_batch is None or self._validation_step is None:
+        """After a pass, notice a step that changes the model while it calls it, and scores that depend on the batch."""
+        if scores.first_batch is None:
             return
-        if not self.holds(partial(scores.first_batch.call_replays, self.model)):
+        replay = partial(scores.first_batch.call_replays, self.model)
+        if self._validation_step is not None and not self.holds(replay):
             scores.call_is_not_repeatable()
+        scores.observations.replay = self.one_example_alone(scores)
+
+    def one_example_alone(self, scores: ScoreReader) -> Replay:
+        """Find out whether an example of a finished pass gets the same scores without the rest of its batch."""
+        if scores.first_batch is None:
+            return Replay.NOT_RUN
+        if not self._sharding.is_whole:
+            return Replay.NEEDS_OTHER_RANKS
+        try:
+            with self._replaying():
+                return replay_one_example(scores.first_batch, self.model, scores.origin.scores_at)
+        except NeedsOtherRanksError:
+            return Replay.NEEDS_OTHER_RANKS
+        except Exception:  # A model may refuse a batch of one in any way.
+            return Replay.NO_SINGLE_EXAMPLE
 
     def replay_in_validation_mode(self, scores: ScoreReader) -> None:
         """Where no real validation can be compared with, notice a mode of the module's own that gives other scores."""

@@ -3,27 +3,24 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 
 from lightning_crc.calibration.outputs import members
 from lightning_crc.losses.inputs import as_tensor
 from lightning_crc.measure.host_copy import HostCopy
+from lightning_crc.measure.one_example import can_be_cut, one_row
 from lightning_crc.measure.restore import Numbers
 from lightning_crc.measure.watch import Call, copied, is_compiled, submodule
 
 # How far rounding moves scores between kernels and batch sizes, as a share of their mean size.
-_NOISE = 2e-3
-_NOISE_IN_HALF_PRECISION = 3e-2
-_HALF_TYPES = {torch.float16, torch.bfloat16}
-
-T = TypeVar("T")
+NOISE = 2e-3
+NOISE_IN_HALF_PRECISION = 3e-2
+HALF_TYPES = {torch.float16, torch.bfloat16}
 
 
 def tensors_in(value: object) -> list[Tensor]:
@@ -49,14 +46,14 @@ def _distance(first: object, second: object) -> float:
 
 
 def _tensor_distance(first: Tensor, second: Tensor) -> float:
-    is_half = {first.dtype, second.dtype} & _HALF_TYPES or torch.is_autocast_enabled(first.device.type)
-    noise = _NOISE_IN_HALF_PRECISION if is_half else _NOISE
-    expected = _finite_values(first)
-    difference = expected - _finite_values(second)
+    is_half = {first.dtype, second.dtype} & HALF_TYPES or torch.is_autocast_enabled(first.device.type)
+    noise = NOISE_IN_HALF_PRECISION if is_half else NOISE
+    expected = finite_values(first)
+    difference = expected - finite_values(second)
     return float(difference.abs().sum()) / (float(expected.abs().sum()) * noise + 1e-30)
 
 
-def _finite_values(tensor: Tensor) -> Tensor:
+def finite_values(tensor: Tensor) -> Tensor:
     """Compare on the host, which has every operation. It is one batch of each pass."""
     return tensor.cpu().flatten().float().nan_to_num(0.0, 0.0, 0.0)
 
@@ -108,20 +105,15 @@ class FirstBatch:
         return reproduces(call.output, lambda: module(*copied(call.args), **copied(call.kwargs)))
 
     def _first_example_replays(self, module: nn.Module, call: Call) -> bool:
+        if not can_be_cut(call, module, self.rows):
+            return False
         try:
-            output = module(*copied(self._first_row(call.args)), **copied(self._first_row(call.kwargs)))
-            return agree(self._first_row(call.output), output)
+            example = one_row(call, 0, self.rows)
+            return agree(example.output, module(*example.args, **example.kwargs))
         except NeedsOtherRanksError:
             raise
         except Exception:
             return False
-
-    def _first_row(self, value: T) -> T:
-        def cut(tensor: Tensor) -> Tensor:
-            has_a_row_for_each_example = tensor.shape[:1] == (self.rows,)
-            return tensor[:1] if has_a_row_for_each_example else tensor
-
-        return tree_map_only(Tensor, cut, value)
 
 
 def flags_for_replay(model: nn.Module, first_batch: FirstBatch | None) -> list[bool]:

@@ -5,7 +5,7 @@ The first batch is watched thoroughly and gives a plan (``planning.py``). The la
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,13 +14,15 @@ from torch import Tensor, nn
 from lightning_crc.calibration.outputs import members
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.losses.units import read_units
-from lightning_crc.measure.batches import BatchReader, item_of
+from lightning_crc.measure.batches import BatchReader, UnreadableBatchError, item_of
 from lightning_crc.measure.findings import Mismatch, Observations, ScoreOrigin
 from lightning_crc.measure.host_copy import HostCopy
 from lightning_crc.measure.locating import Locator, ObservedStep
-from lightning_crc.measure.planning import Planner, ScorePlan
+from lightning_crc.measure.planning import Planned, Planner, ScorePlan
 from lightning_crc.measure.replay import FirstBatch, tensors_in
 from lightning_crc.measure.restore import outside_numbers
+from lightning_crc.measure.returned_rows import place_of_rows
+from lightning_crc.measure.row_selection import RowFollower, Source, can_be_followed
 from lightning_crc.measure.watch import WHOLE_MODEL, CallRecorder, copied, networks, snapshot
 
 
@@ -52,6 +54,7 @@ class _StepStart:
     batch: object
     recorder: CallRecorder
     modes: list[bool]
+    follower: RowFollower | None
 
 
 class ScoreReader:
@@ -69,6 +72,7 @@ class ScoreReader:
         self._locator = Locator(reader, metric, forward_first)
         self._plan: ScorePlan | None = None
         self._start: _StepStart | None = None
+        self._may_select_rows = reader.extract is None  # Whether the next step is worth following.
         self.first_batch: FirstBatch | None = None
         self.observations = Observations()
 
@@ -80,19 +84,21 @@ class ScoreReader:
     def watching(self, model: nn.Module, batch: object) -> Iterator[None]:
         """Enclose the step."""
         self._start = self._start_step(model, batch)
-        with self._start.recorder.active():
+        follower = self._start.follower
+        with self._start.recorder.active(), nullcontext() if follower is None else follower.following():
             yield
 
     def _start_step(self, model: nn.Module, batch: object) -> _StepStart:
         # A step may call the model once for each example in a list.
         lengths = [len(member) for place, member in members(batch).items() if place and isinstance(member, list)]
         most = max([2, *lengths])
+        follower = RowFollower() if self._may_select_rows and can_be_followed(model) else None
         if self._plan is None:
-            recorder = CallRecorder(model, [WHOLE_MODEL, *networks(model)], most=most, thorough=True)
-            return _StepStart(snapshot(batch), recorder, [module.training for module in model.modules()])
+            recorder = CallRecorder(model, [WHOLE_MODEL, *networks(model)], most=most, thorough=True, follower=follower)
+            return _StepStart(snapshot(batch), recorder, [module.training for module in model.modules()], follower)
         if isinstance(batch, dict):
             batch = copy.copy(batch)  # The step may pop its entries.
-        return _StepStart(batch, CallRecorder(model, self._plan.watched, most=most), modes=[])
+        return _StepStart(batch, CallRecorder(model, self._plan.watched, most=most, follower=follower), [], follower)
 
     def step_failed(self, error: Exception) -> None:
         called_the_model = self._start is None or self._start.recorder.calls
@@ -107,8 +113,30 @@ class ScoreReader:
             model=model, batch_before=start.batch, batch_after=batch, outputs=outputs, recorder=start.recorder
         )
         if self._plan is None:
-            return self._with_units(self._read_first(step, start.modes), step)
-        return self._with_units(self._read_by_plan(step, self._plan), step)
+            arguments = self._read_first(step, start.modes)
+        else:
+            arguments = self._read_by_plan(step, self._plan)
+        self._may_select_rows = False
+        if start.follower is not None:
+            self._check_rows(start.follower, step, arguments[1])
+        return self._with_units(arguments, step)
+
+    def _check_rows(self, follower: RowFollower, step: ObservedStep, target: object) -> None:
+        """Notice a step that scored fewer rows than are calibrated."""
+        plan = self._plan
+        if plan is None or plan.location is None or not plan.watched:
+            return
+        scored = follower.scored_rows(Source(plan.watched[0], plan.location.scores_at))
+        if scored is None or self._returns_selected_rows(step):
+            return
+        if scored.kept.all():
+            self._may_select_rows = True  # As when only later batches are padded.
+        elif not scored.leaves_out_only(getattr(self._locator.metric, "ignore_index", None), target):
+            self.observations.mismatch(Mismatch.SELECTED_ROWS, rows=":n" if scored.is_slice else "mask")
+
+    def _returns_selected_rows(self, step: ObservedStep) -> bool:
+        values = self._locator.returned(step)
+        return values is not None and not self._locator.preferred_outputs(step, values[1])
 
     def _with_units(self, arguments: tuple[Any, ...], step: ObservedStep) -> BatchValues:
         if self._reader.unit is None:
@@ -117,6 +145,8 @@ class ScoreReader:
 
     def _read_first(self, step: ObservedStep, modes: list[bool]) -> tuple[Any, ...]:
         planned = Planner(self._locator, step, self.observations).plan()
+        if planned.plan.is_handed_over and planned.plan.origin.scores_from == "step":
+            planned = self._traced_to_forward(planned, step)
         self._plan = planned.plan
         self.first_batch = FirstBatch(
             batch=HostCopy(step.batch_before),
@@ -130,12 +160,28 @@ class ScoreReader:
         )
         return planned.values
 
+    def _traced_to_forward(self, planned: Planned, step: ObservedStep) -> Planned:
+        """Recognise handed-over scores that are some rows of the output of ``forward``."""
+        scores = planned.values[0]
+        call = planned.call
+        if call is None or step.recorder.counts[call.module] > 1:
+            return planned
+        place = place_of_rows(scores, call.output, step.batch)
+        if place is not None and call.module != WHOLE_MODEL:
+            place = None
+            with suppress(UnreadableBatchError):
+                call = copied(self._locator.own_call(step.model, step.batch_before))
+                place = place_of_rows(scores, call.output, step.batch)
+        if place is None:
+            return planned
+        origin = replace(planned.plan.origin, scores_from="forward", scores_at=place)
+        return replace(planned, plan=replace(planned.plan, origin=origin), call=call)
+
     def _read_by_plan(self, step: ObservedStep, plan: ScorePlan) -> tuple[Any, ...]:
         given = self._locator.given(step)
         if given is not None:
             if WHOLE_MODEL in plan.watched and not _called_for_as_many(given[0], step.recorder):
-                # As when only large inputs get windows.
-                self._plan = replace(plan, watched=(), origin=replace(plan.origin, scores_from="step"))
+                self._plan = replace(plan, watched=(), origin=_origin_of_other_size(given[0], step, plan.origin))
             return given
         if step.recorder.calls:
             located = self._locator.in_watched_calls(step, step.recorder.calls, plan.location)
@@ -156,6 +202,14 @@ class ScoreReader:
             self._plan = replace(self._plan, origin=replace(self._plan.origin, scores_from="step"))
         else:
             self.observations.mismatch(Mismatch.NOT_REPEATABLE)
+
+
+def _origin_of_other_size(scores: object, step: ObservedStep, so_far: ScoreOrigin) -> ScoreOrigin:
+    """Tell selected rows, as when only some batches are padded, from scores that the step made, as from windows."""
+    calls = step.recorder.calls
+    if len(calls) == 1 and place_of_rows(scores, calls[0].output, step.batch) is not None:
+        return so_far
+    return replace(so_far, scores_from="step")
 
 
 def _called_for_as_many(scores: object, recorder: CallRecorder) -> bool:

@@ -116,6 +116,8 @@ class ValidationReplay:
         self._latest = _Validation(first_batch, collector.fingerprint, self._unprepared(first_batch))
         self._transferred = None
         self._is_compared = False
+        if collector.error is None:
+            collector.scores.observations.replay = self.model_pass(training=True).one_example_alone(collector.scores)
 
     def _unprepared(self, first_batch: FirstBatch) -> HostCopy[object] | None:
         """Give the batch as it came to the device, unless the step is known to have got the same."""

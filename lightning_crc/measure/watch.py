@@ -7,11 +7,12 @@ The callbacks also use ``MethodPatch`` to stand in front of a strategy's methods
 import copy
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial, reduce
 from types import MethodType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import torch
 from torch import Tensor, nn
 from torch.jit import ScriptModule
 from torch.nn.modules.module import register_module_forward_pre_hook
@@ -139,6 +140,16 @@ def _is_network(module: nn.Module) -> bool:
     return has_weights(module) and hasattr(module, "forward")  # A scripted module may have only other methods.
 
 
+class Follower(Protocol):
+    """Follows what a step does with the outputs of the recorded calls."""
+
+    def paused(self) -> AbstractContextManager[object]:
+        """Enclose a call."""
+
+    def follow(self, module: str, inputs: object, output: object) -> None:
+        """Take note of its output."""
+
+
 class CallRecorder:
     """Record the calls of some modules. Within a compiled step, all that it does can be traced.
 
@@ -148,6 +159,7 @@ class CallRecorder:
         most: How many calls of each to keep.
         thorough: Whether also to copy the calls' inputs, and to notice networks outside the model.
         nested: Whether to record a call that is made inside another recorded one.
+        follower: Is given the output of each recorded call.
 
     Attributes:
         calls: The first ``most`` of each module, in the order in which they ended.
@@ -156,13 +168,21 @@ class CallRecorder:
     """
 
     def __init__(
-        self, model: nn.Module, names: Iterable[str], *, most: int = 2, thorough: bool = False, nested: bool = False
+        self,
+        model: nn.Module,
+        names: Iterable[str],
+        *,
+        most: int = 2,
+        thorough: bool = False,
+        nested: bool = False,
+        follower: Follower | None = None,
     ) -> None:
         self._model = model
         self._names = names
         self._most = most
         self._thorough = thorough
         self._nested = nested
+        self._follower = follower
         self._paused = False
         self.calls: list[Call] = []
         self.counts: dict[str, int] = dict.fromkeys(names, 0)
@@ -190,7 +210,17 @@ class CallRecorder:
 
     def _recorder_for(self, name: str) -> Callable[..., object]:
         # A closure, since a compiled step would be compiled again for each new partial.
-        return lambda forward, args, kwargs: self._record(name, forward, args, kwargs)
+        return lambda forward, args, kwargs: self._record_and_follow(name, forward, args, kwargs)
+
+    def _record_and_follow(
+        self, name: str, forward: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> object:
+        if self._follower is None or self._paused or torch.compiler.is_compiling():
+            return self._record(name, forward, args, kwargs)
+        with self._follower.paused():
+            output = self._record(name, forward, args, kwargs)
+            self._follower.follow(name, (args, kwargs), output)
+        return output
 
     def _record(
         self, name: str, forward: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]
