@@ -24,7 +24,10 @@ _ONE_ROW_ALLOWANCE = 3
 
 
 def replay_one_example(first_batch: FirstBatch, model: nn.Module, scores_at: Place | None) -> Replay:
-    """Score one example of the first batch alone. Only if its scores differ is the model called again."""
+    """Score one example of the first batch alone. Only if its scores differ is the model called again.
+
+    It raises where the model cannot score one example, or gives it scores of another shape.
+    """
     if first_batch.call is None:
         return Replay.NO_CALL
     call = first_batch.call.fetch()
@@ -40,15 +43,19 @@ def replay_one_example(first_batch: FirstBatch, model: nn.Module, scores_at: Pla
         output = module(*inputs.args, **inputs.kwargs)
         return finite_values(scores_in(output, scores_at)).clone()  # A model may reuse the tensor of its output.
 
-    def run_alone() -> Tensor:
-        return run(one_row(call._replace(output=None), row, len(scores)))
+    def run_copies(count: int) -> Tensor:
+        example = one_row(call._replace(output=None), row, len(scores), copies=count)
+        return run(example).view(count, expected.shape[1])[0]
 
-    alone = run_alone()
-    if alone.shape != expected[row].shape:
-        return Replay.NO_SINGLE_EXAMPLE
+    copies = 1
+    try:
+        alone = run_copies(copies)
+    except ValueError:  # As from batch norm without running statistics. A copy brings in no other example either.
+        copies = 2
+        alone = run_copies(copies)
     if _gap(alone, expected[row]) <= _ONE_ROW_ALLOWANCE * tolerance:
-        return Replay.AGREED
-    if _gap(alone, run_alone()) > tolerance:
+        return Replay.AGREED if copies == 1 else Replay.NO_SINGLE_EXAMPLE
+    if _gap(alone, run_copies(copies)) > tolerance:
         return Replay.NOT_REPEATED
     in_batch = run(copied(call)).view_as(expected)
     if _gap(in_batch, expected) > tolerance or _gap(in_batch[row], expected[row]) > tolerance:

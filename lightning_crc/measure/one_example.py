@@ -18,12 +18,12 @@ T = TypeVar("T")
 _INDEX_TYPES = (torch.int32, torch.int64)
 
 
-def one_row(value: T, row: int, rows: int) -> T:
-    """Copy one row, as a batch of one, out of each tensor that has ``rows`` of them."""
+def one_row(value: T, row: int, rows: int, copies: int = 1) -> T:
+    """Copy one row, as a batch of ``copies``, out of each tensor that has ``rows`` of them."""
 
     def cut(tensor: Tensor) -> Tensor:
         if tensor.shape[:1] == (rows,):
-            return tensor[row : row + 1].clone()
+            return torch.cat([tensor[row : row + 1]] * copies)
         return tensor.clone()
 
     return tree_map_only(Tensor, cut, value)

@@ -112,14 +112,16 @@ class ScoreReader:
         step = ObservedStep(
             model=model, batch_before=start.batch, batch_after=batch, outputs=outputs, recorder=start.recorder
         )
-        if self._plan is None:
-            arguments = self._read_first(step, start.modes)
-        else:
-            arguments = self._read_by_plan(step, self._plan)
+        arguments = self._arguments(step, start.modes)
         self._may_select_rows = False
         if start.follower is not None:
             self._check_rows(start.follower, step, arguments[1])
         return self._with_units(arguments, step)
+
+    def _arguments(self, step: ObservedStep, modes: list[bool]) -> tuple[Any, ...]:
+        if self._plan is None:
+            return self._read_first(step, modes)
+        return self._read_by_plan(step, self._plan)
 
     def _check_rows(self, follower: RowFollower, step: ObservedStep, target: object) -> None:
         """Notice a step that scored fewer rows than are calibrated."""
