@@ -35,7 +35,8 @@ def can_be_cut(call: Call, module: nn.Module, rows: int) -> bool:
     if not all(isinstance(leaf, Tensor | int | float | str | None) for leaf in leaves):
         return False
     inputs = [leaf for leaf in leaves if isinstance(leaf, Tensor) and leaf.ndim > 0]
-    if not inputs or any(tensor.layout != torch.strided or len(tensor) != rows for tensor in inputs):
+    has_rows = [tensor.layout == torch.strided and len(tensor) == rows for tensor in inputs]
+    if not inputs or not all(has_rows):
         return False
     if rows == 1:
         return True

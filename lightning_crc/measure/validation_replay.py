@@ -12,8 +12,9 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_crc.calibration.fingerprint import fingerprint_of
 from lightning_crc.losses.metric import ExampleMetric
-from lightning_crc.measure.batches import BatchReader
+from lightning_crc.measure.batches import BatchReader, overrides
 from lightning_crc.measure.collector import Collector
+from lightning_crc.measure.findings import Replay
 from lightning_crc.measure.host_copy import HostCopy
 from lightning_crc.measure.isolation import in_precision
 from lightning_crc.measure.model_pass import ModelPass, batch_preparers
@@ -62,6 +63,7 @@ class ValidationReplay:
         self.pass_error: ValueError | None = None
         self._latest: _Validation | None = None
         self._is_compared = False
+        self._just_replayed: FirstBatch | None = None
         self._transfer_patch: MethodPatch | None = None
         self._transferred: HostCopy[object] | None = None
 
@@ -116,8 +118,17 @@ class ValidationReplay:
         self._latest = _Validation(first_batch, collector.fingerprint, self._unprepared(first_batch))
         self._transferred = None
         self._is_compared = False
-        if collector.error is None:
-            collector.scores.observations.replay = self.model_pass(training=True).one_example_alone(collector.scores)
+        if collector.error is not None:
+            return
+        replay = self.model_pass(training=True).one_example_alone(collector.scores)
+        collector.scores.observations.replay = replay
+        if replay is Replay.AGREED and self._can_measure_at_teardown():
+            self._just_replayed = first_batch
+
+    def _can_measure_at_teardown(self) -> bool:
+        """Tell whether this is a ``validate`` whose data will still be open when it replays for the last time."""
+        closes_data = overrides(getattr(self._trainer, "datamodule", None), "teardown")
+        return self._trainer.state.fn == "validate" and not closes_data
 
     def _unprepared(self, first_batch: FirstBatch) -> HostCopy[object] | None:
         """Give the batch as it came to the device, unless the step is known to have got the same."""
@@ -170,6 +181,11 @@ class ValidationReplay:
 
     def still_holds(self, first_batch: FirstBatch) -> bool:
         """Tell whether the model as it is now, in eval mode, gives the scores that were measured."""
+        # `validate` asks right after the replay that ends its loop, which spares a pass, and again at teardown.
+        was_just_replayed = first_batch is self._just_replayed
+        self._just_replayed = None
+        if was_just_replayed:
+            return True
         model_pass = replace(self.model_pass(training=True), modes=flags_for_replay(self._model, first_batch))
         if not model_pass.holds(partial(first_batch.call_replays, self._model)):
             return False
