@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lightning_crc.exceptions import warn
+
 Place = tuple[str | int, ...]
 """Keys and positions that lead to a tensor. Positions skip scalars, such as a loss that comes only with labels."""
 
@@ -18,6 +20,7 @@ NAMED: tuple[Place, ...] = (("logits",), ("out",))
 """Where Hugging Face's and torchvision's models keep their scores."""
 
 _WHOLE_OUTPUT: Place = ()
+_MAIN_HEAD = (*NAMED, (0,))  # Where one and the same head lies, as a model is told to return a dict or a tuple.
 _MOST_SUGGESTIONS = 4
 
 
@@ -48,11 +51,51 @@ def _children(value: object, *, is_outermost: bool) -> Iterable[tuple[str | int,
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return zip(value._fields, value, strict=True)
     if isinstance(value, list | tuple):
-        return enumerate(item for item in value if _is_array(item) or isinstance(item, Mapping | list | tuple))
+        return enumerate(value[index] for index in _counted_indices(value))
     if is_outermost and not isinstance(value, Tensor):
         attributes = {"logits": getattr(value, "logits", None)}  # It may be a property.
         return (attributes | getattr(value, "__dict__", {})).items()
     return ()
+
+
+def _counted_indices(items: list | tuple) -> list[int]:
+    """List the indices of the items that have a position in a ``Place``."""
+    return [index for index, item in enumerate(items) if _is_array(item) or isinstance(item, Mapping | list | tuple)]
+
+
+def members_under(output: object, key: str | int) -> dict[Place, Any]:
+    """Give the members of what a user reaches as ``output[key]`` or ``output.key``, by their places in ``output``."""
+    if isinstance(key, int):
+        return _members_at_index(output, key)
+    if isinstance(output, Mapping) and key in output:
+        return members(output[key], (key,))
+    if isinstance(output, Tensor | np.ndarray):
+        return {}
+    return members(getattr(output, key, None), (key,))
+
+
+def _members_at_index(output: object, index: int) -> dict[Place, Any]:
+    keys: list[str | int | None] = []
+    if isinstance(output, Mapping) and index in output:
+        return members(output[index], (index,))
+    if isinstance(output, Mapping) and hasattr(output, "to_tuple"):  # Hugging Face's outputs take an index too.
+        keys = list(output)
+    elif isinstance(output, tuple) and hasattr(output, "_fields"):
+        keys = list(output._fields)
+    elif isinstance(output, list | tuple):
+        counted = _counted_indices(output)
+        keys = [counted.index(own) if own in counted else None for own in range(len(output))]
+    if not -len(keys) <= index < len(keys):
+        return {}
+    return {place: member for place, member in members(output).items() if place[:1] == (keys[index],)}
+
+
+def key_of(output: object, place: Place) -> str | int:
+    """Give the key or index by which a user reaches the part of ``output`` that holds ``place``."""
+    key = place[0]
+    if isinstance(key, int) and isinstance(output, list | tuple):
+        return _counted_indices(output)[key]
+    return key
 
 
 def is_float(member: Tensor | NDArray | list) -> bool:
@@ -70,18 +113,42 @@ def show_place(name: str, place: Place) -> str:
 
 
 def scores_in(output: object, place: Place | None) -> Any:
-    """Give the member at ``place``, or else ``logits``, ``out`` or the only float tensor."""
+    """Give the member at ``place``. Where none is recorded, give ``logits``, ``out`` or the only float tensor."""
     by_place = members(output)
-    for preferred in (place, *NAMED, _WHOLE_OUTPUT):
+    if place and place not in by_place and isinstance(place[0], str):
+        by_place |= members_under(output, place[0])  # It may be a property.
+    for preferred in (place, _WHOLE_OUTPUT):
         if preferred in by_place:
             return by_place[preferred]
     float_places = [candidate for candidate, member in by_place.items() if is_float(member)]
-    if len(float_places) == 1:
-        return by_place[float_places[0]]
-    if not float_places or isinstance(output, list):
+    likely = [candidate for candidate in NAMED if candidate in by_place][:1] or float_places
+    if not likely or (len(likely) > 1 and isinstance(output, list)):
         return output  # Plain numbers, or something that the caller refuses.
-    choices = " or ".join(f"`{show_place('outputs', candidate)}`" for candidate in float_places[:_MOST_SUGGESTIONS])
-    raise ValueError(
-        f"Cannot tell which member of the model's {type(output).__name__} holds the scores. Pass {choices}, or for "
-        f"`wrap`, such as `scores=lambda model, x: {show_place('model(x)', float_places[0])}`."
+    if place:
+        _check_stand_in(output, place, likely, float_places)
+    elif len(likely) > 1:
+        raise ValueError(
+            f"Cannot tell which member of the model's {type(output).__name__} holds the scores. Pass "
+            f"{_choices(likely)}, or for `wrap`, such as `scores=lambda model, x: {show_place('model(x)', likely[0])}`."
+            f" A callback and `calibrate_model` take the head as, for example, `output={key_of(output, likely[0])!r}`."
+        )
+    return by_place[likely[0]]
+
+
+def _check_stand_in(output: object, recorded: Place, likely: list[Place], float_places: list[Place]) -> None:
+    """Refuse an output that lacks the recorded head, or warn where it has one that may be that head by another name."""
+    is_alone = len(float_places) <= 1
+    is_main_head = len(likely) == 1 and recorded in _MAIN_HEAD and likely[0] in _MAIN_HEAD
+    if is_alone and is_main_head:
+        return
+    problem = (
+        f"This rule was calibrated on `{show_place('outputs', recorded)}`, which the {type(output).__name__} lacks."
     )
+    fix = "Pass the scores of the calibrated head alone, or for `wrap`, a function that gives them as `scores=`."
+    if not (is_alone or is_main_head):
+        raise ValueError(f"{problem} It has {_choices(float_places)}. {fix}")
+    warn(f"{problem} It is applied to {_choices(likely)}, and does not hold if that is another head. {fix}")
+
+
+def _choices(places: list[Place]) -> str:
+    return " or ".join(f"`{show_place('outputs', place)}`" for place in places[:_MOST_SUGGESTIONS])

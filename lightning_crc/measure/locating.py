@@ -1,20 +1,23 @@
 """Finding the scores and labels in one observed step. ``planning.py`` and ``scores.py`` decide where to look."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from lightning_crc.calibration.outputs import NAMED, Place, is_float, members, show_place
+from lightning_crc.calibration.outputs import Place, is_float, members
 from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.metric import ExampleMetric, fits
 from lightning_crc.measure.batches import INPUT_KEYS, BatchKey, BatchReader
+from lightning_crc.measure.heads import Heads, TakenHead
 from lightning_crc.measure.isolation import device_of, keep_random_state
 from lightning_crc.measure.replay import agree, tensors_in
 from lightning_crc.measure.sharded import OutOfStepError
 from lightning_crc.measure.watch import WHOLE_MODEL, Call, CallRecorder, copied
+
+_DEEPEST_IN_A_BATCH = 5  # Objects may refer to each other in a circle.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,11 +72,29 @@ def place_of(tensor: object, container: object) -> Place | None:
 
 def takes_the_batch(call: Call, batch: object) -> bool:
     """Tell whether every float tensor among a call's inputs holds the values of one in the batch."""
-    in_batch = tensors_in(batch)
+    in_batch = [*tensors_in(batch), *_tensors_in_objects(batch, _DEEPEST_IN_A_BATCH)]
     for tensor in tensors_in(_inputs(call)):
         if tensor.is_floating_point() and not any(_same_values(tensor, other) for other in in_batch):
             return False
     return True
+
+
+def _tensors_in_objects(value: object, depth: int) -> Iterator[Tensor]:
+    """Yield a batch's tensors, also from the attributes of objects within it, such as a graph beside its labels."""
+    if isinstance(value, Tensor):
+        yield from tensors_in(value)
+    elif depth > 0:
+        for part in _parts(value):
+            yield from _tensors_in_objects(part, depth - 1)
+
+
+def _parts(value: object) -> list[object]:
+    if isinstance(value, Mapping):
+        return list(value.values())
+    if isinstance(value, list | tuple):
+        return list(value)
+    slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
+    return [*slots, *getattr(value, "__dict__", {}).values()]
 
 
 def _same_values(tensor: Tensor, other: Tensor) -> bool:
@@ -98,11 +119,25 @@ class Locator:
     metric: ExampleMetric
     forward_first: bool = False
 
+    @property
+    def heads(self) -> Heads:
+        return Heads(self.reader)
+
     def given(self, step: ObservedStep) -> tuple[Any, ...] | None:
         """Give the values that ``extract`` or the step hands over, if they are the ones to use."""
+        return self.given_in(self.handed_over(step), step)
+
+    def handed_over(self, step: ObservedStep) -> object:
+        """Give what ``extract`` returns, or else what the step did."""
+        if self.reader.extract is None:
+            return step.outputs
+        with keep_random_state(device_of(step.model)), step.recorder.active():
+            return self.reader.extract(step.model, step.batch_after, step.outputs)
+
+    def given_in(self, handed_over: object, step: ObservedStep) -> tuple[Any, ...] | None:
         if self.reader.extract is not None:
-            with keep_random_state(device_of(step.model)), step.recorder.active():
-                return self.reader.extracted(step.model, step.batch_after, step.outputs)
+            reader = replace(self.reader, extract=lambda *_: self.heads.in_returned(handed_over))
+            return reader.extracted(step.model, step.batch_after, step.outputs)
         values = self.returned(step)
         if values is None or self.preferred_outputs(step, values[1]):
             return None
@@ -110,19 +145,31 @@ class Locator:
 
     def returned(self, step: ObservedStep) -> tuple[Any, ...] | None:
         """Give the values that the step returned, if they can be scores and labels."""
-        values = self.reader.returned(step.outputs, step.batch)
+        values = self.reader.returned(self.heads.in_returned(step.outputs), step.batch)
         if values is None or not all(map(is_float, members(values[0]).values())):
             return None  # Predicted labels are no scores.
         if self.forward_first and not fits(self.metric, values[0], values[1]):
             return None
+        if isinstance(values[0], list | tuple) and not fits(self.metric, values[0], values[1]):
+            return self._head_in_sequence(values[0], values[1]), *values[1:]
         return values
+
+    def _head_in_sequence(self, scores: list | tuple, target: object) -> object:
+        """Tensors that are no examples of the labels may be heads. Otherwise leave them for the loss to refuse."""
+        fitting = [place for place, member in members(scores).items() if fits(self.metric, member, target)]
+        if fitting and self.reader.output is not None:
+            return next(iter(self.heads.candidates(scores).values()))
+        if len(fitting) > 1:
+            raise self.heads.which(scores, fitting)
+        return scores
 
     def preferred_outputs(self, step: ObservedStep, target: object) -> list[object]:
         """List the outputs of the step's one call of the model that win over what the step returns."""
         if not self.forward_first or step.recorder.counts.get(WHOLE_MODEL) != 1:
             return []
-        outputs = members(step.recorder.of(WHOLE_MODEL)[0].output).values()
-        return [output for output in outputs if fits(self.metric, output, target)]
+        output = step.recorder.of(WHOLE_MODEL)[0].output
+        by_place = members(output) if self.reader.output is None else self.heads.candidates(output)
+        return [member for member in by_place.values() if fits(self.metric, member, target)]
 
     def in_watched_calls(self, step: ObservedStep, calls: list[Call], planned: Location | None) -> Located | None:
         """Take the values from the step's calls of one module, unless those were on parts or copies of the batch."""
@@ -164,7 +211,7 @@ class Locator:
 
         Where nothing fits the loss they are the likeliest, for the loss to refuse.
         """
-        outputs = self._float_outputs(call.output)
+        outputs = self._candidate_scores(call, planned)
         targets = self.reader.targets(batch)
         if len(targets) > 1 and isinstance(self.metric, CustomLoss):
             raise self.reader.which_target(batch, list(targets))  # Any shape may suit a user's loss.
@@ -178,19 +225,18 @@ class Locator:
         else:
             fitting = list(filter(fits_the_loss, candidates))
             fitting = self._with_one_target(fitting, targets, call, batch)
-            fitting = self._with_one_output(fitting, outputs)
+            fitting = self._with_one_output(fitting, outputs, call)
         location = (fitting or candidates)[0]
         values = (outputs[location.scores_at], targets[location.target_key], *self.reader.others(batch))
         return Located(values, location, call, fits_the_loss=bool(fitting))
 
-    def _float_outputs(self, output: object) -> Mapping[Place, object]:
-        floats = {place: member for place, member in members(output).items() if is_float(member)}
-        for place in NAMED:
-            if place in floats:
-                return {place: floats[place]}
-        if not floats:
-            raise self.reader.unreadable(f"The model returned a {type(output).__name__} without float scores.")
-        return floats
+    def _candidate_scores(self, call: Call, planned: Location | None) -> Mapping[Place, object]:
+        if planned is not None and call.module != WHOLE_MODEL:
+            # `output=` speaks of `forward`, which may hand on a network's scores under another name.
+            by_place = members(call.output)
+            if planned.scores_at in by_place:
+                return {planned.scores_at: by_place[planned.scores_at]}
+        return self.heads.candidates(call.output)
 
     def _with_one_target(
         self, fitting: list[Location], targets: Mapping[BatchKey, object], call: Call, batch: object
@@ -205,14 +251,25 @@ class Locator:
             raise self.reader.which_target(batch, keys)
         return fitting
 
-    def _with_one_output(self, fitting: list[Location], outputs: Mapping[Place, object]) -> list[Location]:
+    def _with_one_output(self, fitting: list[Location], outputs: Mapping[Place, object], call: Call) -> list[Location]:
         # A list of as many outputs as examples fits too, but its members come first.
         tensors = [location for location in fitting if not isinstance(outputs[location.scores_at], list)]
         fitting = tensors or fitting
         if len(fitting) > 1:
-            places = " and ".join(f"`{show_place('output', location.scores_at)}`" for location in fitting[:4])
-            raise self.reader.unreadable(f"Cannot tell the scores in the model's output: {places} fit the labels.")
+            raise self.heads.which(call.output, [location.scores_at for location in fitting])
         return fitting
+
+    def rival_heads(self, output: object, taken: Place, target: object, batch: object) -> Iterator[Place]:
+        """Where ``target=`` names the labels and nothing names their head, yield the others that they may be for."""
+        by_place = members(output)
+        if self.reader.target is None or self.reader.output is not None or not taken or taken not in by_place:
+            return
+        head = TakenHead(scores=by_place[taken], target=target, target_key=self.reader.target, batch=batch)
+        for place, member in by_place.items():
+            if place[:1] == taken[:1] or not is_float(member) or not fits(self.metric, member, target):
+                continue
+            if head.has_rival(place, member):
+                yield place
 
     def rival_label_keys(self, located: Located, batch: object) -> Iterator[object]:
         """Where a map was taken as the labels for its name, yield the keys of others that would do as well."""

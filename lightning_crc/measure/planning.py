@@ -10,10 +10,12 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_crc.calibration.outputs import Place, key_of, members
 from lightning_crc.measure.batches import UnreadableBatchError
 from lightning_crc.measure.findings import Mismatch, Observations, ScoreOrigin
+from lightning_crc.measure.heads import is_a_form_of
 from lightning_crc.measure.locating import Located, Location, Locator, ObservedStep, place_of, takes_the_batch
-from lightning_crc.measure.replay import agree, tensors_in
+from lightning_crc.measure.replay import agree
 from lightning_crc.measure.watch import WHOLE_MODEL, Call, CallRecorder, copied
 
 _PREPARED = (
@@ -63,26 +65,35 @@ class Planner:
     observations: Observations
 
     def plan(self) -> Planned:
-        given = self.locator.given(self.step)
+        handed_over = self.locator.handed_over(self.step)
+        given = self.locator.given_in(handed_over, self.step)
         if given is not None:
-            return self._for_given_scores(copied(given))  # A call of our own may write into the same tensors.
+            heads = self.locator.heads.returned_heads(handed_over)
+            # A call of our own may write into the same tensors.
+            return self._for_given_scores(copied(given), copied(heads))
         self._note_scores_passed_over()
         if self.step.recorder.of(WHOLE_MODEL):
             return self._for_call_of_model()
         return self._for_bypassed_forward()
 
-    def _for_given_scores(self, values: tuple[Any, ...]) -> Planned:
+    def _for_given_scores(self, values: tuple[Any, ...], returned_heads: object) -> Planned:
         """Find out whether the scores are those of ``forward``, which plain ``wrap`` deploys."""
         recorder = self.step.recorder
         calls = recorder.of(WHOLE_MODEL)
-        if not calls:
-            with suppress(UnreadableBatchError):
-                calls = [self._own_call(self.step.batch_before)]
         scores = values[0]
+        source = self._network_call_returned(scores)
+        within_forward = CallRecorder(self.step.model, [source.module] if source else [], nested=True)
+        own_call = None
+        if source is not None or not calls:
+            with suppress(UnreadableBatchError), within_forward.active():
+                own_call = self._own_call(self.step.batch_before)
+                calls = calls or [own_call]
         if isinstance(scores, list | tuple) and len(calls) > 1:
             scores = scores[0]  # The step called the model once for each example.
+        named_place = self._place_of_named_head(scores, returned_heads, calls or recorder.calls)
+        self._note_rivals_of_returned(values, returned_heads, calls)
         for call in calls:
-            place = place_of(scores, call.output)
+            place = _place_preferring(named_place, scores, call.output)
             if place is None:
                 continue
             self._note_prepared_input(call)
@@ -90,8 +101,53 @@ class Planner:
             if recorder.counts.get(WHOLE_MODEL) and isinstance(scores, Tensor):
                 plan = replace(plan, watched=(WHOLE_MODEL,))
             return Planned(plan, values, call)
-        plan = ScorePlan(watched=(), location=None, origin=ScoreOrigin("step"))
+        if source and own_call and _changes(own_call, within_forward.calls, place_of(scores, source.output)):
+            self.observations.mismatch(Mismatch.FORWARD_CHANGES_SCORES, network=f"`self.{source.module}`")
+        plan = ScorePlan(watched=(), location=None, origin=ScoreOrigin("step", named_place))
         return Planned(plan, values, next(iter(recorder.calls), None))
+
+    def _network_call_returned(self, scores: object) -> Call | None:
+        """Give the step's call of an inner network whose output it returns as it is. ``extract`` may return any."""
+        if self.locator.reader.extract is not None:
+            return None
+        for call in self.step.recorder.calls:
+            if call.module != WHOLE_MODEL and place_of(scores, call.output) is not None:
+                return call
+        return None
+
+    def _place_of_named_head(self, scores: object, returned_heads: object, calls: list[Call]) -> Place | None:
+        """Give the place that ``output=`` names, and refuse scores that were handed over and are not from there."""
+        if self.locator.reader.output is None:
+            return None
+        heads = self.locator.heads
+        outputs = [call.output for call in calls]
+        if returned_heads is not None:
+            outputs.insert(0, returned_heads)
+        for output in outputs:
+            for place, member in heads.candidates(output).items():
+                if is_a_form_of(scores, member):
+                    return place
+        raise heads.conflict(outputs[0] if outputs else scores)
+
+    def _note_rivals_of_returned(self, values: tuple[Any, ...], returned_heads: object, calls: list[Call]) -> None:
+        """A step has not chosen the head if it returns several, or returns one with other labels than ``target=``."""
+        reader = self.locator.reader
+        if reader.target is None or reader.output is not None:
+            return
+        outputs = [returned_heads]
+        if reader.extract is None:
+            as_returned = replace(reader, target=None).returned(self.step.outputs, None)
+            if as_returned is not None and not agree(as_returned[1], values[1]):
+                outputs += [call.output for call in calls]
+        for output in outputs:
+            place = place_of(values[0], output)
+            if place is not None:
+                self._note_rival_heads(output, place, values[1])
+
+    def _note_rival_heads(self, output: object, taken: Place, target: object) -> None:
+        for other in self.locator.rival_heads(output, taken, target, self.step.batch):
+            names = {"taken": repr(key_of(output, taken)), "other": repr(key_of(output, other))}
+            self.observations.mismatch(Mismatch.RIVAL_HEAD, **names)
 
     def _for_call_of_model(self) -> Planned:
         located = self._in_calls_of(WHOLE_MODEL)
@@ -122,8 +178,11 @@ class Planner:
         network = self._network_behind(own, within_forward)
         if network is None:
             return Planned(ScorePlan(watched=(), location=own.location, origin=origin), own.values, own_call)
-        located = self._in_calls_of(network) or own
-        plan = ScorePlan(watched=(network,), location=located.location, origin=origin)
+        place = _place_preferring(own.location.scores_at, own.values[0], within_forward.of(network)[0].output)
+        assert place is not None
+        in_network = own.location._replace(scores_at=place)
+        located = self._in_calls_of(network, in_network) or own
+        plan = ScorePlan(watched=(network,), location=in_network, origin=origin)
         return Planned(plan, located.values, own_call)
 
     def _for_only_network(self, network: str) -> Planned:
@@ -160,13 +219,15 @@ class Planner:
         self.observations.mismatch(Mismatch.OTHER_VALUES)
         return None
 
-    def _in_calls_of(self, module: str) -> Located | None:
+    def _in_calls_of(self, module: str, planned: Location | None = None) -> Located | None:
         calls = self.step.recorder.of(module)
-        located = self.locator.in_watched_calls(self.step, calls, planned=None)
+        located = self.locator.in_watched_calls(self.step, calls, planned)
         if located is None:
             self.observations.mismatch(Mismatch.OTHER_INPUTS)
             return None
         self._note_prepared_input(calls[0])
+        if planned is not None:
+            return located
         return self._checked_for_rivals(located)
 
     def _in_own_call(self, batch: object) -> Located:
@@ -180,6 +241,7 @@ class Planner:
     def _checked_for_rivals(self, located: Located) -> Located:
         for key in self.locator.rival_label_keys(located, self.step.batch):
             self.observations.mismatch(Mismatch.RIVAL_LABELS, taken=repr(located.location.target_key), other=repr(key))
+        self._note_rival_heads(located.call.output, located.location.scores_at, located.values[1])
         return located
 
     def _note_prepared_input(self, call: Call) -> None:
@@ -191,8 +253,24 @@ class Planner:
         returned = self.locator.returned(self.step)
         if returned is None:
             return
-        forms = self.locator.preferred_outputs(self.step, returned[1])
-        for logits in tensors_in(forms):
-            forms += [logits, logits.sigmoid(), logits.softmax(min(1, logits.ndim - 1))]
-        if not any(agree(returned[0], form) for form in forms):
-            self.observations.note(_RETURNS_OTHERS)
+        preferred = self.locator.preferred_outputs(self.step, returned[1])
+        if any(is_a_form_of(returned[0], output) for output in preferred):
+            return
+        has_named_head = self.locator.heads.returned_heads(self.step.outputs) is not None
+        if self.locator.reader.output is not None and not has_named_head:
+            raise self.locator.heads.conflict(self.step.recorder.of(WHOLE_MODEL)[0].output)
+        self.observations.note(_RETURNS_OTHERS)
+
+
+def _place_preferring(preferred: Place | None, scores: object, output: object) -> Place | None:
+    """Find scores in an output. Two heads may give the same values for one batch, so try ``preferred`` first."""
+    if preferred is not None and agree(scores, members(output).get(preferred)):
+        return preferred
+    return place_of(scores, output)
+
+
+def _changes(forward: Call, network_calls: list[Call], place: Place | None) -> bool:
+    """Tell whether ``forward`` called a network, and did not hand on the scores at ``place`` in its output."""
+    outputs = [members(call.output) for call in network_calls]
+    scores = [output[place] for output in outputs if place in output]
+    return bool(scores) and all(place_of(member, forward.output) is None for member in scores)
