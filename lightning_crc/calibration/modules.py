@@ -3,15 +3,27 @@
 Fingerprints, ``wrap`` and ``calibrate_model`` ask here. Lightning is not imported, so its classes go by their names.
 """
 
-from typing import TYPE_CHECKING
+from contextlib import AbstractContextManager
+from typing import Protocol, TypeVar
 
 import torch
 from torch import nn
 
-if TYPE_CHECKING:
-    from lightning.fabric.plugins import Precision as FabricPrecision
+T = TypeVar("T")
 
 _SCRIPTING_FLAG = "_jit_is_scripting"
+
+
+class FabricPrecision(Protocol):
+    """The part of Fabric's precision plugin that encloses a call of the model."""
+
+    precision: str
+
+    def convert_input(self, data: T) -> T: ...
+
+    def forward_context(self) -> AbstractContextManager[object]: ...
+
+    def convert_output(self, data: T) -> T: ...
 
 
 def is_fabric_module(module: object) -> bool:
@@ -32,7 +44,7 @@ def users_module(model: nn.Module) -> nn.Module:
     return wrapper.module
 
 
-def fabric_precision(model: nn.Module) -> "FabricPrecision | None":
+def fabric_precision(model: nn.Module) -> FabricPrecision | None:
     """Give the plugin with which Fabric runs each call of a model, if it does."""
     wrapper = _uncompiled(model)
     if not is_fabric_module(wrapper):

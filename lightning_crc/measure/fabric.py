@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from lightning.fabric.plugins import Precision as FabricPrecision
 from lightning.pytorch.plugins import DoublePrecision, HalfPrecision, MixedPrecision, Precision
 from torch import nn
 from torch.utils.data import BatchSampler, DistributedSampler
 
+from lightning_crc.calibration.modules import FabricPrecision
 from lightning_crc.measure.isolation import device_of, keep_attributes
 from lightning_crc.measure.loaders import distributed_sampler, users_sampler
 from lightning_crc.measure.watch import MethodPatch
