@@ -1,12 +1,12 @@
-"""Adding calibrations, at the end of ``fit``, to the kept checkpoints that were saved without one.
+"""Adding calibrations, at the end of ``fit``, to the kept checkpoints that lack one for the callback's settings.
 
 Each file's model is restored into the module for a while and measured. Only rank 0 touches the file, so it need not
 be on a shared disk. What goes wrong with a file is reported, and never raised.
 """
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -64,16 +64,39 @@ class FileCompleter:
 
     def _complete(self, path: str) -> None:
         file: SavedFile | None = None
+        restorable: Checkpoint | None = None
         if self._ranks.this_rank == 0:
-            with self._noting_problems(path):
-                file = saved_files.open_uncalibrated(path, self._run.name, self._run.model, self._run.spec.weights_only)
+            file, restorable = self._open(path)
         if not self._ranks.broadcast(file is not None):
             return
-        restorable = self._shared(None if file is None else file.restorable)
+        restorable = self._shared(restorable)
         result = self._calibrate_model() if restorable is None else self._calibrate_restored(restorable)
         if file is not None:
-            with self._noting_problems(path):
-                file.write(self._run.name, result)
+            self._write(file, result)
+
+    def _open(self, path: str) -> tuple[SavedFile | None, Checkpoint | None]:
+        """Give the file if there is work to do on it, and the part of it to restore."""
+        try:
+            file = saved_files.open_uncalibrated(path, self._run.name, self._run.spec)
+        except Exception as error:
+            self._problems.append(f"{path} was left without a calibration. {explain(error)}")
+            return None, None
+        if file is None:
+            return None, None
+        try:
+            return file, file.restorable(self._run.model)
+        except Exception as error:
+            self._problems.append(file.left_as_it_was(explain(error)))
+            return None, None
+
+    def _write(self, file: SavedFile, result: Result) -> None:
+        if isinstance(result, Missing) and file.other_settings:
+            self._problems.append(file.left_as_it_was(result.reason))
+            return
+        try:
+            file.write(self._run.name, result)
+        except Exception as error:
+            self._problems.append(file.left_as_it_was(explain(error)))
 
     def _calibrate_restored(self, checkpoint: Checkpoint) -> Result:
         with ExitStack() as stack:
@@ -87,13 +110,6 @@ class FileCompleter:
                 if failure_of_rank is not None:
                     return failure_of_rank
             return self._run.with_file_checks(self._calibrate_model(), checkpoint)
-
-    @contextmanager
-    def _noting_problems(self, path: str) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self._problems.append(f"{path} was left without a calibration. {explain(error)}")
 
     def _shared(self, checkpoint: Checkpoint | None) -> Checkpoint | None:
         """Give every rank rank 0's checkpoint. Of a weight that the model shards, each gets only its own shard."""

@@ -1,4 +1,4 @@
-"""The checkpoint files of a run: which ones lack a calibration, and reading and writing one of them."""
+"""The checkpoint files of a run: which ones lack the callback's calibration, and reading and writing one of them."""
 
 import io
 import os
@@ -13,8 +13,11 @@ from torch.utils._pytree import tree_map_only
 from lightning_crc.calibration.fingerprint import fingerprint
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.checkpoint_io import Checkpoint
+from lightning_crc.callbacks.outdated import other_settings
 from lightning_crc.callbacks.results import Result, put_result
+from lightning_crc.callbacks.spec import CalibrationSpec
 from lightning_crc.callbacks.strategies import is_model_parallel
+from lightning_crc.exceptions import CheckpointError
 from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.isolation import keep_attributes
 from lightning_crc.measure.replay import NeedsOtherRanksError, alone
@@ -22,6 +25,7 @@ from lightning_crc.measure.restore import module_entries
 from lightning_crc.measure.watch import MethodPatch
 from lightning_crc.storage.checkpoint import KEY, Entry
 from lightning_crc.storage.files import holds_stand_ins, read_inertly, set_entry
+from lightning_crc.storage.locations import locate
 
 NEEDS_TRUST = (
     "The module saves Python objects as its own state, so an earlier checkpoint cannot be restored and calibrated "
@@ -32,13 +36,15 @@ NEEDS_TRUST = (
 def uncalibrated_paths(trainer: Trainer, written: Mapping[str, Entry], name: str, *, every: bool) -> list[str]:
     """List the best and last checkpoints, or ``every`` kept one, less those known to have the calibration ``name``.
 
-    The folders of sharded checkpoints hold no calibration, and are left out.
+    Kept files from before a resume are listed too, since they may hold a rule for other settings. The folders of
+    sharded checkpoints hold no calibration, and are left out.
     """
     paths = list(written) if every else []
     for callback in trainer.checkpoint_callbacks:
         paths += _best_and_last(callback)
-        if every:
-            paths += getattr(callback, "best_k_models", ())
+        for path in getattr(callback, "best_k_models", ()):
+            if every or (os.fspath(path) not in written and _exists(path)):
+                paths.append(path)
     done = {_identity(path) for path, entry in written.items() if name in entry.calibrations}
     to_do = [path for path in dict.fromkeys(map(_identity, paths)) if path not in done]
     if is_model_parallel(trainer):
@@ -49,6 +55,11 @@ def uncalibrated_paths(trainer: Trainer, written: Mapping[str, Entry], name: str
 def _best_and_last(callback: object) -> list[str]:
     paths = [getattr(callback, "best_model_path", ""), getattr(callback, "last_model_path", "")]
     return [path for path in paths if path]
+
+
+def _exists(path: str) -> bool:
+    filesystem, location = locate(path)
+    return bool(filesystem.exists(location))
 
 
 def _identity(path: str) -> str:
@@ -101,14 +112,34 @@ class SavedFile:
 
     Attributes:
         content: All that it holds, with stand-ins for its objects.
-        restorable: The part that restores its model. None where the module in memory is that model already.
+        other_settings: Where it holds a calibration for other settings than the callback's, how they differ.
     """
 
     path: str
     weights_only: bool
     content: Checkpoint
     entry: Entry
-    restorable: Checkpoint | None
+    other_settings: list[str]
+
+    def restorable(self, model: LightningModule) -> Checkpoint | None:
+        """Give the part that restores its model, or None where the module in memory is that model already."""
+        needed = [self.content["state_dict"]]
+        if overrides(model, "on_load_checkpoint"):
+            needed.append(module_entries(self.content))
+        if not holds_stand_ins(needed):
+            return _restorable_part(self.content)
+        if self.entry.fingerprint != fingerprint(model.state_dict()):
+            raise ValueError(NEEDS_TRUST)
+        return None
+
+    def left_as_it_was(self, reason: str) -> str:
+        """Word the warning for a file that could not be given its calibration."""
+        if not self.other_settings:
+            return f"{self.path} was left without a calibration. {reason}"
+        return (
+            f"{self.path} still holds a calibration for other settings than this callback's: its "
+            f"{'; its '.join(self.other_settings)}. It could not be calibrated again. {reason}"
+        )
 
     def write(self, name: str, result: Result) -> None:
         if isinstance(result, Record):
@@ -117,20 +148,19 @@ class SavedFile:
         set_entry(self.path, KEY, self.entry.to_plain(), self.weights_only, checkpoint=self.content)
 
 
-def open_uncalibrated(path: str, name: str, model: LightningModule, weights_only: bool) -> SavedFile | None:
-    """Read a checkpoint, and give None if it has the calibration ``name``."""
-    content = read_inertly(path, weights_only)
-    entry = Entry.for_update(content, path)
-    if name in entry.calibrations:
+def open_uncalibrated(path: str, name: str, spec: CalibrationSpec) -> SavedFile | None:
+    """Read a checkpoint, and give None if it has the calibration ``name`` for the settings of ``spec``."""
+    content = read_inertly(path, spec.weights_only)
+    entry = Entry.for_update(content, content["state_dict"], path)
+    if name not in entry.calibrations:
+        return SavedFile(path, spec.weights_only, content, entry, other_settings=[])
+    try:
+        differences = other_settings(entry.get(name, path), spec)
+    except CheckpointError:
+        differences = ["record cannot be read"]
+    if not differences:
         return None
-    needed = [content["state_dict"]]
-    if overrides(model, "on_load_checkpoint"):
-        needed.append(module_entries(content))
-    if not holds_stand_ins(needed):
-        return SavedFile(path, weights_only, content, entry, _restorable_part(content))
-    if entry.fingerprint != fingerprint(model.state_dict()):
-        raise ValueError(NEEDS_TRUST)
-    return SavedFile(path, weights_only, content, entry, restorable=None)
+    return SavedFile(path, spec.weights_only, content, entry, differences)
 
 
 def _restorable_part(content: Checkpoint) -> Checkpoint:

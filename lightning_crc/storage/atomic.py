@@ -15,13 +15,14 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from lightning_crc.exceptions import CheckpointError
+from lightning_crc.storage.locations import locate
 
 Writer = Callable[[BinaryIO], None]
 
 
 def replace_file(path: str | os.PathLike[str], write: Writer) -> None:
     """Let ``write`` fill a temporary file beside ``path``, and then rename that to ``path``."""
-    filesystem, location = fsspec.core.url_to_fs(os.fspath(path))
+    filesystem, location = locate(path)
     is_local = isinstance(filesystem, LocalFileSystem)
     if is_local:
         location = os.path.realpath(location)  # A link stays a link.

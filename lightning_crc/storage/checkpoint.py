@@ -5,6 +5,7 @@ and ``save_calibration``. docs/checkpoints.md describes the format.
 """
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, cast
@@ -19,7 +20,8 @@ from lightning_crc.calibration.fingerprint import fingerprint, fingerprint_of, h
 from lightning_crc.calibration.record import Record, from_plain, to_plain
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.exceptions import CheckpointError
-from lightning_crc.storage.files import Path, read_inertly, set_entry
+from lightning_crc.storage.files import read_inertly, set_entry, state_dicts
+from lightning_crc.storage.locations import Path, Source, name_of
 from lightning_crc.storage.stand_ins import may_hash_differently
 
 KEY = "conformal_risk_control"
@@ -78,9 +80,9 @@ class Entry:
         return entry
 
     @classmethod
-    def for_update(cls, checkpoint: Mapping[str, Any], source: str) -> "Entry":
-        """Give a copy of a checkpoint's entry, or an empty one where it has none that belongs to its weights."""
-        weights = fingerprint(checkpoint["state_dict"])
+    def for_update(cls, checkpoint: Mapping[str, Any], state_dict: Mapping[str, object], source: str) -> "Entry":
+        """Give a copy of a checkpoint's entry, or an empty one where it has none that belongs to ``state_dict``."""
+        weights = fingerprint(state_dict)
         if KEY not in checkpoint:
             return cls(weights)
         stored = cls.parse(checkpoint[KEY], source)
@@ -145,9 +147,9 @@ def _no_calibration(source: str, reason: str) -> CheckpointError:
     )
 
 
-def _other_weights(message: str, state_dict: Mapping[str, object]) -> CheckpointError:
+def _other_weights(message: str, checkpoint: dict[str, Any]) -> CheckpointError:
     """Make the error for fingerprints that differ, which they also may where the weights were not read whole."""
-    if may_hash_differently(state_dict):
+    if any(map(may_hash_differently, state_dicts(checkpoint))):
         message += (
             " Or its `state_dict` holds objects that must be loaded to tell: if you trust it, pass "
             "`weights_only=False`."
@@ -156,14 +158,14 @@ def _other_weights(message: str, state_dict: Mapping[str, object]) -> Checkpoint
 
 
 def load_calibration(
-    path: Path, *, name: str | None = None, weights_only: bool = True
+    path: Source, *, name: str | None = None, weights_only: bool = True
 ) -> Calibration | Debiasing | ERMFit:
     """Read a calibration from a checkpoint, after checking that it belongs to the weights stored there.
 
     The model's class is not needed, and by default none of the file's code is run.
 
     Args:
-        path: A local or fsspec path.
+        path: A local or fsspec path, a buffer, or a file that is open for reading bytes.
         name: Needed only where the file has several.
         weights_only: False runs the file's pickled code, which is seldom needed. Pass it only for a trusted file.
 
@@ -186,19 +188,20 @@ def load_calibration(
         tensor([False,  True])
     """
     checkpoint = read_inertly(path, weights_only)
+    source = name_of(path)
     if KEY not in checkpoint:
         raise CheckpointError(
-            f"{path} holds no calibration: it was never calibrated, or was saved without one. Train with the "
+            f"{source} holds no calibration: it was never calibrated, or was saved without one. Train with the "
             "`ConformalRiskControl` callback, or use `calibrate_model` and then `save_calibration`."
         )
-    entry = Entry.parse(checkpoint[KEY], str(path))
-    if entry.calibrations and entry.fingerprint != fingerprint(checkpoint["state_dict"]):
+    entry = Entry.parse(checkpoint[KEY], source)
+    if entry.calibrations and entry.fingerprint not in map(fingerprint, state_dicts(checkpoint)):
         raise _other_weights(
-            f"The weights in {path} were changed after calibration, so its threshold no longer applies. Calibrate "
+            f"The weights in {source} were changed after calibration, so its threshold no longer applies. Calibrate "
             "them again with `calibrate_model`, and then `save_calibration`.",
-            checkpoint["state_dict"],
+            checkpoint,
         )
-    return cast(Calibration | Debiasing | ERMFit, entry.get(name, str(path)))
+    return cast(Calibration | Debiasing | ERMFit, entry.get(name, source))
 
 
 def save_calibration(
@@ -215,7 +218,7 @@ def save_calibration(
 
     Args:
         calibration: A ``Calibration``, ``Debiasing`` or ``ERMFit``.
-        path: A local or fsspec path.
+        path: A local or fsspec path. In a file from ``fabric.save``, the model may be under any key.
         name: By default the calibration's own. One of the same name is replaced, and all others are kept.
         model: The model whose outputs were calibrated, for a result that has seen no weights or a file that holds
             only some of them.
@@ -239,23 +242,51 @@ def save_calibration(
     """
     if not isinstance(calibration, Record):
         raise ValueError(f"The first argument must be a calibration, but it is {calibration!r}.")
+    if not isinstance(path, str | os.PathLike):
+        raise CheckpointError(
+            f"`path` must be a path, but it is of type {type(path).__name__}. A buffer or an open file cannot be "
+            "replaced in one step, so a failure could destroy the checkpoint. Write it to a file, or to an fsspec "
+            "path such as 'memory://model.ckpt', and pass that path."
+        )
     name = calibration.name if name is None else check_name(name)
     weights = _measured_weights(calibration, model)
     checkpoint = read_inertly(path, weights_only)
-    state_dict = checkpoint["state_dict"]
-    entry = Entry.for_update(checkpoint, str(path))
-    # A file that holds only some weights, such as an adapter's, gives `model` if loading it would change nothing.
-    if model is not None and state_dict and Entry.of(state_dict, model).weights == weights:
-        entry.belong_to(weights)
-    if weights not in (entry.fingerprint, entry.whole):
-        raise _other_weights(
-            f"{path} holds other weights than this calibration was measured on, so it is left as it was. Load the "
-            "whole module from this file, in the file's precision, and calibrate that. If the file holds only some "
-            "of the module's weights, pass the module as `model=`.",
-            state_dict,
-        )
+    entry = _entry_of_weights(checkpoint, weights, model, name_of(path))
+    _refuse_to_displace(checkpoint, entry, name_of(path))
     entry.put(name, dataclasses.replace(calibration, fingerprint=weights))
     set_entry(path, KEY, entry.to_plain(), weights_only, checkpoint=checkpoint)
+
+
+def _entry_of_weights(checkpoint: dict[str, Any], weights: str, model: nn.Module | None, source: str) -> Entry:
+    """Give the entry for that model in a checkpoint whose fingerprint is ``weights``."""
+    for state_dict in state_dicts(checkpoint):
+        entry = Entry.for_update(checkpoint, state_dict, source)
+        # A file that holds only some weights, such as an adapter's, gives `model` if loading it would change nothing.
+        if model is not None and state_dict and Entry.of(state_dict, model).weights == weights:
+            entry.belong_to(weights)
+        if weights in (entry.fingerprint, entry.whole):
+            return entry
+    raise _other_weights(
+        f"{source} holds other weights than this calibration was measured on, so it is left as it was. Load the "
+        "whole module from this file, in the file's precision, and calibrate that. If the file holds only some "
+        "of the module's weights, pass the module as `model=`.",
+        checkpoint,
+    )
+
+
+def _refuse_to_displace(checkpoint: dict[str, Any], entry: Entry, source: str) -> None:
+    """Keep the calibrations of another model in the same file, whose entry is for one set of weights."""
+    models = state_dicts(checkpoint)
+    if KEY not in checkpoint or len(models) == 1:
+        return
+    stored = Entry.parse(checkpoint[KEY], source)
+    if not stored.calibrations or stored.fingerprint == entry.fingerprint:
+        return
+    if stored.fingerprint in map(fingerprint, models):
+        raise CheckpointError(
+            f"{source} holds several models, and the calibration of another of them, so it is left as it was. "
+            "Save this model to a file of its own."
+        )
 
 
 def _measured_weights(calibration: Record, model: nn.Module | None) -> str:

@@ -7,40 +7,49 @@ cause: the file system, a damaged file, or pickled objects that only a trusted f
 import contextlib
 import errno
 import functools
-import os
 import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator
-from typing import Any, BinaryIO, TypeVar
+from typing import IO, Any, BinaryIO, TypeVar
 
-import fsspec
 import torch
 
 from lightning_crc.exceptions import CheckpointError
 from lightning_crc.storage import archive
 from lightning_crc.storage.atomic import replace_file
+from lightning_crc.storage.locations import ZIP_MAGIC, Path, Source, name_of, opened
 from lightning_crc.storage.stand_ins import StandIn, holds_stand_ins, load_with_stand_ins
 
-__all__ = ["Path", "StandIn", "holds_stand_ins", "read_checkpoint", "read_inertly", "set_entry"]
+__all__ = ["Path", "StandIn", "holds_stand_ins", "read_checkpoint", "read_inertly", "set_entry", "state_dicts"]
 
-Path = str | os.PathLike[str]
 _Piece = TypeVar("_Piece")
 
-_ZIP_MAGIC = b"PK\x03\x04"
 _PICKLE_MAGIC = b"\x80"
 
 
 def read_checkpoint(path: Path, weights_only: bool = True) -> dict[str, Any]:
     """Load a Lightning checkpoint to the CPU, from a local or fsspec path, and name the cause if that fails."""
-    return _read(path, weights_only, stand_ins=False)
+    checkpoint = _read(path, weights_only, stand_ins=False)
+    if not isinstance(checkpoint.get("state_dict"), dict):
+        raise _without_weights(path)
+    return checkpoint
 
 
-def read_inertly(path: Path, weights_only: bool = True) -> dict[str, Any]:
+def read_inertly(path: Source, weights_only: bool = True) -> dict[str, Any]:
     """Load as ``read_checkpoint`` does, but give a ``StandIn`` for each pickled object where that would refuse.
 
     None of the file's code is imported or run, unless ``weights_only=False`` asks for the real objects. The result is
-    for looking at: change the file with ``set_entry``.
+    for looking at: change the file with ``set_entry``. Its weights may be under any key, and ``state_dicts`` finds
+    them.
     """
     return _read(path, weights_only, stand_ins=True)
+
+
+def state_dicts(checkpoint: dict[str, Any]) -> list[dict[str, object]]:
+    """List the weights in a checkpoint. A Trainer's has one ``state_dict``, and ``fabric.save`` takes any keys."""
+    if isinstance(checkpoint.get("state_dict"), dict):
+        return [checkpoint["state_dict"]]
+    dicts = [value for value in checkpoint.values() if isinstance(value, dict)]
+    return [entries for entries in dicts if any(isinstance(value, torch.Tensor) for value in entries.values())]
 
 
 def set_entry(
@@ -59,7 +68,7 @@ def set_entry(
     if checkpoint is None:
         checkpoint = read_inertly(path, weights_only)  # This refuses a file that is not a whole checkpoint.
     with _reading(path) as file:
-        is_zip = _first_bytes(file) == _ZIP_MAGIC
+        is_zip = _first_bytes(file) == ZIP_MAGIC
     if is_zip:
         _copy(path, lambda file: archive.zip_with_entry(file, key, value), archive.write_zip)
     elif weights_only is False:  # As a zip, the file can be read from then on without running its code.
@@ -82,10 +91,11 @@ def _copy(
         replace_file(path, functools.partial(write, pieces))
 
 
-def _read(path: Path, weights_only: bool, *, stand_ins: bool) -> dict[str, object]:
+def _read(source: Source, weights_only: bool, *, stand_ins: bool) -> dict[str, object]:
+    path = name_of(source)
     is_trusted = weights_only is False  # None, which Lightning also takes, is no consent to run code.
-    with _reading(path) as file:
-        can_use_stand_ins = _first_bytes(file) == _ZIP_MAGIC and stand_ins and not is_trusted
+    with _reading(source) as file:
+        can_use_stand_ins = _first_bytes(file) == ZIP_MAGIC and stand_ins and not is_trusted
         failure = None
         try:
             checkpoint = torch.load(file, map_location="cpu", weights_only=not is_trusted)
@@ -98,12 +108,16 @@ def _read(path: Path, weights_only: bool, *, stand_ins: bool) -> dict[str, objec
             file.seek(0)
             with _failing_as(failure):
                 checkpoint = load_with_stand_ins(file)
-    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("state_dict"), dict):
-        raise CheckpointError(
-            f"{path} is not a Lightning checkpoint: it has no 'state_dict'. For a plain model, write one with "
-            "`torch.save({'state_dict': model.state_dict()}, path)`."
-        )
+    if not isinstance(checkpoint, dict) or not state_dicts(checkpoint):
+        raise _without_weights(path)
     return checkpoint
+
+
+def _without_weights(path: Path) -> CheckpointError:
+    return CheckpointError(
+        f"{path} is not a Lightning checkpoint: it has no 'state_dict'. For a plain model, write one with "
+        "`torch.save({'state_dict': model.state_dict()}, path)`."
+    )
 
 
 def _unpickling_failure(path: Path, error: pickle.UnpicklingError) -> CheckpointError:
@@ -118,7 +132,7 @@ def _unpickling_failure(path: Path, error: pickle.UnpicklingError) -> Checkpoint
 class _WatchedFile:
     """A file that remembers its first ``OSError``, which torch's zip reader may swallow or turn into another error."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: IO[bytes]) -> None:
         self.error: OSError | None = None
         self.read = self._watch(file, "read")
         self.readinto = self._watch(file, "readinto")
@@ -127,7 +141,7 @@ class _WatchedFile:
         self.seekable = self._watch(file, "seekable")
         self.tell = self._watch(file, "tell")
 
-    def _watch(self, file: BinaryIO, method: str) -> Callable[..., object]:
+    def _watch(self, file: IO[bytes], method: str) -> Callable[..., object]:
         def watched(*args: object) -> object:
             try:
                 return getattr(file, method)(*args)
@@ -142,16 +156,12 @@ class _WatchedFile:
 
 
 @contextlib.contextmanager
-def _reading(path: Path) -> Iterator[Any]:
+def _reading(source: Source) -> Iterator[Any]:
     """Open a checkpoint. A failure in the block is the file system's own error if it had one, and else damage."""
-    if not os.fspath(path):
-        raise FileNotFoundError("The checkpoint path is empty. `best_model_path` is empty until a checkpoint is saved.")
-    filesystem, location = fsspec.core.url_to_fs(os.fspath(path))
-    if filesystem.isdir(location):
-        raise CheckpointError(f"{path} is a folder. Pass one checkpoint file; consolidate a sharded checkpoint first.")
-    with filesystem.open(location, "rb") as opened:
-        _check_format(path, _first_bytes(opened))
-        file = _WatchedFile(opened)
+    path = name_of(source)
+    with opened(source) as unwatched:
+        _check_format(path, _first_bytes(unwatched))
+        file = _WatchedFile(unwatched)
         try:
             with _failing_as(_damaged(path)):
                 yield file
@@ -162,7 +172,7 @@ def _reading(path: Path) -> Iterator[Any]:
 
 def _check_format(path: Path, first_bytes: bytes) -> None:
     """Refuse a file that starts as neither of torch's formats. One cut off within the zip's mark counts as a zip."""
-    if _ZIP_MAGIC.startswith(first_bytes) or first_bytes.startswith(_PICKLE_MAGIC):
+    if ZIP_MAGIC.startswith(first_bytes) or first_bytes.startswith(_PICKLE_MAGIC):
         return
     message = f"{path} is not a PyTorch checkpoint."
     if first_bytes.startswith(b"{"):
@@ -187,7 +197,7 @@ def _damaged(path: Path) -> CheckpointError:
     )
 
 
-def _first_bytes(file: BinaryIO) -> bytes:
-    first_bytes = file.read(len(_ZIP_MAGIC))
+def _first_bytes(file: IO[bytes]) -> bytes:
+    first_bytes = file.read(len(ZIP_MAGIC))
     file.seek(0)
     return first_bytes
