@@ -7,8 +7,10 @@ from lightning.pytorch import LightningDataModule
 from torch import nn
 from typing_extensions import Unpack
 
-from lightning_crc.assumptions.base import SplitEvidence
-from lightning_crc.assumptions.registry import check_pass, check_split
+from lightning_crc.assumptions.base import ExampleEvidence, SplitEvidence
+from lightning_crc.assumptions.comparison import compare
+from lightning_crc.assumptions.registry import check_examples, check_pass, check_split
+from lightning_crc.calibration.checks import Check
 from lightning_crc.calibration.conditions import Precision
 from lightning_crc.calibration.fingerprint import refuse_sharded
 from lightning_crc.calibration.modules import add_missing_modes, fabric_precision, users_module
@@ -22,9 +24,11 @@ from lightning_crc.measure import datamodules, fabric
 from lightning_crc.measure.batches import BatchKey, BatchReader, Extract, overrides
 from lightning_crc.measure.collector import Collector, Observer
 from lightning_crc.measure.findings import Mismatch
+from lightning_crc.measure.history import histories_of
 from lightning_crc.measure.isolation import device_of
 from lightning_crc.measure.loaders import LoaderPart, check_loader, examples_in
 from lightning_crc.measure.model_pass import TRANSFER_HOOKS, ModelPass, batch_preparers
+from lightning_crc.measure.sharded import gather_alone
 from lightning_crc.methods.calibrate import calibrate_quietly
 from lightning_crc.methods.options import OptionKeywords, Options
 from lightning_crc.methods.registry import method_for
@@ -96,8 +100,7 @@ def calibrate_model(
         is_validation_data = not hasattr(owner, datamodules.CALIBRATION_LOADER)
         source = _VALIDATION_LOADER if is_validation_data else datamodules.CALIBRATION_LOADER
     collector = measure_model(model, source, metric, reader, datamodule=owner, progress=progress)
-    model = users_module(model)
-    checks = check_pass(collector) + check_split(SplitEvidence(trainer=None, is_validation_data=is_validation_data))
+    checks = _checks_of(users_module(model), collector, is_validation_data)
 
     calibration = calibrate_quietly(build_outcome(metric, table_of(metric)), checked_options, progress)
     calibration = with_checks(collector.origin.stamp(calibration), checks)
@@ -105,6 +108,17 @@ def calibrate_model(
     if warnings:
         warn("\n".join(warnings))
     return dataclasses.replace(calibration, fingerprint=collector.fingerprint, warnings=warnings)
+
+
+def _checks_of(model: nn.Module, collector: Collector, is_validation_data: bool) -> list[Check]:
+    """Ask every assumption, with whatever is remembered of how the model was trained."""
+    histories = histories_of(model)
+    trained_earlier = [history.indices_trained_on(collector.part.batches) for history in histories]
+    split = SplitEvidence(trainer=None, is_validation_data=is_validation_data, trained_earlier=trained_earlier)
+    checks = check_pass(collector) + check_split(split)
+    examples = collector.examples.result()
+    comparison = compare(examples, histories, collector.reader.unit, gather_alone)
+    return checks + check_examples(ExampleEvidence(examples=examples, comparison=comparison), checks)
 
 
 def measure_model(

@@ -1,7 +1,7 @@
 """The interface of an assumption, and the evidence that it is shown.
 
-An assumption is asked at three moments, and answers with the ``Check`` values that the evidence gives. It keeps no
-state. The command's readers find their evidence in files, and call the functions at the end of an assumption's file.
+An assumption is asked at four moments, and answers with the ``Check`` values that the evidence gives. It keeps no
+state. The command's readers find their evidence in files, and call the functions of ``files.py``.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -9,8 +9,11 @@ from dataclasses import dataclass
 
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_crc.assumptions.comparison import Comparison
 from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.collector import Collector
+from lightning_crc.measure.examples import PassExamples
+from lightning_crc.measure.history import IndexOverlap
 from lightning_crc.measure.restore import Numbers
 from lightning_crc.measure.splits import IndicesRead
 
@@ -24,14 +27,30 @@ class SplitEvidence:
         is_validation_data: Whether the calibration examples are, or include, those of validation.
         beside_training: The calibration loader's indices beside those of the training loaders.
         loaded_checkpoint_was_steered: Whether the run began from a checkpoint that validation data may have shaped.
-        earlier_results_approximate: Whether ``validate`` follows a run of this callback with such a result.
+        earlier_run_was_steered: Whether ``validate`` follows a run of this callback in which it may have.
+        trained_earlier: How the calibration loader's indices stand to those of every training that is remembered.
     """
 
     trainer: Trainer | None
     is_validation_data: bool
     beside_training: Sequence[list[IndicesRead]] = ()
     loaded_checkpoint_was_steered: bool = False
-    earlier_results_approximate: bool = False
+    earlier_run_was_steered: bool = False
+    trained_earlier: Sequence[IndexOverlap] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExampleEvidence:
+    """The examples that were measured, on all ranks together.
+
+    Attributes:
+        comparison: How they stand to those that trained and validated the model.
+        split_was_redrawn: Whether a resumed ``fit`` has another calibration set than its checkpoint had.
+    """
+
+    examples: PassExamples
+    comparison: Comparison
+    split_was_redrawn: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +77,10 @@ class Assumption:
 
     def of_pass(self, collector: Collector) -> Iterable[Check]:
         """Judge one rank's finished pass, in which ``collector.metric`` still holds its rows."""
+        return ()
+
+    def of_examples(self, evidence: ExampleEvidence) -> Iterable[Check]:
+        """Judge the examples of a whole pass. All ranks are shown the same evidence."""
         return ()
 
     def of_file(self, file: FileEvidence) -> Iterable[Check]:

@@ -2,26 +2,34 @@
 
 from collections.abc import Iterator, Mapping
 
-from lightning_crc.assumptions.base import Assumption
+import numpy as np
+
+from lightning_crc.assumptions.base import Assumption, ExampleEvidence
+from lightning_crc.assumptions.chance import LARGEST_SHARE, count_repeats
 from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.collector import Collector
+from lightning_crc.measure.examples import PassExamples
 from lightning_crc.measure.loaders import examples_in, length, users_sampler
 from lightning_crc.measure.replay import agree, tensors_in
-from lightning_crc.measure.splits import has_repeats, multiplies
+from lightning_crc.measure.splits import drawn_indices, has_repeats, multiplies
 
 NAME = "distinct"
 
+_EACH_ONCE = (
+    "Calibrate on a loader that gives each example once, with the classes as common as they are in use: no balancing "
+    "sampler, and no oversampled data set."
+)
+
 
 class Distinct(Assumption):
-    """Look at the loader's structure, and at how many rows came out of it."""
+    """Look at the indices that are drawn, at how many rows come of them, and at the inputs and ids themselves."""
 
     def of_pass(self, collector: Collector) -> Iterator[Check]:
         loader = collector.part.batches
         # Several rows of one example are no fault where they carry its unit.
         lacks_units = collector.reader.unit is None
-        sampler = users_sampler(loader)
-        if getattr(sampler, "replacement", False) or hasattr(sampler, "weights"):
-            yield Check(NAME, "failed", "the loader's sampler repeats or reweights examples")
+        if hasattr(users_sampler(loader), "weights") or _draws_twice(loader):
+            yield Check(NAME, "failed", "the loader's sampler repeats or reweights examples", _EACH_ONCE)
         elif lacks_units and _has_more_rows_than_examples(collector):
             reason = (
                 "there are more rows of outputs than examples in the loader (they are flattened, gathered or "
@@ -29,13 +37,63 @@ class Distinct(Assumption):
             )
             yield Check(NAME, "failed", reason)
         elif has_repeats(loader):
-            yield Check(NAME, "failed", "the data set holds some examples more than once")
+            yield Check(NAME, "failed", "the data set holds some examples more than once", _EACH_ONCE)
         elif _labels_are_cycled(collector):
             yield Check(NAME, "failed", "a combined loader repeats its shorter loader, so n overstates the data")
         elif lacks_units and multiplies(loader):
             reason = "the data set makes several examples of each of its own, so n overstates the data"
             fix = "Calibrate on the plain data set, or name each example's origin with `unit=`."
             yield Check(NAME, "failed", reason, fix)
+
+    def of_examples(self, evidence: ExampleEvidence) -> Iterator[Check]:
+        yield from _of_id_fields(evidence.examples)
+        yield _of_inputs(evidence.examples)
+
+
+def _draws_twice(loader: object) -> bool:
+    drawn = drawn_indices(loader)
+    if drawn is None:
+        return getattr(users_sampler(loader), "replacement", False) is True
+    return len(drawn) - len(set(drawn)) > LARGEST_SHARE * len(drawn)
+
+
+def _of_id_fields(examples: PassExamples) -> Iterator[Check]:
+    for name, ids in examples.id_fields.items():
+        distinct = np.unique(ids)
+        if set(distinct[:3].tolist()) <= {0, 1}:
+            continue  # A flag, such as case or control.
+        if len(ids) - len(distinct) <= LARGEST_SHARE * len(ids):
+            yield Check(NAME, "passed", f"the examples differ in {name!r}")
+            continue
+        reason = f"the {len(ids):,} examples have only {len(distinct):,} values of {name!r}, so n overstates the data"
+        yield Check(NAME, "failed", reason, f"Pass `unit={_key_of_field(name)}`, so that each counts once.")
+        return
+
+
+def _key_of_field(name: str) -> str:
+    """Write the value of ``unit=`` that gives a field, which may be nested."""
+    keys = name.split(".")
+    if len(keys) == 1:
+        return repr(name)
+    steps = [f"[{key}]" if key.isdigit() else f"[{key!r}]" for key in keys]
+    return f"lambda batch: batch{''.join(steps)}"
+
+
+def _of_inputs(examples: PassExamples) -> Check:
+    sample = examples.sample
+    is_copy = np.zeros(len(sample.digests), bool)
+    if len(examples.units):  # Copies within one unit count once.
+        pairs = np.stack([sample.digests.view(np.int64), sample.units], 1)
+        sample = sample.select(np.sort(np.unique(pairs, axis=0, return_index=True)[1]))
+        is_copy = is_copy[: len(sample.digests)]
+    is_copy[1:] = sample.digests[1:] == sample.digests[:-1]
+    repeats = count_repeats(sample, is_copy, compared_with=examples.count)
+    if repeats.are_too_many:
+        reason = f"about {repeats.share:.0%} of the calibration examples are copies of others, so n overstates the data"
+        return Check(NAME, "failed", reason, _EACH_ONCE)
+    if not repeats.could_show:
+        return Check(NAME, "not checked", "the inputs are too few or too simple to tell a copy from chance")
+    return Check(NAME, "passed", "the calibration examples are no copies of each other")
 
 
 def _has_more_rows_than_examples(collector: Collector) -> bool:
@@ -72,22 +130,3 @@ def _parts_of(batch: object) -> list[object]:
 
 def _holds(part: object, target: object) -> bool:
     return any(agree(target, tensor) for tensor in tensors_in(part))
-
-
-# What the command finds in its files
-
-
-def files_share_a_source(first: str, second: str, unit_setting: str) -> Check:
-    reason = f"files such as {first} and {second} seem to be of one patient or source"
-    fix = f"Add {unit_setting} to split and count by it. If every file is independent, add data.unit='.+' instead."
-    return Check(NAME, "failed", reason, fix)
-
-
-def rows_share_an_id(rows: int, ids: int, column: str, unit_setting: str) -> Check:
-    reason = f"the {rows:,} rows have only {ids:,} values of {column!r}, and may not be independent"
-    return Check(NAME, "failed", reason, f"Set {unit_setting}.")
-
-
-def copied_rows(copies: int, rows: int) -> Check:
-    reason = f"{copies:,} of the {rows:,} examples are copies of others"
-    return Check(NAME, "failed", reason, "Remove the copies, or set data.unit=<column> to an id that they share.")

@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Mapping
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.types import LRSchedulerConfig
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from lightning_crc.assumptions.base import Assumption, SplitEvidence
+from lightning_crc.assumptions.base import Assumption, ExampleEvidence, SplitEvidence
+from lightning_crc.assumptions.chance import count_repeats
 from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.datamodules import CALIBRATION_LOADER
 from lightning_crc.storage.checkpoint import KEY
@@ -27,28 +29,64 @@ class Selection(Assumption):
             fix = f"Give the data module a `{CALIBRATION_LOADER}()` of examples kept for calibration alone."
             yield Check(NAME, "failed", _STEERED, fix)
             return
-        uses = _uses_of_validation(split.trainer)
+        uses = uses_of_validation(split.trainer)
         if uses:
             yield Check(NAME, "failed", f"the validation set may also {' and '.join(uses)}", _OWN_SPLIT)
-        elif split.loaded_checkpoint_was_steered or split.earlier_results_approximate:
+        elif split.loaded_checkpoint_was_steered or split.earlier_run_was_steered:
             yield Check(NAME, "failed", _STEERED, _OWN_SPLIT)
 
+    def of_examples(self, evidence: ExampleEvidence) -> Iterator[Check]:
+        comparison = evidence.comparison
+        if not comparison.has_history:
+            yield Check(NAME, "not checked", "it was not seen how this model was chosen")
+            return
+        if not comparison.was_steered:
+            yield Check(NAME, "passed", "no callback or scheduler monitored a metric in training")
+            return
+        validated = comparison.validated
+        sample = evidence.examples.sample.select(validated.is_known)
+        repeats = count_repeats(sample, validated.is_met[validated.is_known], compared_with=validated.among)
+        if repeats.are_too_many:
+            reason = f"about {repeats.share:.0%} of the calibration examples were in a validation that steered training"
+            yield Check(NAME, "failed", reason, _OWN_SPLIT)
+        elif repeats.could_show and comparison.validation_shows_copies:
+            yield Check(NAME, "passed", "other examples than these steered the training")
+        else:
+            yield Check(NAME, "not checked", "these examples could not be compared with those that steered training")
 
-def _uses_of_validation(trainer: Trainer) -> list[str]:
+
+def uses_of_validation(trainer: Trainer) -> list[str]:
+    """List what a Trainer does with the metrics that it monitors."""
     uses = []
     if any(map(_monitors, trainer.checkpoint_callbacks)):
         uses.append("pick the best checkpoint")
     if any(map(_monitors, trainer.early_stopping_callbacks)):
         uses.append("stop training")
-    schedulers = trainer.lr_scheduler_configs
-    if any(config.reduce_on_plateau or isinstance(config.scheduler, ReduceLROnPlateau) for config in schedulers):
+    if any(map(_follows_a_metric, trainer.lr_scheduler_configs)):
         uses.append("steer the learning rate")
+    known = (*trainer.checkpoint_callbacks, *trainer.early_stopping_callbacks)
+    for callback in getattr(trainer, "callbacks", ()):
+        if _monitors(callback) and not any(callback is other for other in known):
+            uses.append(f"steer {type(callback).__name__}")
     return uses
 
 
-def _monitors(callback: object) -> bool:
-    """Go by attributes, so that the callbacks of ``pytorch_lightning`` count too."""
-    return getattr(callback, "monitor", None) not in _NOT_FROM_DATA and getattr(callback, "save_top_k", 1) != 0
+def _follows_a_metric(config: LRSchedulerConfig) -> bool:
+    return config.reduce_on_plateau or isinstance(config.scheduler, ReduceLROnPlateau) or _monitors(config.scheduler)
+
+
+def _monitors(owner: object) -> bool:
+    """Tell whether an attribute with "monitor" in its name holds a metric's, so that anyone's class counts."""
+    if getattr(owner, "save_top_k", 1) == 0:
+        return False
+    names = [name for name in dir(owner) if "monitor" in name.lower() and not name.startswith("__")]
+    return any(_names_a_metric(getattr(owner, name, None)) for name in names)
+
+
+def _names_a_metric(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_names_a_metric, value))
+    return isinstance(value, str) and value not in (*_NOT_FROM_DATA, "")
 
 
 def was_steered(checkpoint: Mapping[str, object]) -> bool:
@@ -61,7 +99,14 @@ def was_steered(checkpoint: Mapping[str, object]) -> bool:
     entry = checkpoint.get(KEY)
     if not isinstance(entry, dict):
         return False
-    return any(record.get("guarantee") == "approximate" for record in _dicts_in(entry.get("calibrations")))
+    return any(map(_may_have_failed_selection, _dicts_in(entry.get("calibrations"))))
+
+
+def _may_have_failed_selection(record: dict[str, object]) -> bool:
+    checks = _dicts_in(record.get("check_results"))
+    if not checks:  # An older record does not say why it is approximate.
+        return record.get("guarantee") == "approximate"
+    return any(check.get("name") == NAME and check.get("outcome") == "failed" for check in checks)
 
 
 def _dicts_in(collection: object) -> list[dict[str, object]]:
@@ -70,20 +115,3 @@ def _dicts_in(collection: object) -> list[dict[str, object]]:
     if not isinstance(collection, list | tuple):
         return []
     return [item for item in collection if isinstance(item, dict)]
-
-
-# What the command finds in its files
-
-
-def in_validation_folder() -> Check:
-    reason = "the examples of the val folder may have picked the model"
-    fix = (
-        "Add a test folder of examples that played no part in training. If these played none, set data.path "
-        "to the val folder."
-    )
-    return Check(NAME, "failed", reason, fix)
-
-
-def in_validation_rows(parts_setting: str) -> Check:
-    reason = "validation rows calibrate, and they may have helped to choose the model"
-    return Check(NAME, "failed", reason, f"If they did not, say so with {parts_setting}.")

@@ -128,7 +128,11 @@ class CalibrationCallback(Callback, Generic[R]):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._calibrating.start_training()
 
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
+        self._calibrating.data_checks.see_training_batch(batch)
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._calibrating.data_checks.mark_weights()
         if ranks_may_skip_evaluation(trainer):
             self._calibrating.end_validation()
 
@@ -139,11 +143,13 @@ class CalibrationCallback(Callback, Generic[R]):
     # Validation
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._calibrating.data_checks.mark_weights()
         self._calibrating.start_validation()
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
+        self._calibrating.data_checks.see_validation_batch(batch)
         self._calibrating.start_batch(batch, dataloader_idx)
 
     def on_validation_batch_end(

@@ -11,20 +11,18 @@ from functools import partial
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_crc.assumptions.base import SplitEvidence
-from lightning_crc.assumptions.registry import check_split
-from lightning_crc.calibration.checks import Check, failures
+from lightning_crc.calibration.checks import failures
 from lightning_crc.calibration.fingerprint import gathered_fingerprint
 from lightning_crc.calibration.record import Record, to_plain
 from lightning_crc.callbacks import strategies, trainer_settings
 from lightning_crc.callbacks.completing import FileCompleter
+from lightning_crc.callbacks.data_checks import DataChecks
 from lightning_crc.callbacks.dealing import part_for_this_rank
 from lightning_crc.callbacks.joining import Measurement
 from lightning_crc.callbacks.own_pass import run_own_pass
 from lightning_crc.callbacks.results import Missing, Result, ResultStore, Unreported, record_in
 from lightning_crc.callbacks.run import Run
 from lightning_crc.losses.metric import check_size
-from lightning_crc.measure import splits
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import LoaderPart, distributed_sampler, examples_in
 from lightning_crc.measure.restore import outside_numbers
@@ -47,7 +45,7 @@ class CalibrationRun(Run, ABC):
     def __init__(self, callback_class: str, store: ResultStore, trainer: Trainer, phase: Phase) -> None:
         super().__init__(callback_class, store, trainer)
         self.phase = phase
-        self._split_checks: list[Check] = []
+        self.data_checks = DataChecks(self, is_fitting=phase is Phase.BEFORE_TRAINING)
 
     # What depends on the data
 
@@ -91,6 +89,7 @@ class CalibrationRun(Run, ABC):
     def start_training(self) -> None:
         self.phase = Phase.TRAINING
         self._try_before_training()
+        self.data_checks.start_training()
         self._check_split(self.loader())
 
     def _refuse_too_many_examples(self, loader: object) -> None:
@@ -105,18 +104,7 @@ class CalibrationRun(Run, ABC):
         self.reporter.warn(*(check.warning() for check in failures(measurement.checks)))
 
     def _check_split(self, loader: object) -> None:
-        """Find out, and say once, how the calibration data may have shaped the weights."""
-        earlier = filter(None, map(record_in, self.store.results.values()))
-        had_approximate = any(record.guarantee == "approximate" for record in earlier)
-        split = SplitEvidence(
-            trainer=self.trainer,
-            beside_training=self.ranks.gather(splits.beside(loader, self.trainer.train_dataloader)),
-            is_validation_data=self._is_validation_data(loader),
-            loaded_checkpoint_was_steered=self.io.loaded.was_steered,
-            earlier_results_approximate=self.phase is Phase.VALIDATE and had_approximate,
-        )
-        self._split_checks = check_split(split)
-        self.reporter.summarise([check.warning() for check in failures(self._split_checks)])
+        self.data_checks.check_split(loader, is_validation_data=self._is_validation_data(loader))
 
     # Measuring and calibrating
 
@@ -135,7 +123,8 @@ class CalibrationRun(Run, ABC):
 
     def _hold(self, measurement: Measurement) -> str:
         """Keep a measurement on rank 0, and give the fingerprint of its weights."""
-        self.ranks.on_first(partial(self.store.hold, measurement, self._split_checks))
+        checks = self.data_checks.check_examples(measurement)
+        self.ranks.on_first(partial(self.store.hold, measurement, checks))
         return str(measurement.fingerprint)
 
     def _calibrate_for_all_ranks(self, fingerprint: str) -> Result:
@@ -187,6 +176,8 @@ class CalibrationRun(Run, ABC):
     # The end
 
     def finish_validate(self) -> None:
+        if self.spec.dataloader is not None:  # Its relation to the loader given to `validate` does not matter.
+            self.data_checks.check_split(self.loader(), is_validation_data=False)
         result = self.calibrate_model_in_memory()
         self._publish(record_in(result))
         if isinstance(result, Missing):
@@ -199,11 +190,15 @@ class CalibrationRun(Run, ABC):
         if resumed_a_finished_run:
             self._check_split_without_training()
         self.phase = Phase.AFTER_TRAINING
+        self.data_checks.mark_weights()
         final = self.calibrate_model_in_memory()
         self._publish(record_in(final))
         of_final = self.store.take_unreported()
         file_problems = FileCompleter(self, self.calibrate_model_in_memory).complete_kept_files()
         of_earlier = self.store.take_unreported()
+        if isinstance(final, Record):  # A file of the final weights may have added to their checks.
+            final = record_in(self.store.results.get(str(final.fingerprint))) or final
+            self._publish(final)
 
         # The logs end with the final weights' values, and an earlier checkpoint's would be mistaken for them.
         for record in of_final.records:

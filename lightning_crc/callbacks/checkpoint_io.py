@@ -15,7 +15,8 @@ from lightning.pytorch.plugins import CheckpointIO
 from typing_extensions import override
 
 from lightning_crc.assumptions.selection import was_steered
-from lightning_crc.callbacks.results import Result, put_result
+from lightning_crc.assumptions.split_digest import SplitDigest
+from lightning_crc.callbacks.results import Result, ResultStore, put_result, put_split
 from lightning_crc.callbacks.strategies import is_model_parallel
 from lightning_crc.exceptions import explain
 from lightning_crc.measure.watch import MethodPatch
@@ -29,6 +30,7 @@ class ResultProvider(Protocol):
     """What the wrapper needs of a callback's run."""
 
     name: str
+    store: ResultStore
 
     @property
     def model(self) -> LightningModule: ...
@@ -49,6 +51,13 @@ class LoadedCheckpoint:
 
     entry: object = None
     was_steered: bool = False
+
+    def split_of(self, name: str) -> SplitDigest | None:
+        """Give the digest of the calibration set that the callback of this name had."""
+        splits = self.entry.get("splits") if isinstance(self.entry, dict) else None
+        if not isinstance(splits, dict):
+            return None
+        return SplitDigest.from_plain(splits.get(name))
 
 
 class CalibratingIO(CheckpointIO):
@@ -104,6 +113,7 @@ class CalibratingIO(CheckpointIO):
         entry = Entry.of(checkpoint["state_dict"], self.providers[0].model)
         for provider in self.providers:
             put_result(entry, provider.name, provider.result_for_file(checkpoint, entry.weights))
+            put_split(entry, provider.name, provider.store.split)
         return entry
 
     @override

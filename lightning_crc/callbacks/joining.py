@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from itertools import accumulate
+from itertools import accumulate, compress
 
 import torch
 
@@ -16,6 +16,7 @@ from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.table import Table
 from lightning_crc.measure.batches import UnreadableBatchError
 from lightning_crc.measure.collector import Collector
+from lightning_crc.measure.examples import PassExamples
 from lightning_crc.measure.findings import ScoreOrigin
 from lightning_crc.measure.loaders import LoaderPart, distributed_sampler
 from lightning_crc.measure.model_pass import StepFailedError
@@ -37,6 +38,7 @@ class Measurement:
         table: Empty on every rank but 0.
         notes: The warnings of all ranks that leave the guarantee as it is.
         checks: What all ranks found about the assumptions.
+        examples: What was noted of the examples on all ranks.
         first_batch: This rank's own, where it had one.
     """
 
@@ -46,12 +48,8 @@ class Measurement:
     origin: ScoreOrigin
     notes: tuple[str, ...]
     checks: tuple[Check, ...]
+    examples: PassExamples
     first_batch: FirstBatch | None
-
-    def units(self) -> set[int]:
-        if "unit" not in self.table:
-            return set()
-        return set(self.table["unit"].tolist())
 
     @property
     def device(self) -> torch.device:
@@ -72,6 +70,7 @@ class _RankRows:
     group_names: tuple[str, ...] | None
     reading: Reading
     origin: ScoreOrigin
+    examples: PassExamples
     notes: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
 
@@ -110,11 +109,14 @@ def join(ranks: Ranks, collector: Collector | None) -> Measurement:
     _refuse_unlike(all_rows)
     notes = [note for rows in all_rows for note in rows.notes]
     checks = [check for rows in all_rows for check in rows.checks]
+    counted = all_rows
     if ranks.count > 1:
         senders = _without_overlapping(rows_by_rank)
         table = _bring_to_first(ranks, senders, table)
-        had_repeated_stream = ranks.on_first(partial(_drop_repeated_streams, table, list(senders.values())))
-        if had_repeated_stream or len(senders) < len(all_rows):
+        sent = list(senders.values())
+        is_kept = ranks.on_first(partial(_drop_repeated_streams, table, sent))
+        counted = list(compress(sent, is_kept))
+        if len(counted) < len(all_rows):
             notes.append(_READ_TWICE)
     return Measurement(
         table=table,
@@ -123,6 +125,7 @@ def join(ranks: Ranks, collector: Collector | None) -> Measurement:
         origin=ScoreOrigin.of_all_ranks([rows.origin for rows in all_rows]),
         notes=tuple(dict.fromkeys(notes)),
         checks=tuple(dict.fromkeys(checks)),
+        examples=PassExamples.of_all_ranks([rows.examples for rows in counted]),
         first_batch=None if collector is None else collector.scores.first_batch,
     )
 
@@ -155,6 +158,7 @@ def _describe_rows(collector: Collector, table: Table, rank_count: int) -> _Rank
         group_names=getattr(collector.metric, "group_names", None),
         reading=_reading(collector.part, rank_count),
         origin=collector.origin,
+        examples=collector.examples.result(),
         notes=collector.notes(),
         checks=check_pass(collector),
     )
@@ -228,19 +232,17 @@ def _bring_to_first(ranks: Ranks, senders: dict[int, _RankRows], own: Table) -> 
     return joined
 
 
-def _drop_repeated_streams(table: Table, all_rows: list[_RankRows]) -> bool:
-    """Remove the rows of each rank whose stream was that of an earlier rank, and tell whether there was one."""
-    kept = torch.ones(len(table), dtype=torch.bool)
+def _drop_repeated_streams(table: Table, all_rows: list[_RankRows]) -> list[bool]:
+    """Remove the rows of each rank whose stream was that of an earlier rank, and tell for each whether it is kept."""
+    is_kept = []
     earlier: list[Table] = []
     for rows, span in zip(all_rows, _spans(all_rows), strict=True):
-        if isinstance(rows.reading, OwnExamples):
-            continue
         of_rank = table.select(span)
-        if isinstance(rows.reading, Stream) and any(same_rows(of_rank, other) for other in earlier):
-            kept[span] = False
-        else:
+        is_repeat = isinstance(rows.reading, Stream) and any(same_rows(of_rank, other) for other in earlier)
+        is_kept.append(not is_repeat)
+        if not is_repeat and not isinstance(rows.reading, OwnExamples):
             earlier.append(of_rank)
-    if kept.all():
-        return False
-    table.columns = table.select(kept).columns
-    return True
+    if not all(is_kept):
+        counts = torch.tensor([rows.count for rows in all_rows])
+        table.columns = table.select(torch.tensor(is_kept).repeat_interleave(counts)).columns
+    return is_kept

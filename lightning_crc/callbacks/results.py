@@ -7,11 +7,12 @@ from functools import partial
 import torch
 from torch import nn
 
+from lightning_crc.assumptions.split_digest import SplitDigest
 from lightning_crc.calibration.checks import Check
 from lightning_crc.calibration.fingerprint import gathered_fingerprint, has_fingerprint
 from lightning_crc.calibration.record import Record, from_plain, to_plain, with_checks
 from lightning_crc.callbacks.joining import Measurement
-from lightning_crc.callbacks.mailbox import Mailbox, Message
+from lightning_crc.callbacks.mailbox import CalibrationData, Mailbox, Message
 from lightning_crc.callbacks.spec import CalibrationSpec, Solver
 from lightning_crc.exceptions import explain
 from lightning_crc.measure.isolation import keep_random_state
@@ -41,6 +42,11 @@ def put_result(entry: Entry, name: str, result: Result) -> None:
     entry.put(name, result.reason if isinstance(result, Missing) else result)
 
 
+def put_split(entry: Entry, name: str, split: SplitDigest | None) -> None:
+    if split is not None:
+        entry.splits = {**(entry.splits or {}), name: split.to_plain()}
+
+
 @dataclass
 class Unreported:
     """The records that are still to be logged, and the problems that are still to be warned about."""
@@ -66,7 +72,8 @@ class ResultStore:
     Attributes:
         latest: The record of the weights that the last run ended with.
         first_batches: That of the latest measurement alone, by the fingerprint of its weights.
-        units: Those of the latest measurement, which no record or checkpoint holds.
+        data: What the latest measurement was made on, which no record or checkpoint holds.
+        split: The one digest of the calibration set that goes into checkpoints.
     """
 
     def __init__(self, spec: CalibrationSpec) -> None:
@@ -80,7 +87,8 @@ class ResultStore:
         self.results: dict[str, Result] = {}
         self.unreported = Unreported()
         self.first_batches: dict[str, FirstBatch] = {}
-        self.units: set[int] = set()
+        self.data = CalibrationData()
+        self.split: SplitDigest | None = None
         self._pending: _Pending | None = None
 
     def take_unreported(self) -> Unreported:
@@ -88,15 +96,15 @@ class ResultStore:
         self.unreported = Unreported()
         return taken
 
-    def hold(self, measurement: Measurement, split_checks: Sequence[Check]) -> None:
+    def hold(self, measurement: Measurement, data_checks: Sequence[Check]) -> None:
         """Keep a measurement for calibrating, in place of any earlier one. Bad values raise now."""
         fingerprint = str(measurement.fingerprint)
         solve = self.spec.solver_for(measurement)
         if measurement.device.type != "cpu":  # It may wait for a whole epoch, and training needs the device's memory.
             solve = partial(self._solve_on, measurement.device, measurement.to("cpu"))
-        checks = (*measurement.checks, *split_checks)
+        checks = (*measurement.checks, *data_checks)
         self._pending = _Pending(fingerprint, measurement.device, solve, measurement.notes, checks)
-        self.units = measurement.units()
+        self.data = CalibrationData(measurement.examples.units, measurement.examples.sample.digests)
         self.first_batches = {}
         if measurement.first_batch is not None:
             self.first_batches[fingerprint] = measurement.first_batch
@@ -175,7 +183,7 @@ class ResultStore:
     def send_to_parent(self) -> None:
         record = None if self.latest is None else to_plain(self.latest)
         try:
-            self._mailbox.send(Message(name=self.name, record=record, units=list(self.units)))
+            self._mailbox.send(Message(name=self.name, record=record, data=self.data))
         except OSError as error:
             self.unreported.problems.append(
                 f"The result cannot reach the parent process ({error}). Load the checkpoint."
@@ -194,4 +202,4 @@ class ResultStore:
             return
         self.name = message.name
         self.latest = None if message.record is None else self.enter(message.record)
-        self.units = set(message.units)
+        self.data = message.data

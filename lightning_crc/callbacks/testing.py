@@ -1,15 +1,20 @@
 """A ``test``: the stored rule is applied to each test loader, and the risk that it meets is logged."""
 
+from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
 from lightning.pytorch import LightningModule
 
+from lightning_crc.assumptions.chance import count_repeats
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.joining import Measurement, join
+from lightning_crc.callbacks.mailbox import CalibrationData
 from lightning_crc.callbacks.results import Missing
 from lightning_crc.callbacks.run import Run
 from lightning_crc.callbacks.spec import HeldOutResult
 from lightning_crc.measure.collector import Collector
+from lightning_crc.measure.examples import SAMPLE_SIZE, PassExamples
 from lightning_crc.measure.loaders import as_given, flatten
 
 _OWN_BUFFERS = Missing(
@@ -45,11 +50,28 @@ class HeldOutRun(Run):
     def _evaluate(self, measurement: Measurement) -> HeldOutResult:
         assert self.store.latest is not None
         result = self.spec.evaluate(self.store.latest, measurement)
-        test_units = measurement.units()
-        in_both = test_units & self.store.units
-        if in_both:
-            result.warnings.append(
-                f"{len(in_both):,} of the {len(test_units):,} units in the test data are also in the "
-                "calibration data, so the test risk is not that of new ones. Split the data by unit."
-            )
+        result.warnings.extend(_not_held_out(measurement.examples, self.store.data))
         return result
+
+
+def _not_held_out(tested: PassExamples, calibrated: CalibrationData) -> Iterator[str]:
+    shared_units = int(np.isin(tested.units, calibrated.units).sum())
+    if shared_units:
+        yield (
+            f"{shared_units:,} of the {len(tested.units):,} units in the test data are also in the "
+            "calibration data, so the test risk is not that of new ones. Split the data by unit."
+        )
+        return
+    if not len(calibrated.examples):
+        return
+    sample = tested.sample
+    if len(calibrated.examples) == SAMPLE_SIZE:  # Larger digests are not known.
+        sample = sample.select(sample.digests <= calibrated.examples[-1])
+    repeats = count_repeats(sample, np.isin(sample.digests, calibrated.examples), len(calibrated.examples))
+    is_the_same_set = np.array_equal(sample.digests, calibrated.examples)
+    if is_the_same_set or repeats.are_too_many:
+        share = 1.0 if is_the_same_set else repeats.share
+        yield (
+            f"About {share:.0%} of the test examples are also in the calibration data, so the test risk is not a "
+            "held-out one. Test on examples of their own."
+        )

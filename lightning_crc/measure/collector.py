@@ -14,6 +14,7 @@ from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.inputs import ShapeError
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
+from lightning_crc.measure.examples import ExampleLog
 from lightning_crc.measure.findings import ScoreOrigin, extreme_sizes
 from lightning_crc.measure.isolation import in_precision, keep_buffers, keep_random_state, keep_values
 from lightning_crc.measure.loaders import LoaderPart, length, padding
@@ -58,6 +59,7 @@ class Collector:
         self.error: Exception | None = None
         self.batch_count = 0
         self.row_count = 0
+        self.examples = ExampleLog()
         self._observer = observer
         self._score_sizes: set[tuple[int, ...]] = set()
         self._padding = padding(part.batches)
@@ -105,6 +107,7 @@ class Collector:
         self.row_count += len(values.scores)
         if counted is not None:
             self._update(counted, batch)
+            self._note_examples(batch, values, is_padded=counted is not values)
         if self._observer is not None:
             self._observer(batch, values.arguments)
 
@@ -118,6 +121,10 @@ class Collector:
         if trainer is not None:
             self.precision = sharding_of(model).precision(str(trainer.precision))
         return values
+
+    def _note_examples(self, batch: object, values: BatchValues, *, is_padded: bool) -> None:
+        padding = self._padding.position if is_padded and self._padding is not None else None
+        self.examples.add(batch, len(values.scores), values.target, values.unit, padding)
 
     def _update(self, values: BatchValues, batch: object) -> None:
         units = {} if values.unit is None else {"unit": values.unit}

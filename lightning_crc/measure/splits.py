@@ -4,15 +4,31 @@
 examples. The callbacks use that to tell whether calibration data was also trained on, without reading any of it.
 """
 
+import copy
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset
+from torch.utils.data import (
+    BatchSampler,
+    ConcatDataset,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    SequentialSampler,
+    Subset,
+    TensorDataset,
+    default_collate,
+    default_convert,
+)
 
+from lightning_crc.measure.isolation import keep_random_state
 from lightning_crc.measure.loaders import flatten, is_indexed, length, users_sampler
+
+_MOST_DRAWN = 100_000
 
 Examples = dict[int, NDArray]
 """The indices that are read, with their repeats, by the ``id`` of the data set that holds them."""
@@ -39,6 +55,39 @@ def examples_of(loaders: Iterable[Any], datasets: list[Dataset] | None = None) -
             stream = getattr(loader, "dataset", loader)
             parts[id(stream)].append(np.zeros(1, dtype=int))
     return {dataset_id: np.concatenate(indices) for dataset_id, indices in parts.items()}
+
+
+def listed_indices(loaders: Iterable[Any]) -> Iterator[tuple[Dataset, NDArray]]:
+    """Give each indexed data set beneath some loaders, with the indices that are read from it."""
+    for loader in loaders:
+        if is_indexed(loader) and length(loader.dataset) is not None:
+            yield from _innermost(loader.dataset, _sampled_indices(loader))
+
+
+def gives_stored_examples(loader: Any) -> bool:
+    """Tell whether a loader is known to change nothing about the tensors that its data set holds."""
+    datasets = [dataset for dataset, _ in listed_indices([loader])]
+    are_plain = bool(datasets) and all(type(dataset) in (TensorDataset, list) for dataset in datasets)
+    return are_plain and loader.collate_fn in (default_collate, default_convert)
+
+
+def drawn_indices(loader: object) -> list[int] | None:
+    """Give the indices of one pass where a user's sampler draws them, from a copy of it that leaves no trace."""
+    if not isinstance(loader, DataLoader) or not is_indexed(loader):
+        return None
+    has_own_batches = loader.batch_sampler is not None and type(loader.batch_sampler) is not BatchSampler
+    sampler = loader.batch_sampler if has_own_batches else users_sampler(loader)
+    if type(sampler) in (SequentialSampler, DistributedSampler):
+        return None
+    datasets = [loader.dataset, *(dataset for dataset, _ in listed_indices([loader]))]
+    try:
+        with keep_random_state():
+            drawn: Any = copy.deepcopy(sampler, {id(dataset): dataset for dataset in datasets})
+            if has_own_batches:
+                drawn = itertools.chain.from_iterable(drawn)
+            return [int(index) for index in itertools.islice(drawn, _MOST_DRAWN)]
+    except Exception:  # It cannot be copied, or gives something other than indices.
+        return None
 
 
 def _sampled_indices(loader: DataLoader) -> NDArray:

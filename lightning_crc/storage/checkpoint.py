@@ -47,7 +47,7 @@ class Entry:
     calibrations: dict[str, object] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
     whole: str | None = None
-    splits: dict[str, str] | None = None
+    splits: dict[str, object] | None = None
 
     @property
     def weights(self) -> str:

@@ -1,0 +1,97 @@
+"""Looking the calibration examples up in the history of a model, on all ranks. ``ExampleEvidence`` holds the result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lightning_crc.measure.batches import BatchKey
+from lightning_crc.measure.digests import Digests, DigestSet
+from lightning_crc.measure.examples import PassExamples
+from lightning_crc.measure.history import History, unit_name
+from lightning_crc.measure.sharded import Gather
+
+
+@dataclass(frozen=True)
+class Matches:
+    """Which of some digests were met elsewhere.
+
+    Attributes:
+        is_met: For each digest.
+        is_known: For each, whether it would be remembered if it had been met. A huge set keeps only a sample.
+        among: How many distinct digests were met in all.
+    """
+
+    is_met: NDArray[np.bool_]
+    is_known: NDArray[np.bool_]
+    among: int
+
+    @classmethod
+    def in_sets(cls, digests: Digests, sets: Sequence[DigestSet]) -> "Matches":
+        matches = cls(np.zeros(len(digests), bool), np.ones(len(digests), bool), among=0)
+        for seen in sets:
+            is_met = seen.contains(digests)
+            matches = matches.union(cls(is_met, digests <= seen.ceiling, seen.estimated_size()))
+        return matches
+
+    def union(self, other: "Matches") -> "Matches":
+        return Matches(self.is_met | other.is_met, self.is_known & other.is_known, self.among + other.among)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """The calibration examples beside all that is remembered of a model.
+
+    Attributes:
+        trained: The sample's digests among those of training.
+        validated: The same among those of a validation that something monitored.
+        units: The calibration units among those of training.
+        has_history: Whether the model's training was seen at all.
+        training_shows_copies: Whether training's inputs had the same form and no random changes, so that a copy
+            would have had the same digest. ``validation_shows_copies`` is the like for validation.
+        was_steered: Whether anything monitored a metric.
+    """
+
+    trained: Matches
+    validated: Matches
+    units: Matches
+    has_history: bool
+    training_shows_copies: bool
+    validation_shows_copies: bool
+    was_steered: bool
+
+    def union(self, other: "Comparison") -> "Comparison":
+        return Comparison(
+            trained=self.trained.union(other.trained),
+            validated=self.validated.union(other.validated),
+            units=self.units.union(other.units),
+            has_history=self.has_history or other.has_history,
+            training_shows_copies=self.training_shows_copies or other.training_shows_copies,
+            validation_shows_copies=self.validation_shows_copies or other.validation_shows_copies,
+            was_steered=self.was_steered or other.was_steered,
+        )
+
+
+def compare(examples: PassExamples, histories: Sequence[History], unit: BatchKey | None, gather: Gather) -> Comparison:
+    """Each rank looks the examples up in its own part of training, and all get the union."""
+    unit_sets = []
+    if unit is not None:
+        unit_sets = [history.units[unit_name(unit)] for history in histories]
+    digests = examples.sample.digests
+    own = Comparison(
+        trained=Matches.in_sets(digests, [history.trained.digests for history in histories]),
+        validated=Matches.in_sets(digests, [history.validated.digests for history in histories]),
+        units=Matches.in_sets(examples.units, unit_sets),
+        has_history=bool(histories),
+        training_shows_copies=any(_shows_copies(history, examples) for history in histories),
+        validation_shows_copies=any(history.validated.forms & examples.forms for history in histories),
+        was_steered=any(history.was_steered for history in histories),
+    )
+    return reduce(Comparison.union, gather(own))
+
+
+def _shows_copies(history: History, examples: PassExamples) -> bool:
+    is_unchanged = history.is_unaugmented or history.trained.digests.saw_repeats
+    return is_unchanged and bool(history.trained.forms & examples.forms)
