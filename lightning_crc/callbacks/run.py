@@ -9,9 +9,10 @@ from functools import partial
 
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_crc.assumptions import state
 from lightning_crc.assumptions.base import FileEvidence
 from lightning_crc.assumptions.registry import check_file
-from lightning_crc.calibration.checks import failures
+from lightning_crc.calibration.checks import Check, failures
 from lightning_crc.calibration.fingerprint import fingerprint_of
 from lightning_crc.calibration.record import Record, with_checks
 from lightning_crc.callbacks import strategies
@@ -51,6 +52,7 @@ class Run:
         self._collectors: dict[int, Collector] = {}  # By `dataloader_idx`, while Lightning's loop runs.
         self._fingerprint_at_step: dict[int, str] = {}  # The fingerprint that the ranks last agreed on.
         self._numbers_at_start: Numbers = {}
+        self._file_failures: dict[str, list[Check]] = {}  # By fingerprint. They outlast a new measurement.
         self._has_started = False
 
     @property
@@ -98,6 +100,8 @@ class Run:
         """Give the result of the weights with this fingerprint, after calibrating them if that is still to be done."""
         progress = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
         self.store.calibrate_if_pending(fingerprint, progress)
+        if fingerprint in self._file_failures:
+            self._add_to_copies(fingerprint, self._file_failures[fingerprint])
         if fingerprint in self.store.results:
             return self.store.results[fingerprint]
         return _NOT_VALIDATED if self.spec.dataloader is None else _AFTER_TRAINING
@@ -121,26 +125,55 @@ class Run:
     def result_for_file(self, checkpoint: Checkpoint, fingerprint: str) -> Result:
         """Give what goes into a checkpoint that is being written, whose weights may not be those in memory."""
         if fingerprint not in self.store.first_batches or not self.sharding.is_whole:
-            return self.calibrate(fingerprint)
+            return self.with_file_checks(self.calibrate(fingerprint), checkpoint)
         with holding_weights(self.model, checkpoint["state_dict"]):
             return self.with_file_checks(self.calibrate_if_unchanged(fingerprint), checkpoint)
 
     def with_file_checks(self, result: Result, checkpoint: Mapping[str, object]) -> Result:
-        """Add what is found about a checkpoint, whose weights the model holds, to the record that goes into it."""
-        if isinstance(result, Missing) or not self.sharding.is_whole:
+        """Add what is found about a checkpoint, whose weights the model holds, to every copy of their record."""
+        if isinstance(result, Missing):
             return result
-        first_batch = self.store.first_batches.get(str(result.fingerprint))
-        if first_batch is None:
-            return result
+        fingerprint = str(result.fingerprint)
+        checks = self._check_file(checkpoint, fingerprint)
+        if result.checks[state.NAME] != "not checked":  # An earlier file of these weights has settled it.
+            checks = [check for check in checks if check.name != state.NAME or check.outcome != "not checked"]
+        known = self._file_failures.get(fingerprint, [])
+        checks = [check for check in checks if check.name not in {failure.name for failure in known}]
+        failed = failures(checks)
+        if failed:
+            self._file_failures[fingerprint] = [*known, *failed]
+        if not self.is_under_way:  # A run ends with one warning about all its results.
+            self.store.unreported.problems += [check.warning() for check in failed]
+        self._add_to_copies(fingerprint, checks)
+        return with_checks(result, checks)
+
+    def _check_file(self, checkpoint: Mapping[str, object], fingerprint: str) -> list[Check]:
+        if not self.sharding.is_whole:
+            return [state.SHARDED]
+        first_batch = self.store.first_batches.get(fingerprint)
+        if first_batch is None or (first_batch.call is None and not first_batch.from_step):
+            return [state.NO_BATCH]
         file = FileEvidence(
             model=self.model,
             checkpoint=checkpoint,
             numbers_at_start=self._numbers_at_start,
             replays=partial(self.replay.still_holds, first_batch),
         )
-        checks = check_file(file)
-        self.store.unreported.problems += [check.warning("in the checkpoints") for check in failures(checks)]
-        return with_checks(result, checks)
+        return check_file(file)
+
+    def _add_to_copies(self, fingerprint: str, checks: list[Check]) -> None:
+        """Add findings to each record of some weights that is in memory."""
+
+        def checked(record: Record) -> Record:
+            return with_checks(record, checks) if record.fingerprint == fingerprint else record
+
+        store = self.store
+        held = record_in(store.results.get(fingerprint))
+        if held is not None:
+            store.results[fingerprint] = with_checks(held, checks)
+        if store.latest is not None:
+            store.latest = checked(store.latest)
+        store.unreported.records = [checked(record) for record in store.unreported.records]
 
     def recall(self) -> Result:
         """Find the record of the model's weights, in the loaded checkpoint or from an earlier run."""

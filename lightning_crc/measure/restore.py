@@ -1,90 +1,55 @@
 """Making a module, for a while, what ``load_from_checkpoint`` would give.
 
-The callbacks use this to calibrate the weights of an earlier checkpoint, and to find out whether a module's scores
-depend on numbers that its checkpoint does not hold.
+The callbacks use this to calibrate the weights of an earlier checkpoint, and to note a module's state, which
+``unsaved.py`` puts back to find out whether the scores depend on something that a checkpoint does not hold.
 """
 
 import copy
+import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
-from torchmetrics import Metric
 
 from lightning_crc.calibration.fingerprint import is_shard, plain_key
 from lightning_crc.measure.batches import overrides
-from lightning_crc.measure.isolation import is_plain, keep_attributes, same_tensors
+from lightning_crc.measure.isolation import keep_attributes, same_tensors
+from lightning_crc.measure.noted import Note, NoteTaker
+from lightning_crc.measure.owners import hyperparameters_of, owners_in
 from lightning_crc.measure.watch import copied
 
-Numbers = dict[tuple[str, str], Tensor | float]
-"""Values by the name of their module, or ``HPARAMS``, and then their own name."""
+Numbers = dict[str, dict[str, Note]]
+"""Notes of values by the name of their owner, or ``HPARAMS``, and then their own name."""
 
-HPARAMS = "hparams"
+HPARAMS = "<hparams>"
 
-_MOST_ELEMENTS = 2**16  # Larger tensors are caches or outputs, and would be slow to compare.
 _TRAINER_ENTRIES = ("state_dict", "hyper_parameters", "callbacks", "loops", "optimizer_states", "lr_schedulers")
 
 
 def outside_numbers(model: nn.Module) -> Numbers:
-    """Give the numbers and small float tensors that modules hold outside their ``state_dict``, by module and name."""
-    numbers: Numbers = {}
-    for module_name, module in model.named_modules():
-        if isinstance(module, Metric):
-            continue
-        for name, value in _unsaved_attributes(module).items():
-            if isinstance(value, Tensor) and _is_small_and_float(value):
-                numbers[module_name, name] = value.detach().to("cpu", copy=True)
-            elif isinstance(value, int | float) and not isinstance(value, bool):
-                numbers[module_name, name] = value
-    hparams = getattr(model, "hparams", None)
-    if isinstance(hparams, Mapping):
-        for name, value in hparams.items():
-            if isinstance(value, int | float):
-                numbers[HPARAMS, name] = value
+    """Note all that a checkpoint could lack, which may be any attribute, buffer or parameter."""
+    owners = owners_in(model)
+    taker = NoteTaker({id(tensor) for tensor in itertools.chain(model.parameters(), model.buffers())})
+    numbers = {HPARAMS: {name: taker.of_attribute(value) for name, value in hyperparameters_of(model).items()}}
+    for owner_name, owner in owners.items():
+        notes = {name: taker.of_attribute(value) for name, value in owner.plain_attributes().items()}
+        for name, tensor in owner.tensors().items():
+            notes[name] = taker.of_attribute(None) if tensor is None else taker.of_tensor(tensor)
+        numbers[owner_name] = notes
     return numbers
 
 
-def _is_small_and_float(tensor: Tensor) -> bool:
-    return is_plain(tensor) and tensor.is_floating_point() and tensor.numel() <= _MOST_ELEMENTS
-
-
-def _unsaved_attributes(module: nn.Module) -> dict[str, object]:
-    """Give a module's plain attributes, and its buffers with ``persistent=False``."""
-    buffers = {name: module._buffers[name] for name in module._non_persistent_buffers_set if name in module._buffers}
-    return {**vars(module), **buffers}
-
-
-def changed_since(earlier: Numbers, model: nn.Module) -> Numbers:
-    """Give the earlier values of the floats that have changed. Counters and caches that grew are left out."""
-    current = outside_numbers(model)
-    return {key: old for key, old in earlier.items() if _is_changed_float(old, current.get(key))}
-
-
-def _is_changed_float(old: Tensor | float, new: Tensor | float | None) -> bool:
-    if not isinstance(new, float | Tensor):
-        return False
-    before = torch.as_tensor(old).double()
-    after = torch.as_tensor(new).double()
-    return before.shape == after.shape and not torch.equal(before.nan_to_num(), after.nan_to_num())
-
-
-@contextmanager
-def as_constructed(model: LightningModule, numbers: Numbers, checkpoint: Mapping[str, Any] | None) -> Iterator[None]:
-    """Put back earlier numbers, as a new module has them, and then let it read the checkpoint just made of it."""
-    with keep_attributes(model):
-        for (module_name, name), value in numbers.items():
-            if module_name == HPARAMS:
-                continue
-            module = model.get_submodule(module_name)
-            device = getattr(getattr(module, name), "device", "cpu")
-            setattr(module, name, move_data_to_device(value, device))
-        if checkpoint is not None:
-            model.on_load_checkpoint(_editable_copy(checkpoint))
-        yield
+def changed_since(earlier: Numbers, model: nn.Module) -> bool:
+    """Tell whether any value that was noted is gone or different."""
+    values = {name: owner.attributes() for name, owner in owners_in(model).items()}
+    values[HPARAMS] = dict(hyperparameters_of(model))
+    for owner_name, notes in earlier.items():
+        current = values.get(owner_name, {})
+        if not all(note.matches(current.get(name)) for name, note in notes.items()):
+            return True
+    return False
 
 
 def _editable_copy(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
