@@ -52,13 +52,18 @@ def _is_from_untrained_model(causes: list[BaseException], model: nn.Module) -> b
     if not frames or not (in_forward or isinstance(causes[0], StepFailedError)):
         return False  # Such as the loader's or the loss's.
     if isinstance(original, AttributeError):
-        # What the module lacks may come from training, unless it has hooks that a pass of our own leaves out.
-        is_of_batch = not in_forward and not isinstance(original.obj, nn.Module | None)
-        return not is_of_batch and (in_forward or not any(overrides(model, hook) for hook in _VALIDATION_HOOKS))
+        return in_forward or _training_may_add(original.obj, model)
     if frames[-1].f_globals.get("__name__", "").startswith(_JUDGES_OF_INPUT):
         return False
     misreads_batch = isinstance(original, LookupError) or any(words in str(original) for words in _OF_ANOTHER_BATCH)
     return in_forward or not misreads_batch
+
+
+def _training_may_add(owner: object, model: nn.Module) -> bool:
+    """Tell whether an attribute that the step missed on ``owner`` may come from training."""
+    if not isinstance(owner, nn.Module | None):
+        return False  # The batch lacks it.
+    return not any(overrides(model, hook) for hook in _VALIDATION_HOOKS)  # A pass of our own leaves these out.
 
 
 def _is_forward(frame: FrameType) -> bool:
