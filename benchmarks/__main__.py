@@ -21,6 +21,7 @@ PARTS = (
     scale.bootstrap,
     scale.pixels,
     training.epoch,
+    training.digests,
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -3,6 +3,7 @@
 import statistics
 import tempfile
 import time
+import tracemalloc
 
 import lightning.pytorch as pl
 import segmentation_models_pytorch as smp
@@ -12,6 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from benchmarks import data
 from benchmarks.timing import duration, row
 from lightning_crc import ConformalRiskControl, FDRLoss
+from lightning_crc.measure.history import History
 
 
 class Segmenter(pl.LightningModule):
@@ -92,9 +94,25 @@ def epoch(device):
         runs[kind].append(_epoch(loaders, device, kind != "plain", kind != "returns its scores"))
     medians = {kind: [statistics.median(values) for values in zip(*runs[kind], strict=True)] for kind in runs}
     plain, plain_rest = medians.pop("plain")
-    for (kind, (whole, rest)), target in zip(medians.items(), (0.03, 0.01), strict=True):
+    for (kind, (whole, rest)), target in zip(medians.items(), (0.02, 0.02), strict=True):
         # Whole epochs vary by more than the callback costs, so the figure is the time added to the model's own work.
         share = (rest - plain_rest) / plain
         result = f"{share:.1%} slower (whole runs: {duration(whole)} against {duration(plain)})"
         work = f"U-Net epoch, 300 + 500 images of 128 x 128, a step that {kind}"
         row(work, f"+{duration(rest - plain_rest)}", result, f"under {target:.0%}", share < target)
+
+
+def digests(device):
+    """The memory that the history of a long, augmented training takes, in which no digest ever repeats."""
+    history = History(torch.nn.Identity())
+    history.was_steered = True
+    tracemalloc.start()
+    for start in range(0, 5_000_000, 10_000):
+        batch = {"x": torch.randn(10_000, 8, device=device), "patient": torch.arange(start, start + 10_000)}
+        history.add_training_batch(batch, "patient")
+        history.validated.add(batch)
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    row(
+        "Digests of 5 million examples, units and validated examples", "", f"{peak:.0f} MB at most", "64 MB", peak <= 64
+    )

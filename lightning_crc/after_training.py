@@ -24,7 +24,7 @@ from lightning_crc.measure import datamodules, fabric
 from lightning_crc.measure.batches import BatchKey, BatchReader, Extract, overrides
 from lightning_crc.measure.collector import Collector, Observer
 from lightning_crc.measure.findings import Mismatch
-from lightning_crc.measure.history import histories_of
+from lightning_crc.measure.history import history_of, index_overlap
 from lightning_crc.measure.isolation import device_of
 from lightning_crc.measure.loaders import LoaderPart, check_loader, examples_in
 from lightning_crc.measure.model_pass import TRANSFER_HOOKS, ModelPass, batch_preparers
@@ -112,12 +112,12 @@ def calibrate_model(
 
 def _checks_of(model: nn.Module, collector: Collector, is_validation_data: bool) -> list[Check]:
     """Ask every assumption, with whatever is remembered of how the model was trained."""
-    histories = histories_of(model)
-    trained_earlier = [history.indices_trained_on(collector.part.batches) for history in histories]
+    history = history_of(model)
+    trained_earlier = [index_overlap(history, collector.part.batches)]
     split = SplitEvidence(trainer=None, is_validation_data=is_validation_data, trained_earlier=trained_earlier)
     checks = check_pass(collector) + check_split(split)
     examples = collector.examples.result()
-    comparison = compare(examples, histories, collector.reader.unit, gather_alone)
+    comparison = compare(examples, history, collector.reader.unit, gather_alone)
     return checks + check_examples(ExampleEvidence(examples=examples, comparison=comparison), checks)
 
 

@@ -28,7 +28,7 @@ class SplitEvidence:
         beside_training: The calibration loader's indices beside those of the training loaders.
         loaded_checkpoint_was_steered: Whether the run began from a checkpoint that validation data may have shaped.
         earlier_run_was_steered: Whether ``validate`` follows a run of this callback in which it may have.
-        trained_earlier: How the calibration loader's indices stand to those of every training that is remembered.
+        trained_earlier: For each rank, how the calibration indices stand to those that the module was trained on.
     """
 
     trainer: Trainer | None

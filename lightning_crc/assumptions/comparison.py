@@ -1,11 +1,11 @@
 """Looking the calibration examples up in the history of a model, on all ranks. ``ExampleEvidence`` holds the result."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import nn
 
 from lightning_crc.measure.batches import BatchKey
 from lightning_crc.measure.digests import Digests, DigestSet
@@ -29,12 +29,8 @@ class Matches:
     among: int
 
     @classmethod
-    def in_sets(cls, digests: Digests, sets: Sequence[DigestSet]) -> "Matches":
-        matches = cls(np.zeros(len(digests), bool), np.ones(len(digests), bool), among=0)
-        for seen in sets:
-            is_met = seen.contains(digests)
-            matches = matches.union(cls(is_met, digests <= seen.ceiling, seen.estimated_size()))
-        return matches
+    def in_set(cls, digests: Digests, seen: DigestSet) -> "Matches":
+        return cls(seen.contains(digests), digests <= seen.ceiling, seen.estimated_size())
 
     def union(self, other: "Matches") -> "Matches":
         return Matches(self.is_met | other.is_met, self.is_known & other.is_known, self.among + other.among)
@@ -74,20 +70,19 @@ class Comparison:
         )
 
 
-def compare(examples: PassExamples, histories: Sequence[History], unit: BatchKey | None, gather: Gather) -> Comparison:
+def compare(examples: PassExamples, history: History | None, unit: BatchKey | None, gather: Gather) -> Comparison:
     """Each rank looks the examples up in its own part of training, and all get the union."""
-    unit_sets = []
-    if unit is not None:
-        unit_sets = [history.units[unit_name(unit)] for history in histories]
-    digests = examples.sample.digests
+    has_history = history is not None
+    history = history or History(nn.Identity())  # One that has seen nothing.
+    trained_units = DigestSet() if unit is None else history.units[unit_name(unit)]
     own = Comparison(
-        trained=Matches.in_sets(digests, [history.trained.digests for history in histories]),
-        validated=Matches.in_sets(digests, [history.validated.digests for history in histories]),
-        units=Matches.in_sets(examples.units, unit_sets),
-        has_history=bool(histories),
-        training_shows_copies=any(_shows_copies(history, examples) for history in histories),
-        validation_shows_copies=any(history.validated.forms & examples.forms for history in histories),
-        was_steered=any(history.was_steered for history in histories),
+        trained=Matches.in_set(examples.sample.digests, history.trained.digests),
+        validated=Matches.in_set(examples.sample.digests, history.validated.digests),
+        units=Matches.in_set(examples.units, trained_units),
+        has_history=has_history,
+        training_shows_copies=_shows_copies(history, examples),
+        validation_shows_copies=bool(history.validated.forms & examples.forms),
+        was_steered=history.was_steered,
     )
     return reduce(Comparison.union, gather(own))
 

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import nn
 
+from lightning_crc.calibration.checks import checks_in_words, checks_of_both
 from lightning_crc.calibration.evaluation import Evaluation
 from lightning_crc.calibration.outputs import Place, scores_in
 from lightning_crc.calibration.result import Calibration, PerClass, check_deployment, rule_of
@@ -176,7 +177,8 @@ class Triage:
 
     def __repr__(self) -> str:
         heading = f"Triage(rule_out={self.rule_out.name!r}, rule_in={self.rule_in.name!r})"
-        return printable(f"{heading}\n{self.statement}", sys.stdout)
+        checks = checks_of_both(self.rule_out.check_results, self.rule_in.check_results)
+        return printable("\n".join([heading, self.statement, *checks_in_words(checks)]), sys.stdout)
 
     def _check_settings(self) -> None:
         for field, plural in _SHARED_FIELDS.items():

@@ -11,7 +11,7 @@ from functools import partial
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_crc.calibration.checks import failures
+from lightning_crc.calibration.checks import Check, failures
 from lightning_crc.calibration.fingerprint import gathered_fingerprint
 from lightning_crc.calibration.record import Record, to_plain
 from lightning_crc.callbacks import strategies, trainer_settings
@@ -45,6 +45,7 @@ class CalibrationRun(Run, ABC):
     def __init__(self, callback_class: str, store: ResultStore, trainer: Trainer, phase: Phase) -> None:
         super().__init__(callback_class, store, trainer)
         self.phase = phase
+        self._rehearsal_checks: tuple[Check, ...] = ()
         self.data_checks = DataChecks(self, is_fitting=phase is Phase.BEFORE_TRAINING)
 
     # What depends on the data
@@ -91,6 +92,8 @@ class CalibrationRun(Run, ABC):
         self._try_before_training()
         self.data_checks.start_training()
         self._check_split(self.loader())
+        failed = failures([*self._rehearsal_checks, *self.data_checks.split_checks])
+        self.reporter.summarise([check.warning() for check in failed])  # While the user can still stop the run.
 
     def _refuse_too_many_examples(self, loader: object) -> None:
         if self.spec.reader.unit is not None:
@@ -101,7 +104,7 @@ class CalibrationRun(Run, ABC):
 
     def _rehearse(self, measurement: Measurement) -> None:
         self.ranks.on_first(partial(self.spec.rehearse, measurement))
-        self.reporter.warn(*(check.warning() for check in failures(measurement.checks)))
+        self._rehearsal_checks = measurement.checks
 
     def _check_split(self, loader: object) -> None:
         self.data_checks.check_split(loader, is_validation_data=self._is_validation_data(loader))

@@ -16,7 +16,7 @@ from torch import Tensor
 from lightning_crc.calibration.fingerprint import is_shard, plain_key
 from lightning_crc.callbacks import saved_files
 from lightning_crc.callbacks.checkpoint_io import Checkpoint
-from lightning_crc.callbacks.results import Missing, Result
+from lightning_crc.callbacks.results import Missing, Result, put_split
 from lightning_crc.callbacks.run import Run
 from lightning_crc.callbacks.saved_files import SavedFile
 from lightning_crc.exceptions import explain
@@ -94,6 +94,7 @@ class FileCompleter:
             self._problems.append(file.left_as_it_was(result.reason))
             return
         try:
+            put_split(file.entry, self._run.name, self._run.store.split)
             file.write(self._run.name, result)
         except Exception as error:
             self._problems.append(file.left_as_it_was(explain(error)))

@@ -5,7 +5,7 @@ from lightning_crc.assumptions.comparison import compare
 from lightning_crc.assumptions.registry import check_examples, check_split
 from lightning_crc.assumptions.selection import uses_of_validation
 from lightning_crc.assumptions.split_digest import SplitDigest
-from lightning_crc.calibration.checks import Check, failures
+from lightning_crc.calibration.checks import Check
 from lightning_crc.callbacks.joining import Measurement
 from lightning_crc.callbacks.results import record_in
 from lightning_crc.callbacks.run import Run
@@ -23,7 +23,7 @@ class DataChecks:
         self._run = run
         self._is_fitting = is_fitting
         self._training: History | None = None  # From the start of training on.
-        self._split_checks: list[Check] = []
+        self.split_checks: list[Check] = []
         self._indices: SplitDigest | None = None
         self._content: SplitDigest | None = None
 
@@ -54,27 +54,23 @@ class DataChecks:
         if self._training is not None:
             self._training.mark_weights(self._run.model)
 
-    def _histories(self) -> list[History]:
-        if self._training is not None:
-            return history.with_earlier(self._training)
-        return history.histories_of(self._run.model)
+    def _history(self) -> History | None:
+        return self._training or history.history_of(self._run.model)
 
     # Checking
 
     def check_split(self, loader: object, *, is_validation_data: bool) -> None:
-        """Find out, and say once, how the calibration data may have shaped the weights."""
+        """Find out how the calibration data may have shaped the weights."""
         run = self._run
-        overlaps = [remembered.indices_trained_on(loader) for remembered in self._histories()]
         split = SplitEvidence(
             trainer=run.trainer,
             beside_training=run.ranks.gather(splits.beside(loader, run.trainer.train_dataloader)),
             is_validation_data=is_validation_data,
             loaded_checkpoint_was_steered=run.io.loaded.was_steered,
             earlier_run_was_steered=not self._is_fitting and self._earlier_result_failed_selection(),
-            trained_earlier=[overlap for of_rank in run.ranks.gather(overlaps) for overlap in of_rank],
+            trained_earlier=run.ranks.gather(history.index_overlap(self._history(), loader)),
         )
-        self._split_checks = check_split(split)
-        run.reporter.summarise([check.warning() for check in failures(self._split_checks)])
+        self.split_checks = check_split(split)
         self._indices = run.ranks.broadcast(SplitDigest.of_indices(loader))
         self._note_split()
 
@@ -91,10 +87,10 @@ class DataChecks:
         self._note_split()
         evidence = ExampleEvidence(
             examples=measurement.examples,
-            comparison=compare(measurement.examples, self._histories(), run.spec.reader.unit, run.ranks.gather),
+            comparison=compare(measurement.examples, self._history(), run.spec.reader.unit, run.ranks.gather),
             split_was_redrawn=self._was_redrawn(),
         )
-        return self._split_checks + check_examples(evidence, (*measurement.checks, *self._split_checks))
+        return self.split_checks + check_examples(evidence, (*measurement.checks, *self.split_checks))
 
     def _was_redrawn(self) -> bool:
         resumed = self._run.io.loaded.split_of(self._run.name)

@@ -1,7 +1,7 @@
 """What a model was trained and validated on. It is remembered beside the module object, in memory alone.
 
-The callback adds to it during ``fit``. Any later calibration of those weights looks it up: under another Trainer, in
-``calibrate_model``, or on a copy loaded from a checkpoint while the module lives.
+The callback adds to it during ``fit``. Any later calibration of that module looks it up, under another Trainer or in
+``calibrate_model``, unless its weights were reset in between.
 """
 
 from collections import defaultdict
@@ -24,7 +24,6 @@ from lightning_crc.measure.isolation import is_plain
 _MOST_FORMS = 256
 _MOST_MARKED_TENSORS = 128
 _MARK_LENGTH = 8
-_TELLING_MARK = 4  # With this many different values, a mark is not shared by chance.
 _MOST_MARKS = 2**14
 
 _Mark = tuple[float, ...]
@@ -55,16 +54,14 @@ class History:
         validated: Filled only where something monitors a metric, which ``was_steered`` tells.
         units: Those of the training batches, by the ``unit=`` that names them.
         is_unaugmented: Whether the loaders are known to give each example as it is stored.
-        earlier: The histories of the weights that this training began from.
     """
 
-    def __init__(self, model: nn.Module, earlier: list["History"]) -> None:
+    def __init__(self, model: nn.Module) -> None:
         self.trained = SeenExamples()
         self.validated = SeenExamples()
         self.was_steered = False
         self.is_unaugmented = False
         self.units: dict[Hashable, DigestSet] = defaultdict(DigestSet)
-        self.earlier = earlier
         self._indices: WeakKeyDictionary[object, NDArray[np.uint8]] = WeakKeyDictionary()
         self._marks_before = _marks_of(model)
         self._marks: set[_Mark] = set()
@@ -106,12 +103,9 @@ class History:
         for digests in (self.trained.digests, self.validated.digests, *self.units.values()):
             digests.bring_to_host()
 
-    def shaped(self, marks: set[_Mark], *, is_own_module: bool) -> bool:
-        """Tell whether weights with these marks come from this training, and were not reset since."""
-        shared = marks & self._marks
-        if is_own_module:
-            return bool(shared) or not self._marks
-        return any(len(set(mark)) >= _TELLING_MARK for mark in shared)
+    def still_shapes(self, model: nn.Module) -> bool:
+        """Tell whether any of the module's tensors is as this training left it at some epoch's end or validation."""
+        return not self._marks or not self._marks.isdisjoint(_marks_of(model))
 
 
 class IndexOverlap(NamedTuple):
@@ -129,27 +123,23 @@ def unit_name(unit: BatchKey) -> Hashable:
     return "a function" if callable(unit) else unit
 
 
-def histories_of(model: nn.Module) -> list[History]:
-    """List what is remembered of the trainings that shaped a model's present weights."""
-    if not _HISTORIES:
-        return []
-    marks = _marks_of(model)
-    shaping = []
-    for module, history in list(_HISTORIES.items()):
-        if history.shaped(marks, is_own_module=module is model):
-            shaping += with_earlier(history)
-    return list(dict.fromkeys(shaping))
+def history_of(model: nn.Module) -> History | None:
+    """Give what is remembered of the training that shaped a module's present weights."""
+    history = _HISTORIES.get(model)
+    if history is None or not history.still_shapes(model):
+        return None
+    return history
 
 
-def with_earlier(history: History) -> list[History]:
-    return [history, *history.earlier]
+def index_overlap(history: History | None, loader: object) -> IndexOverlap:
+    if history is None:
+        return IndexOverlap(compared=0, trained=0)
+    return history.indices_trained_on(loader)
 
 
 def start_training(model: nn.Module) -> History:
     """Give the history that a ``fit`` adds to. It is a new one if the module's weights were reset."""
-    shaping = histories_of(model)
-    if _HISTORIES.get(model) not in shaping:
-        _HISTORIES[model] = History(model, earlier=shaping)
+    _HISTORIES[model] = history_of(model) or History(model)
     return _HISTORIES[model]
 
 

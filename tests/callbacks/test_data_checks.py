@@ -124,16 +124,15 @@ def test_a_second_fold_after_the_weights_are_reset(tmp_path):
     assert fit(tmp_path, second, first, model).checks["unseen"] == "passed"
 
 
-@pytest.mark.parametrize("reloaded", [False, True])
-def test_calibrate_model_on_the_training_data(reloaded, tmp_path):
+def test_calibrate_model_on_the_training_data(tmp_path):
     model, saver = Model(), ModelCheckpoint(tmp_path)
     fit(tmp_path, batches(*cases(200, 0)), batches(*cases(200, 1)), model, [saver])
-    given = Model.load_from_checkpoint(saver.best_model_path) if reloaded else model
 
-    def on(seed):
+    def on(seed, given=model):
         return calibrate_model(given, batches(*cases(200, seed)), SensitivityLoss(), 0.1, progress=False)
 
     assert on(2).checks["unseen"] == "passed"
+    assert on(2, Model.load_from_checkpoint(saver.best_model_path)).checks["unseen"] == "not checked"
     failing("unseen", "about 100% of the calibration examples", lambda: on(0))
 
 
@@ -156,7 +155,7 @@ def test_a_resumed_fit_sees_another_split(kind, own_split, tmp_path):
 
     _, path = run(0, 2)
     assert run(0, 3, path)[0].guarantee == "proved"
-    failing("unseen", "another calibration set|also in the training|earlier `fit`", lambda: run(1, 3, path)[0])
+    failing("unseen", "another calibration set", lambda: run(1, 3, path)[0])
 
 
 def test_a_resumed_fit_with_random_validation_is_no_alarm(tmp_path):

@@ -68,7 +68,7 @@ def as_batch(inputs):
 
 
 def trained_on(*batches, unit=None):
-    history = History(nn.Identity(), earlier=[])
+    history = History(nn.Identity())
     history.is_unaugmented = True
     for batch in batches:
         history.add_training_batch(batch, unit)
@@ -80,7 +80,7 @@ def checks_of(batch, history, units=None):
     log = ExampleLog()
     log.add(batch, rows, torch.zeros(rows), units, padding=None)
     examples = log.result()
-    comparison = compare(examples, [history], None if units is None else "patient", gather_alone)
+    comparison = compare(examples, history, None if units is None else "patient", gather_alone)
     return verdicts(check_examples(ExampleEvidence(examples=examples, comparison=comparison), []))
 
 

@@ -93,7 +93,7 @@ def test_state_outside_the_state_dict_is_restored_with_the_file(kind, own_split,
     callback, model = control(dataloader=batches() if own_split else None), kind()
     saver = ModelCheckpoint(tmp_path, monitor="age", save_on_train_epoch_end=True)
     with heard():
-        fit(tmp_path, model, [callback, saver], max_epochs=3)
+        fit(tmp_path, model, [callback, saver], batches(*scans(60, 2)) if own_split else None, max_epochs=3)
     assert "epoch=0" in saver.best_model_path
     assert_is_of_the_loaded_model(saver.best_model_path, kind, "proved" if own_split else "approximate")
     assert callback.calibration.cut == by_hand(model(IMAGES)), "the module must get its own state back"
@@ -282,10 +282,12 @@ def test_state_that_only_its_code_restores_is_announced_before_training(tmp_path
         def set_extra_state(self, state):
             assert state.note == 1
 
+    validation = batches(*scans(60, 2))
     with heard() as messages:
-        fit(tmp_path, Opaque(), [control(dataloader=batches()), ModelCheckpoint(monitor="age")])
+        fit(tmp_path, Opaque(), [control(dataloader=batches()), ModelCheckpoint(monitor="age")], validation)
     assert ["weights_only=False" in message for message in messages] == [True, True]
-    run = fit(tmp_path, Opaque(), [control(dataloader=batches(), weights_only=False), ModelCheckpoint(monitor="age")])
+    callbacks = [control(dataloader=batches(), weights_only=False), ModelCheckpoint(monitor="age")]
+    run = fit(tmp_path, Opaque(), callbacks, validation)
     assert_is_of_the_loaded_model(run.checkpoint_callback.best_model_path, Opaque, weights_only=False)
 
 

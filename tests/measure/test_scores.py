@@ -53,6 +53,7 @@ def test_a_step_that_scales_its_input_is_followed_and_said_once(call, tmp_path):
     model, callback = with_scores(lambda module, batch: call(module, batch[0] / 2 - 1)), control()
     with heard() as messages:
         run = fit(tmp_path, model, [callback])
+    with pytest.warns(CalibrationWarning, match="test risk is not a held-out one"):
         (logged,) = run.test(model, batches(), verbose=False)
     stored = load_calibration(run.checkpoint_callback.best_model_path)
     assert (stored.cut, stored.guarantee) == (by_hand(model(IMAGES / 2 - 1)), "proved")
