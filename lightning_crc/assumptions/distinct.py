@@ -9,7 +9,7 @@ from lightning_crc.assumptions.chance import LARGEST_SHARE, count_repeats
 from lightning_crc.calibration.checks import Check
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.examples import PassExamples
-from lightning_crc.measure.loaders import examples_in, length, users_sampler
+from lightning_crc.measure.loaders import examples_in, holds_one_item, length, users_sampler
 from lightning_crc.measure.replay import agree, tensors_in
 from lightning_crc.measure.splits import drawn_indices, has_repeats, multiplies
 
@@ -35,7 +35,8 @@ class Distinct(Assumption):
                 "there are more rows of outputs than examples in the loader (they are flattened, gathered or "
                 "repeated), so n overstates the data"
             )
-            yield Check(NAME, "failed", reason)
+            fix = "Give one row of scores for each example, or name each row's example with `unit=`."
+            yield Check(NAME, "failed", reason, fix)
         elif has_repeats(loader):
             yield Check(NAME, "failed", "the data set holds some examples more than once", _EACH_ONCE)
         elif _labels_are_cycled(collector):
@@ -99,7 +100,7 @@ def _of_inputs(examples: PassExamples) -> Check:
 def _has_more_rows_than_examples(collector: Collector) -> bool:
     loader = collector.part.batches
     examples = examples_in(loader)
-    if examples is None:
+    if examples is None or holds_one_item(loader):
         return False
     batch_size = getattr(loader, "batch_size", None) or examples
     return collector.row_count > min(examples, collector.batch_count * batch_size)

@@ -12,7 +12,7 @@ from lightning_crc.callbacks.run import Run
 from lightning_crc.measure import history, splits
 from lightning_crc.measure.batches import overrides
 from lightning_crc.measure.history import History
-from lightning_crc.measure.loaders import flatten
+from lightning_crc.measure.loaders import flatten, holds_one_item
 from lightning_crc.measure.model_pass import TRANSFER_HOOKS
 
 
@@ -62,6 +62,8 @@ class DataChecks:
     def check_split(self, loader: object, *, is_validation_data: bool) -> None:
         """Find out how the calibration data may have shaped the weights."""
         run = self._run
+        if holds_one_item(loader):
+            loader = None  # Training and calibration may take different nodes of the same graph.
         split = SplitEvidence(
             trainer=run.trainer,
             beside_training=run.ranks.gather(splits.beside(loader, run.trainer.train_dataloader)),

@@ -20,6 +20,7 @@ from lightning_crc.measure import splits
 from lightning_crc.measure.batches import BatchKey, item_of
 from lightning_crc.measure.digests import DigestSet, sampled_input
 from lightning_crc.measure.isolation import is_plain
+from lightning_crc.measure.loaders import holds_one_item
 
 _MOST_FORMS = 256
 _MOST_MARKED_TENSORS = 128
@@ -132,7 +133,7 @@ def history_of(model: nn.Module) -> History | None:
 
 
 def index_overlap(history: History | None, loader: object) -> IndexOverlap:
-    if history is None:
+    if history is None or holds_one_item(loader):
         return IndexOverlap(compared=0, trained=0)
     return history.indices_trained_on(loader)
 

@@ -92,6 +92,11 @@ def examples_in(loader: Any) -> int | None:
     return length(loader.dataset)
 
 
+def holds_one_item(loader: object) -> bool:
+    """Tell whether a loader has one item, such as a whole graph. Its rows are then the examples, and not its index."""
+    return examples_in(loader) == 1 and length(getattr(loader, "dataset", None)) == 1
+
+
 class Padding(NamedTuple):
     """Where in a pass an example comes that another rank has too."""
 

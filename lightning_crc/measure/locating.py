@@ -212,7 +212,11 @@ class Locator:
         Where nothing fits the loss they are the likeliest, for the loss to refuse.
         """
         outputs = self._candidate_scores(call, planned)
-        targets = self.reader.targets(batch)
+
+        def suit_an_output(labels: object) -> bool:
+            return any(fits(self.metric, scores, labels) for scores in outputs.values())
+
+        targets = self.reader.targets(batch, suit_an_output)
         if len(targets) > 1 and isinstance(self.metric, CustomLoss):
             raise self.reader.which_target(batch, list(targets))  # Any shape may suit a user's loss.
         candidates = [Location(place, key) for place in outputs for key in targets]

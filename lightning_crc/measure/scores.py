@@ -143,7 +143,7 @@ class ScoreReader:
     def _with_units(self, arguments: tuple[Any, ...], step: ObservedStep) -> BatchValues:
         if self._reader.unit is None:
             return BatchValues(arguments)
-        return BatchValues(arguments, read_units(item_of(step.batch, "unit", self._reader.unit), len(arguments[1])))
+        return BatchValues(arguments, read_units(item_of(step.batch, "unit", self._reader.unit), len(arguments[0])))
 
     def _read_first(self, step: ObservedStep, modes: list[bool]) -> tuple[Any, ...]:
         planned = Planner(self._locator, step, self.observations).plan()
