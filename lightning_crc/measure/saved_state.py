@@ -201,7 +201,8 @@ def keep_state(*owners: object, apart_from: Iterable[object] = ()) -> Iterator[N
         stack.callback(saved.restore)
         stack.enter_context(keep_tensors(list(saved.buffers.values()), saved.other_tensors))
         for module in saved.lazy_modules:
-            vars(module)["initialize_parameters"] = partial(_initialise_alike, module.initialize_parameters)
+            initialise = module.initialize_parameters  # type: ignore[misc]
+            vars(module)["initialize_parameters"] = partial(_initialise_alike, initialise)
         yield
 
 
