@@ -12,8 +12,7 @@ from torchgeo.trainers import SemanticSegmentationTask
 from lightning_crc import ConformalRiskControl, FNRLoss, MiscoverageLoss, calibrate
 from tests.callbacks.helpers import trainer
 from tests.libraries import modules
-
-ALPHA = 0.2
+from tests.libraries.common import ALPHA, Data, sequence_loader
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +37,7 @@ class Case:
     datamodule: Callable | None = None
 
     def data(self):
-        return self.datamodule() if self.datamodule else modules.Data(self.loader)
+        return self.datamodule() if self.datamodule else Data(self.loader)
 
     def callback(self):
         return ConformalRiskControl(self.loss(), ALPHA, **self.options)
@@ -106,7 +105,7 @@ CASES = {
     ),
     "sequences": Case(
         module=modules.SequenceClassifier,
-        loader=modules.sequence_loader,
+        loader=sequence_loader,
         loss=MiscoverageLoss,
         target="labels",
         inputs=keywords,

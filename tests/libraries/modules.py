@@ -1,6 +1,5 @@
-"""Tiny modules in each library's usual manner, whose steps only log, and data that they learn in a few steps."""
+"""Tiny modules in each library's usual manner, whose steps only log, and their loaders."""
 
-import lightning.pytorch as pl
 import monai
 import segmentation_models_pytorch as smp
 import torch
@@ -13,73 +12,27 @@ from torchgeo.datasets import NonGeoDataset
 from torchvision.models.segmentation.deeplabv3 import DeepLabHead, DeepLabV3
 from torchvision.models.segmentation.fcn import FCNHead
 
-SPLITS = ("train", "val", "calibration", "test")
-EXAMPLES, BATCH_SIZE = 64, 16
+from tests.libraries.common import BATCH_SIZE, LoggingModule, loader_of, scenes, sentences
+
 WINDOW = (8, 8, 8)
-
-
-def _generator(split):
-    return torch.Generator().manual_seed(SPLITS.index(split))
-
-
-def scenes(split, channels, classes, size):
-    """Give noisy images, and masks made of blocks, in which a class is as bright as its number."""
-    generator = _generator(split)
-    blocks = torch.randint(classes, (EXAMPLES, 1, *[4] * len(size)), generator=generator)
-    masks = functional.interpolate(blocks.float(), size)
-    images = masks + 0.5 * torch.randn(EXAMPLES, channels, *size, generator=generator)
-    return list(zip(images, masks[:, 0].long(), strict=True))
-
-
-def sentences(split):
-    """Give padded token ids, with a tag for each token that mostly follows from its id."""
-    generator = _generator(split)
-    ids = torch.randint(1, 10, (EXAMPLES, 12), generator=generator)
-    real = torch.arange(12) < torch.randint(6, 13, (EXAMPLES, 1), generator=generator)
-    tags = (ids + (torch.rand(ids.shape, generator=generator) < 0.05)) % 3
-    return list(zip(ids * real, real.long(), torch.where(real, tags, -100), strict=True))
-
-
-class Data(pl.LightningDataModule):
-    def __init__(self, loader):
-        super().__init__()
-        self.loader = loader
-
-    def train_dataloader(self):
-        return self.loader("train")
-
-    def val_dataloader(self):
-        return self.loader("val")
-
-    def test_dataloader(self):
-        return self.loader("test")
-
-
-def _loader(examples, split):
-    return DataLoader(examples, BATCH_SIZE, shuffle=split == "train")
 
 
 def smp_loader(split):
     examples = [{"image": 255 * image, "mask": mask[None].float()} for image, mask in scenes(split, 3, 2, (16, 16))]
-    return _loader(examples, split)
+    return loader_of(examples, split)
 
 
 def torchvision_loader(split):
-    return _loader(scenes(split, 3, 3, (16, 16)), split)
-
-
-def sequence_loader(split):
-    examples = [{"input_ids": ids, "attention_mask": real, "labels": tags[0]} for ids, real, tags in sentences(split)]
-    return _loader(examples, split)
+    return loader_of(scenes(split, 3, 3, (16, 16)), split)
 
 
 def token_loader(split):
     examples = [{"input_ids": ids, "attention_mask": real, "labels": tags} for ids, real, tags in sentences(split)]
-    return _loader(examples, split)
+    return loader_of(examples, split)
 
 
 def segformer_loader(split):
-    return _loader([{"pixel_values": image, "labels": mask} for image, mask in scenes(split, 3, 3, (16, 16))], split)
+    return loader_of([{"pixel_values": image, "labels": mask} for image, mask in scenes(split, 3, 3, (16, 16))], split)
 
 
 def monai_loader(split):
@@ -119,20 +72,6 @@ class TileData(NonGeoDataModule):
 
 def tile_loader(split):
     return DataLoader(Tiles(split), BATCH_SIZE)
-
-
-class LoggingModule(pl.LightningModule):
-    def training_step(self, batch, batch_idx):
-        return self.batch_loss(batch)
-
-    def validation_step(self, batch, batch_idx):
-        self.log("val_loss", self.batch_loss(batch), batch_size=BATCH_SIZE)
-
-    def test_step(self, batch, batch_idx):
-        self.log("test_loss", self.batch_loss(batch), batch_size=BATCH_SIZE)
-
-    def configure_optimizers(self):
-        return torch.optim.Adam(self.parameters(), 0.01)
 
 
 class SmpUnet(LoggingModule):

@@ -15,7 +15,8 @@ from torch.utils._pytree import tree_map_only
 from lightning_crc import CalibrationWarning, ConformalRiskControl, calibrate_model, load_calibration
 from tests.callbacks.helpers import trainer
 from tests.libraries import modules
-from tests.libraries.cases import ALPHA, CASES, plain, windows
+from tests.libraries.cases import CASES, plain, windows
+from tests.libraries.common import ALPHA, EXAMPLES
 
 each_case = pytest.mark.parametrize("name", CASES)
 
@@ -34,7 +35,7 @@ def trained(tmp_path_factory):
 def assert_as_by_hand(calibration, case, model):
     expected = case.by_hand(model)
     assert (calibration.cut, calibration.empirical_risk) == (expected.cut, expected.empirical_risk)
-    assert (calibration.n, calibration.status) == (modules.EXAMPLES, "ok")
+    assert (calibration.n, calibration.status) == (EXAMPLES, "ok")
 
 
 def stored_by(run, case):
