@@ -84,5 +84,5 @@ class Assumption:
         return ()
 
     def of_file(self, file: FileEvidence) -> Iterable[Check]:
-        """Judge a checkpoint. What fails here marks the record in that file alone."""
+        """Judge a checkpoint. What fails here marks every copy of the record of its weights."""
         return ()

@@ -14,6 +14,7 @@ from lightning_crc.measure.unsaved import Attribute, UnsavedState
 NAME = "state"
 
 SHARDED = Check(NAME, "not checked", "the model is split over several devices, and cannot be run on one alone")
+UNFINISHED = Check(NAME, "not checked", "the step could not be replayed on the restored model")
 NO_BATCH = Check(NAME, "not checked", "no batch was kept on which to try the saved model")
 
 _NO_START = Check(NAME, "not checked", "the model was not trained in this run, so what training changed is not known")

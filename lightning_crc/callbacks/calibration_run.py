@@ -199,8 +199,8 @@ class CalibrationRun(Run, ABC):
         of_final = self.store.take_unreported()
         file_problems = FileCompleter(self, self.calibrate_model_in_memory).complete_kept_files()
         of_earlier = self.store.take_unreported()
-        if isinstance(final, Record):  # A file of the final weights may have added to their checks.
-            final = record_in(self.store.results.get(str(final.fingerprint))) or final
+        if isinstance(final, Record):  # A file of the final weights may have added to their checks, on rank 0.
+            final = record_in(self._calibrate_for_all_ranks(str(final.fingerprint))) or final
             self._publish(final)
 
         # The logs end with the final weights' values, and an earlier checkpoint's would be mistaken for them.

@@ -159,7 +159,11 @@ class Run:
             numbers_at_start=self._numbers_at_start,
             replays=partial(self.replay.still_holds, first_batch),
         )
-        return check_file(file)
+        unfinished_before = self.replay.unfinished_replays
+        checks = check_file(file)
+        if self.replay.unfinished_replays == unfinished_before:
+            return checks
+        return [*(check for check in checks if (check.name, check.outcome) != (state.NAME, "passed")), state.UNFINISHED]
 
     def _add_to_copies(self, fingerprint: str, checks: list[Check]) -> None:
         """Add findings to each record of some weights that is in memory."""

@@ -9,10 +9,11 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_crc.calibration.record import Record
-from lightning_crc.callbacks import saved_files, trainer_settings
+from lightning_crc.callbacks import saved_files, trainer_settings, trial
 from lightning_crc.callbacks.calibration_run import CalibrationRun, Phase
 from lightning_crc.callbacks.joining import Measurement, RanksDifferError, join
 from lightning_crc.callbacks.results import Missing, Result, ResultStore
+from lightning_crc.measure.batches import UnreadableBatchError
 from lightning_crc.measure.collector import Collector
 from lightning_crc.measure.loaders import LoaderPart, as_given, flatten, length
 from lightning_crc.measure.model_pass import StepFailedError
@@ -57,11 +58,17 @@ class ValidationRun(CalibrationRun):
             self._refuse_too_many_examples(loader)
         if self._had_sanity_check or isinstance(loader, Iterator):
             return
-        with suppress(StepFailedError):  # It may need the hooks of a real validation.
+        try:
             measurement = self._measure_one_batch()
-            # An untrained model's NaN may pass, and only the sanity check is asked to refuse it.
-            if not any(self.ranks.gather(_has_nan_scores(measurement))):
-                self._rehearse(measurement)
+        except StepFailedError:
+            return  # It may need the hooks of a real validation.
+        except UnreadableBatchError as error:
+            if trial.training_may_cure(error, self):
+                return
+            raise
+        # An untrained model's NaN may pass, and only the sanity check is asked to refuse it.
+        if not any(self.ranks.gather(_has_nan_scores(measurement))):
+            self._rehearse(measurement)
 
     def _check_split_without_training(self) -> None:
         self._check_split(None)

@@ -16,9 +16,10 @@ from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.examples import ExampleLog
 from lightning_crc.measure.findings import ScoreOrigin, extreme_sizes
-from lightning_crc.measure.isolation import in_precision, keep_buffers, keep_random_state, keep_values
+from lightning_crc.measure.isolation import in_precision, keep_random_state, keep_values
 from lightning_crc.measure.loaders import LoaderPart, length, padding
 from lightning_crc.measure.replay import tensors_in
+from lightning_crc.measure.saved_state import keep_state
 from lightning_crc.measure.scores import BatchValues, ScoreReader
 from lightning_crc.measure.shape_advice import with_advice
 from lightning_crc.measure.sharded import sharding_of
@@ -116,7 +117,7 @@ class Collector:
         if self.hash_weights and self.fingerprint is None:
             self.fingerprint = gathered_fingerprint(model)
         # Planning may call the model once more than the step did, and a model may reuse the tensor of its output.
-        with keep_buffers(model), keep_values(tensors_in(outputs)):
+        with keep_state(model), keep_values(tensors_in(outputs)):
             values = self.scores.read(model, batch, outputs)
         if trainer is not None:
             self.precision = sharding_of(model).precision(str(trainer.precision))

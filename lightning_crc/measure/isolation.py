@@ -20,8 +20,6 @@ from lightning_crc.measure.watch import copied
 
 __all__ = ["is_plain", "keep_state", "keep_values", "same_tensors"]
 
-keep_buffers = keep_state
-
 
 def in_precision(trainer: Trainer | None) -> AbstractContextManager[object]:
     """Enter the autocast that the Trainer's validation steps run in, if there is a Trainer."""

@@ -16,10 +16,11 @@ from torch.utils._pytree import tree_leaves
 
 from lightning_crc.calibration.fingerprint import plain_key
 from lightning_crc.measure.batches import overrides
-from lightning_crc.measure.isolation import keep_attributes, keep_buffers
+from lightning_crc.measure.isolation import keep_attributes
 from lightning_crc.measure.noted import Note, emptied, entries_of, is_readable, zeros_for
 from lightning_crc.measure.owners import Owner, dotted, hyperparameters_of, may_hold_state, owners_in
 from lightning_crc.measure.restore import Numbers, holding_weights, module_entries
+from lightning_crc.measure.saved_state import keep_state
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ class UnsavedState:
         with ExitStack() as stack:
             for network in networks:
                 assert isinstance(network, nn.Module)
-                stack.enter_context(keep_buffers(network))  # `eval()` does not reach it.
+                stack.enter_context(keep_state(network))  # `eval()` does not reach it.
             objects = [instance for instance in touched if not isinstance(instance, nn.Module)]
             stack.enter_context(keep_attributes(self._model, *networks, *objects))
             for attribute in put_back:

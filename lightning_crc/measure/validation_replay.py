@@ -49,6 +49,7 @@ class ValidationReplay:
 
     Attributes:
         pass_differs: Whether such a pass gives other scores than validation did, at the same weights.
+        unfinished_replays: How many of ``still_holds`` raised, as at a collective, and so showed nothing.
         pass_error: Why it cannot prepare a batch as validation does.
     """
 
@@ -60,6 +61,7 @@ class ValidationReplay:
         self._new_metric = new_metric
         self._dataloader_idx = dataloader_idx
         self.pass_differs = False
+        self.unfinished_replays = 0
         self.pass_error: ValueError | None = None
         self._latest: _Validation | None = None
         self._is_compared = False
@@ -187,8 +189,19 @@ class ValidationReplay:
         if was_just_replayed:
             return True
         model_pass = replace(self.model_pass(training=True), modes=flags_for_replay(self._model, first_batch))
-        if not model_pass.holds(partial(first_batch.call_replays, self._model)):
+        if not model_pass.holds(self._noting_errors(partial(first_batch.call_replays, self._model))):
             return False
         if not first_batch.from_step or not changed_since(first_batch.state, self._model):
             return True
-        return model_pass.holds(partial(self._step_replays, model_pass, first_batch), on_error=True)
+        step_replays = self._noting_errors(partial(self._step_replays, model_pass, first_batch))
+        return model_pass.holds(step_replays, on_error=True)
+
+    def _noting_errors(self, replay: Callable[[], bool]) -> Callable[[], bool]:
+        def noted() -> bool:
+            try:
+                return replay()
+            except Exception:
+                self.unfinished_replays += 1
+                raise
+
+        return noted
