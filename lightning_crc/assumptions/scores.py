@@ -59,7 +59,7 @@ _REASON_AND_FIX = {
         "Say which, with `output=$other` or `output=$taken`.",
     ),
     Mismatch.FORWARD_CHANGES_SCORES: (
-        "the step returns the scores of $network, which `forward` changes, so the threshold does not fit `model(x)`",
+        "the step takes the scores of $network, which `forward` changes, so the threshold does not fit `model(x)`",
         "Return `self(x)` from the step. Or keep these scores: pass `extract=`, a function of (module, batch, outputs) "
         "that gives them with the labels, and deploy with `calibration.wrap(model, scores=...)`.",
     ),

@@ -17,7 +17,7 @@ from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.examples import ExampleLog
 from lightning_crc.measure.findings import ScoreOrigin, extreme_sizes
 from lightning_crc.measure.isolation import in_precision, keep_random_state, keep_values
-from lightning_crc.measure.loaders import LoaderPart, length, padding
+from lightning_crc.measure.loaders import LoaderPart, holds_one_item, length, padding
 from lightning_crc.measure.replay import tensors_in
 from lightning_crc.measure.saved_state import keep_state
 from lightning_crc.measure.scores import BatchValues, ScoreReader
@@ -124,6 +124,8 @@ class Collector:
         return values
 
     def _note_examples(self, batch: object, values: BatchValues, *, is_padded: bool) -> None:
+        if holds_one_item(self.part.batches):
+            return  # Training sees all nodes of a graph, whichever of them it learns from.
         padding = self._padding.position if is_padded and self._padding is not None else None
         self.examples.add(batch, len(values.scores), values.target, values.unit, padding)
 

@@ -14,8 +14,10 @@ from lightning_crc.calibration.outputs import Place, key_of, members
 from lightning_crc.measure.batches import UnreadableBatchError
 from lightning_crc.measure.findings import Mismatch, Observations, ScoreOrigin
 from lightning_crc.measure.heads import is_a_form_of
+from lightning_crc.measure.isolation import device_of, keep_random_state
 from lightning_crc.measure.locating import Located, Location, Locator, ObservedStep, place_of, takes_the_batch
 from lightning_crc.measure.replay import agree
+from lightning_crc.measure.sharded import OutOfStepError
 from lightning_crc.measure.watch import WHOLE_MODEL, Call, CallRecorder, copied
 
 _PREPARED = (
@@ -188,8 +190,25 @@ class Planner:
     def _for_only_network(self, network: str) -> Planned:
         """Without a usable ``forward``, the step's one network is all the model there is."""
         located = self._in_calls_of(network) or self._in_own_call(self.step.batch_before)
-        plan = ScorePlan(watched=(network,), location=located.location, origin=ScoreOrigin("step"))
+        place = located.location.scores_at
+        if self._forward_changes_output_of(located.call, place):
+            self.observations.mismatch(Mismatch.FORWARD_CHANGES_SCORES, network=f"`self.{network}`")
+        named_place = None if self.locator.reader.output is None else place
+        plan = ScorePlan(watched=(network,), location=located.location, origin=ScoreOrigin("step", named_place))
         return Planned(plan, located.values, located.call)
+
+    def _forward_changes_output_of(self, call: Call, place: Place) -> bool:
+        """Try ``forward`` on what the step gave its network, since it does not take the batch."""
+        model = self.step.model
+        within_forward = CallRecorder(model, [call.module], nested=True)
+        try:
+            with keep_random_state(device_of(model)), within_forward.active():
+                output = model(*copied(call.args), **copied(call.kwargs))
+        except OutOfStepError:
+            raise
+        except Exception:
+            return False
+        return _changes(call._replace(module=WHOLE_MODEL, output=output), within_forward.calls, place)
 
     def _network_behind(self, own: Located, within_forward: CallRecorder) -> str | None:
         """Name the network whose call in the step gives the scores of ``forward``, which spares a call of our own."""

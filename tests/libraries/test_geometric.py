@@ -72,3 +72,9 @@ def test_a_node_classifier_trains_as_without_the_callback(tmp_path):
     run = fit(graphs.NodeClassifier, graphs.node_loader, tmp_path / "with", [callback(extract=validation_nodes)])
     alone = fit(graphs.NodeClassifier, graphs.node_loader, tmp_path / "without", [])
     assert_same_weights(run.lightning_module, alone.lightning_module)
+
+
+def test_a_step_that_scores_only_some_nodes_gets_one_warning(tmp_path):
+    with pytest.warns(CalibrationWarning) as caught:
+        fit(graphs.NodeClassifier, graphs.node_loader, tmp_path, [callback(target="y")])
+    assert [warning.category for warning in caught].count(CalibrationWarning) == 1
