@@ -1,6 +1,7 @@
 """``selection``: the calibration data did not choose the model."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.types import LRSchedulerConfig
@@ -80,7 +81,11 @@ def _monitors(owner: object) -> bool:
     if getattr(owner, "save_top_k", 1) == 0:
         return False
     names = [name for name in dir(owner) if "monitor" in name.lower() and not name.startswith("__")]
-    return any(_names_a_metric(getattr(owner, name, None)) for name in names)
+    for name in names:
+        with suppress(Exception):  # A user's property may not be ready yet.
+            if _names_a_metric(getattr(owner, name)):
+                return True
+    return False
 
 
 def _names_a_metric(value: object) -> bool:

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -79,16 +80,19 @@ class PassExamples:
 
     @classmethod
     def of_all_ranks(cls, parts: Sequence["PassExamples"]) -> "PassExamples":
-        id_fields = {}
-        for name in parts[0].id_fields:
-            id_fields[name] = np.concatenate([part.id_fields[name] for part in parts if name in part.id_fields])
-        return cls(
-            sample=ExampleSample.of_all([part.sample for part in parts]),
-            count=sum(part.count for part in parts),
-            input_sum=sum(part.input_sum for part in parts) % 2**64,
-            label_sum=sum(part.label_sum for part in parts) % 2**64,
-            forms=set().union(*(part.forms for part in parts)),
-            units=np.unique(np.concatenate([part.units for part in parts])),
+        return reduce(cls._joined_with, parts)
+
+    def _joined_with(self, other: "PassExamples") -> "PassExamples":
+        id_fields = dict(self.id_fields)
+        for name, ids in other.id_fields.items():
+            id_fields[name] = np.concatenate([id_fields.get(name, ids[:0]), ids])
+        return PassExamples(
+            sample=ExampleSample.of_all([self.sample, other.sample]),
+            count=self.count + other.count,
+            input_sum=(self.input_sum + other.input_sum) % 2**64,
+            label_sum=(self.label_sum + other.label_sum) % 2**64,
+            forms=self.forms | other.forms,
+            units=np.union1d(self.units, other.units),
             id_fields=id_fields,
         )
 
