@@ -56,6 +56,7 @@ def test_costs_are_logged_and_proved_runs_everywhere(tmp_path):
     model, expected = Tested(), crc.calibrate(crc.FDRLoss()(*tensors), 0.2, method="proved")
     run.validate(model, loader, verbose=False)
     assert run.callback_metrics["crc/fdr/missed"] == pytest.approx(expected.cost.missed)
-    assert run.test(model, loader, verbose=False)[0]["crc/fdr/test_flagged"] == pytest.approx(expected.cost.flagged)
+    with pytest.warns(crc.CalibrationWarning, match="not a held-out one"):
+        assert run.test(model, loader, verbose=False)[0]["crc/fdr/test_flagged"] == pytest.approx(expected.cost.flagged)
     after = crc.calibrate_model(torch.nn.Identity(), loader, crc.FDRLoss(), 0.2, method="proved")
     assert callback.calibration.cut == after.cut == expected.cut
