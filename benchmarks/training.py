@@ -22,23 +22,23 @@ class Segmenter(pl.LightningModule):
     def __init__(self, only_logs):
         super().__init__()
         self.net, self.only_logs = smp.Unet("tu-resnet18", encoder_weights=None), only_logs
-        self.watch, self.in_step = Stopwatch(), False
+        self.in_step = False
 
     def forward(self, images):
-        self.watch.start()
+        WATCH.start()
         logits = images[:, :1] + 0 * self.net(images)
         if self.in_step:
-            self.watch.stop(self.device)
+            WATCH.stop(self.device)
         return logits
 
     def training_step(self, batch, batch_idx):
         return torch.nn.functional.binary_cross_entropy_with_logits(self.net(batch[0]), batch[1].float())
 
     def on_train_batch_start(self, *_):
-        self.watch.start()
+        WATCH.start()
 
     def on_train_batch_end(self, *_):
-        self.watch.stop(self.device)
+        WATCH.stop(self.device)
 
     def validation_step(self, batch, batch_idx):
         self.in_step = self.trainer.validating and self.trainer.global_step > 0
@@ -65,7 +65,11 @@ class Stopwatch:
         self.total += time.perf_counter() - self.began
 
 
+WATCH = Stopwatch()  # Outside the module, where its changing floats would be replayed as the model's own state.
+
+
 def _epoch(loaders, device, calibrated, only_logs):
+    WATCH.total = 0.0
     model = Segmenter(only_logs)
     with tempfile.TemporaryDirectory() as folder:
         trainer = pl.Trainer(
@@ -82,7 +86,7 @@ def _epoch(loaders, device, calibrated, only_logs):
         start = time.perf_counter()
         trainer.fit(model, *loaders)
         total = time.perf_counter() - start
-    return total, total - model.watch.total
+    return total, total - WATCH.total
 
 
 def epoch(device):
