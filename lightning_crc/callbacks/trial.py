@@ -53,7 +53,9 @@ def _is_from_untrained_model(causes: list[BaseException], model: nn.Module) -> b
         return False  # Such as the loader's or the loss's.
     if isinstance(original, AttributeError):
         return in_forward or _training_may_add(original.obj, model)
-    if frames[-1].f_globals.get("__name__", "").startswith(_JUDGES_OF_INPUT):
+    # A layer's error may come from further down, as with a device or a tensor subclass that is written in Python.
+    innermost = [frames[-1], *[frame for frame in frames if _is_forward(frame)][-1:]]
+    if any(frame.f_globals.get("__name__", "").startswith(_JUDGES_OF_INPUT) for frame in innermost):
         return False
     misreads_batch = isinstance(original, LookupError) or any(words in str(original) for words in _OF_ANOTHER_BATCH)
     return in_forward or not misreads_batch
