@@ -16,13 +16,14 @@ from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.examples import ExampleLog
 from lightning_crc.measure.findings import ScoreOrigin, extreme_sizes
-from lightning_crc.measure.isolation import in_precision, keep_random_state, keep_values
+from lightning_crc.measure.isolation import in_precision, keep_random_state
 from lightning_crc.measure.loaders import LoaderPart, holds_one_item, length, padding
 from lightning_crc.measure.replay import tensors_in
 from lightning_crc.measure.saved_state import keep_state
 from lightning_crc.measure.scores import BatchValues, ScoreReader
 from lightning_crc.measure.shape_advice import with_advice
 from lightning_crc.measure.sharded import sharding_of
+from lightning_crc.measure.tensor_values import keep_values
 from lightning_crc.measure.watch import MethodPatch
 
 Observer = Callable[[object, tuple[Any, ...]], None]

@@ -19,8 +19,8 @@ from lightning_crc.losses.units import read_units
 from lightning_crc.measure import splits
 from lightning_crc.measure.batches import BatchKey, item_of
 from lightning_crc.measure.digests import DigestSet, sampled_input
-from lightning_crc.measure.isolation import is_plain
 from lightning_crc.measure.loaders import holds_one_item
+from lightning_crc.measure.tensor_values import is_plain
 
 _MOST_FORMS = 256
 _MOST_MARKED_TENSORS = 128

@@ -15,10 +15,8 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from lightning_crc.measure.saved_state import SavedContainers, keep_state
-from lightning_crc.measure.tensor_values import is_plain, keep_values, same_tensors
+from lightning_crc.measure.tensor_values import same_tensors
 from lightning_crc.measure.watch import copied
-
-__all__ = ["is_plain", "keep_state", "keep_values", "same_tensors"]
 
 
 def in_precision(trainer: Trainer | None) -> AbstractContextManager[object]:

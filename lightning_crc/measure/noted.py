@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_crc.measure.isolation import is_plain, same_tensors
+from lightning_crc.measure.tensor_values import is_plain, same_tensors
 
 MOST_NESTED = 4
 

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 
 from lightning_crc.calibration.fingerprint import is_shard, plain_key
 from lightning_crc.measure.batches import overrides
-from lightning_crc.measure.isolation import keep_attributes, same_tensors
+from lightning_crc.measure.isolation import keep_attributes
 from lightning_crc.measure.noted import Note, NoteTaker
 from lightning_crc.measure.owners import hyperparameters_of, owners_in
+from lightning_crc.measure.tensor_values import same_tensors
 from lightning_crc.measure.watch import copied
 
 Numbers = dict[str, dict[str, Note]]

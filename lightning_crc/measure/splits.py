@@ -41,15 +41,13 @@ class IndicesRead(NamedTuple):
     by_others: NDArray
 
 
-def examples_of(loaders: Iterable[Any], datasets: list[Dataset] | None = None) -> Examples:
-    """Give the indices that some loaders read, and add the indexed data sets that hold them to ``datasets``."""
+def examples_of(loaders: Iterable[Any]) -> Examples:
+    """Give the indices that some loaders read."""
     parts: dict[int, list[NDArray]] = defaultdict(list)
     for loader in loaders:
         if is_indexed(loader) and length(loader.dataset) is not None:
-            for dataset, indices in _innermost(loader.dataset, _sampled_indices(loader)):
+            for dataset, indices in listed_indices([loader]):
                 parts[id(dataset)].append(indices)
-                if datasets is not None:
-                    datasets.append(dataset)
         else:
             # A stream counts as one example, so two loaders of the same stream overlap.
             stream = getattr(loader, "dataset", loader)
@@ -121,9 +119,7 @@ def has_repeats(loader: object) -> bool:
 
 def multiplies(loader: object) -> bool:
     """Tell whether a data set makes several examples of each one in another, as for augmented copies or patches."""
-    datasets: list[Dataset] = []
-    examples_of([loader], datasets)
-    return any(_wraps_one_half_its_size(dataset) for dataset in datasets)
+    return any(_wraps_one_half_its_size(dataset) for dataset, _ in listed_indices([loader]))
 
 
 def _wraps_one_half_its_size(dataset: Dataset) -> bool:

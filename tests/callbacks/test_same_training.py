@@ -16,7 +16,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_crc import CalibrationWarning, ConformalRiskControl, SensitivityLoss, calibrate
 from lightning_crc.measure import tensor_values
-from lightning_crc.measure.isolation import evaluating, keep_state
+from lightning_crc.measure.isolation import evaluating
+from lightning_crc.measure.saved_state import keep_state
 from tests.callbacks.helpers import dataset, trainer
 
 X, Y, _ = dataset(60, 1).tensors
