@@ -2,21 +2,14 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-from scipy.stats import betabinom, norm
-
 from lightning_crc.losses.base import Loss, outcome_of
 from lightning_crc.losses.class_values import PerClass, join_classes
 from lightning_crc.losses.cost import Cost, join_figures
-from lightning_crc.losses.description import Description
 from lightning_crc.losses.outcomes import Outcome, count_rows, describe_outcome, is_by_class, risks_at
 from lightning_crc.losses.result import FixedRule
 
 CLEARLY = 2.5
 """Standard errors by which a held-out value must pass its bound to be warned about."""
-
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -26,12 +19,13 @@ class Evaluation:
     Numbers are tuples where each class has its own threshold.
 
     Attributes:
-        risk: The mean loss. For a selective rule it is the error among the accepted, and NaN where none is.
+        risk: The mean loss. For a selective rule it is the error among the accepted, and NaN where none is. It is
+            weighted where the loss was given weights, and at the loss's ``prevalence`` where it has one.
         stderr: Its standard error, from these examples alone.
         n: The number of examples, or of units where those were given.
         acceptance: The share that a selective rule accepts, and otherwise None.
         cost: What the rule gives up, or None where only losses were given.
-        counted: The units that each risk is a mean over.
+        counted: The units that each risk is a mean over. With weights or a prevalence, the number they are worth.
 
     Example:
         >>> from lightning_crc import LossCurves, calibrate
@@ -56,7 +50,7 @@ def evaluate(rule: FixedRule, source: Loss | Outcome) -> Evaluation:
     by_class = is_by_class(outcome)
     classes = risks_at(outcome, rule)
     loss = describe_outcome(outcome)
-    if loss.point and not loss.ranked and not by_class:
+    if loss.point and not loss.ranked and not by_class and not loss.weighted:
         n = round(classes[0].counted)  # Sensitivity is over the positives alone, and specificity over the negatives.
     risk = join_classes([result.risk for result in classes], by_class)
     stderr = join_classes([result.stderr for result in classes], by_class)
@@ -64,37 +58,3 @@ def evaluate(rule: FixedRule, source: Loss | Outcome) -> Evaluation:
     cost = join_figures([result.costs for result in classes], by_class)
     acceptance = classes[0].costs["acceptance"] if rule.abstains else None
     return Evaluation(risk=risk, stderr=stderr, n=n, acceptance=acceptance, cost=cost, counted=counted)
-
-
-def clearly_above(
-    met: Evaluation, bound: PerClass, n: int, class_n: tuple[int, ...] | None, loss: Description
-) -> NDArray:
-    """Tell for each class whether a risk is further above the bound of a rule from n units than chance explains.
-
-    The bound holds on average over calibration sets, so the noise of this one counts beside the test's. The chance of
-    a false alarm is shared among the classes.
-    """
-    bounds = np.asarray(bound)
-    tested = np.maximum(1, met.counted)
-    level = norm.sf(CLEARLY) / np.size(met.risk)
-    excess = np.subtract(met.risk, bounds)
-    if loss.point:
-        calibrated = np.array(class_n or n)
-        if loss.ranked:
-            # The rate is over the examples that the rule takes. Assume that it took the same share in calibration.
-            calibrated = tested * n / max(met.n, 1)
-        chance = _chance_of_so_many_errors(met.risk, tested, bounds, calibrated)
-        return np.atleast_1d((excess > 0) & (chance < level))
-    # A loss in [0, 1] whose mean is at the bound has a variance of at most bound (1 − bound).
-    stderr = np.minimum(met.stderr, np.sqrt((1 - bounds) * bounds / tested))
-    return np.atleast_1d(excess > norm.isf(level) * stderr * np.sqrt(1 + met.n / max(n, 1)) + _ROUNDING)
-
-
-def _chance_of_so_many_errors(risk: PerClass, tested: NDArray, bounds: NDArray, calibrated: NDArray) -> NDArray:
-    """Give the chance of at least this risk among ``tested`` examples, for a cut chosen on ``calibrated`` others.
-
-    A rare class has too few errors for a normal approximation. Those beyond an order statistic are beta-binomial.
-    """
-    errors = np.floor(np.nan_to_num(risk) * tested + _ROUNDING)
-    trials = np.ceil(tested - _ROUNDING)
-    return betabinom.sf(errors - 1, trials, (calibrated + 1) * bounds, (calibrated + 1) * (1 - bounds))

@@ -71,7 +71,8 @@ def evaluation_of_class(evaluation: Evaluation, index: int) -> ClassEvaluation:
 
 def costs_of_class(cost: Cost | None, index: int) -> dict[str, float]:
     """Give the costs that were measured for the threshold at ``index``, by name."""
-    return {name: of_class(value, index) for name, value in figures_of(cost).items()}
+    figures = {name: value[index] if isinstance(value, tuple) else value for name, value in figures_of(cost).items()}
+    return {name: figure for name, figure in figures.items() if figure is not None}
 
 
 def _view(calibration: Calibration, index: int) -> ClassView:

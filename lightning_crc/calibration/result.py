@@ -15,6 +15,7 @@ from lightning_crc.calibration.conditions import Conditions, Precision, SamePrec
 from lightning_crc.calibration.encoding import too_new
 from lightning_crc.calibration.evaluation import Evaluation, evaluate
 from lightning_crc.calibration.fingerprint import has_fingerprint, refuse_sharded
+from lightning_crc.calibration.printed_rule import printed_thresholds, rule_in_words
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, decide
 from lightning_crc.drawing.curves import MarkedCurve, RuleCurves, draw_rules
@@ -23,8 +24,8 @@ from lightning_crc.functional.grid import Scale, cuts_match
 from lightning_crc.losses.base import LOSSES, Loss
 from lightning_crc.losses.class_values import PerClass, split_classes
 from lightning_crc.losses.cost import Cost
-from lightning_crc.losses.description import Decide, Description, Rule
-from lightning_crc.losses.outcomes import BUILT_IN, Outcome
+from lightning_crc.losses.description import BUILT_IN, Decide, Description, Rule
+from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.losses.result import FixedRule
 
 if TYPE_CHECKING:
@@ -58,7 +59,8 @@ class Calibration(Record):
 
     Attributes:
         threshold: The cut as a probability, or −inf for flag-all. An item is flagged when its score is above it.
-        cut: The same cut on ``scale``, where it is compared in float32. Use this one outside ``predict``.
+        cut: The same cut on ``scale``, where it is compared in float32. Outside ``predict``, use this one on float32
+            scores, or the rule that ``print`` gives.
         scale: What ``predict`` takes: ``"probability"``, ``"log-odds"`` (logits) or ``"raw"`` scores.
         alpha: The risk that was allowed.
         method: The name of the method that chose the threshold.
@@ -78,6 +80,9 @@ class Calibration(Record):
         label: The risk's name, for an axis or a heading.
         class_dim: The dimension of the outputs that holds the classes.
         classes: The classes that are controlled, or None for all. Any other is never flagged, and has the bound 1.
+        mean_weight: The mean weight of the examples behind each threshold, or None if they had no weights. ``beta``
+            has been divided by it, as it has by the share of examples with flags under FDR's ``empty="skip"``.
+        prevalence: The share of positives at which precision or NPV is promised, if one was stated.
         scores_from: ``"step"`` where the step or ``extract`` gave other scores than ``forward`` does.
         scores_at: The keys and positions that lead to the scores in what the model returns, where they are known.
         precision: The Trainer's precision while the scores were measured, where it is known.
@@ -128,6 +133,8 @@ class Calibration(Record):
     label: str = "Risk"
     class_dim: int = 1
     classes: tuple[int, ...] | None = None
+    mean_weight: PerClass | None = None
+    prevalence: PerClass | None = None
     # How the scores were come by. Two records of the same scores are equal whatever these say.
     scores_from: Literal["forward", "step"] | None = field(default=None, compare=False)
     scores_at: tuple[str | int, ...] | None = field(default=None, compare=False)
@@ -140,7 +147,7 @@ class Calibration(Record):
 
     @staticmethod
     def _added_in_format_3() -> dict[str, object]:
-        return Record._added_in_format_3() | {"score_sizes": None}
+        return Record._added_in_format_3() | dict.fromkeys(("score_sizes", "mean_weight", "prevalence"))
 
     @staticmethod
     def _added_in_format_2(fields: dict[str, Any]) -> dict[str, Any]:
@@ -208,15 +215,45 @@ class Calibration(Record):
         """
         return draw_rules([curves_of(self)], class_names=None, ax=ax)
 
+    def without_scores(self) -> "Calibration":
+        """Give a copy without the risk curve, for sharing a record that was made by version 0.2 or earlier.
+
+        For selective loss and operating points, the curves of those versions hold the scores of individual
+        calibration examples. Later records hold none but the one at the cut.
+
+        Returns:
+            The same rule and guarantee, whose ``plot`` shows only the chosen threshold.
+        """
+        classes = zip(self.profiles, split_classes(self.threshold), split_classes(self.empirical_risk), strict=True)
+        acceptance = () if self.acceptance is None else (self.acceptance,)
+        profiles = [
+            replace(profile, thresholds=(threshold,), risk=(risk,), acceptance=acceptance)
+            for profile, threshold, risk in classes
+        ]
+        return replace(self, profiles=tuple(profiles))
+
     def __repr__(self) -> str:
-        parts = [f"threshold={show(self.threshold)}", f"beta={show(self.beta)}", f"alpha={show(self.alpha)}"]
+        threshold = ", ".join(printed_thresholds(self))
+        if isinstance(self.threshold, tuple):
+            threshold = f"({threshold})"
+        parts = [f"threshold={threshold}", f"beta={show(self.beta)}", f"alpha={show(self.alpha)}"]
         if self.acceptance is not None:
             parts += [f"acceptance={show(self.acceptance)}", f"beta_accepted={show(self.beta_accepted)}"]
         parts += [f"n={self.n}", f"method={self.method!r}", f"guarantee={self.guarantee!r}", f"status={self.status!r}"]
         heading = f"Calibration({self.name!r}, {', '.join(parts)})"
-        if self.cost is None:
-            return self._describe(heading)
-        return self._describe(heading, f"Cost, on the calibration data: {self.cost}.")
+        details = []
+        if self.rule != "custom":
+            details.append(f"Rule: {rule_in_words(self)}.")
+        if self.cost is not None:
+            details.append(f"Cost, on the calibration data{self._weighing_of_cost()}: {self.cost}.")
+        return self._describe(heading, *details)
+
+    def _weighing_of_cost(self) -> str:
+        if self.mean_weight is not None:
+            return " with its weights"
+        if self.prevalence is not None:
+            return " at that prevalence"
+        return ""
 
     def _inconsistency(self) -> str | None:
         if self.method not in METHOD_NAMES:
@@ -239,7 +276,7 @@ class Calibration(Record):
     def _has_values_for_each_class(self) -> bool:
         """Tell whether the values are all single numbers, or all tuples with an entry for each class."""
         values = (self.threshold, self.cut, self.beta, self.beta_stderr, self.empirical_risk)
-        optional = (self.risk_bound, self.class_n)
+        optional = (self.risk_bound, self.class_n, self.mean_weight)
         shapes = {np.shape(value) for value in (*values, *optional) if value is not None}
         return shapes in ({()}, {(self.num_classes,)})
 

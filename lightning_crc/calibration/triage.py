@@ -142,29 +142,31 @@ class Triage:
         conditions = check_deployment([self.rule_out, self.rule_in], model, scores)
         return CalibratedModel(model, self._rule(), scores, self._scores_at(), conditions).eval()
 
-    def evaluate(self, outputs: object, target: Any, *, unit: object = None) -> TriageEvaluation:
+    def evaluate(self, outputs: object, target: Any, *, unit: object = None, weight: object = None) -> TriageEvaluation:
         """Measure both risks, and how often the answer is unsure, on other examples.
 
         Args:
             outputs: The model's outputs. For data that comes in batches, the updated loss of ``rule_out`` instead.
             target: The labels, or else the updated loss of ``rule_in``.
             unit: An id for each example, such as its patient, with outputs and labels.
+            weight: A weight for each example, likewise.
 
         Returns:
             An evaluation for each rule, as ``rule_out`` and ``rule_in``, and the share ``unsure``.
         """
         rule_out = self._rule_out_as_applied()
+        given = {"unit": unit, "weight": weight}
         out_loss: Loss | Outcome
         in_loss: Loss | Outcome
         if isinstance(outputs, Loss | Outcome):
-            self._check_losses(outputs, target, unit)
+            self._check_losses(outputs, target, given)
             out_loss = outputs
             in_loss = target
         else:
             scores = scores_in(outputs, self._scores_at())
             cuts = np.append(rule_out.cut, self.rule_in.cut).tolist()
-            out_loss = _measure(rule_out, cuts, scores, target, unit)
-            in_loss = _measure(self.rule_in, cuts, scores, target, unit)
+            out_loss = _measure(rule_out, cuts, scores, target, given)
+            in_loss = _measure(self.rule_in, cuts, scores, target, given)
         out_evaluation = rule_out.evaluate(out_loss)
         in_evaluation = self.rule_in.evaluate(in_loss)
         # Both shares are taken over the examples of the rule-in's loss, since a rule-out loss may skip some.
@@ -172,7 +174,7 @@ class Triage:
         yes = in_evaluation.cost
         if yes_or_unsure is None or yes is None:
             raise ValueError("These losses do not show what is flagged. Pass the model's outputs and the labels.")
-        unsure = np.subtract(np.asarray(yes_or_unsure.flagged), np.asarray(yes.flagged)).clip(0)
+        unsure = np.subtract(np.array(yes_or_unsure.flagged, float), np.array(yes.flagged, float)).clip(0)
         return TriageEvaluation(out_evaluation, in_evaluation, _as_per_class(unsure))
 
     def __repr__(self) -> str:
@@ -211,7 +213,7 @@ class Triage:
                 "not be the same scores. Calibrate both in the same way."
             )
 
-    def _check_losses(self, out_loss: object, in_loss: object, unit: object) -> None:
+    def _check_losses(self, out_loss: object, in_loss: object, given: dict[str, object]) -> None:
         out_name = _loss_name(out_loss)
         in_name = _loss_name(in_loss)
         if out_name != self.rule_out.loss or in_name != self.rule_in.loss:
@@ -219,8 +221,9 @@ class Triage:
                 f"`evaluate` takes outputs and labels, or a {LOSSES[self.rule_out.loss].__name__} and then a "
                 f"{LOSSES[self.rule_in.loss].__name__}, but it was given {out_name!r} and {in_name!r}."
             )
-        if unit is not None:
-            raise ValueError("`unit` goes with outputs and labels. For losses, pass it to their `update`.")
+        for name, value in given.items():
+            if value is not None:
+                raise ValueError(f"`{name}` goes with outputs and labels. For losses, pass it to their `update`.")
 
     def _rule_out_as_applied(self) -> Calibration:
         """Give ``rule_out`` with the cut below which the answer is 0. Where the cuts cross, that is the rule-in's."""
@@ -262,11 +265,11 @@ def _loss_name(source: object) -> str:
     return type(source).__name__
 
 
-def _measure(record: Calibration, cuts: list[float], scores: object, target: object, unit: object) -> Loss:
+def _measure(record: Calibration, cuts: list[float], scores: object, target: object, given: dict[str, object]) -> Loss:
     """Make a record's own loss again, and measure it at some cuts alone."""
     loss = LOSSES[record.loss](**_loss_arguments(record))
     measure_only_at(loss, cuts)
-    loss.update(scores, target, unit=unit)
+    loss.update(scores, target, **given)
     return loss
 
 

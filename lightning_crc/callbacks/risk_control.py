@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from lightning_crc.calibration.checks import failures
-from lightning_crc.calibration.evaluation import clearly_above
+from lightning_crc.calibration.excess import clearly_above
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.result import Calibration
@@ -97,7 +97,7 @@ class _ThresholdSpec(CalibrationSpec):
                 f"The rule tested is the stored one, for α = {record.alpha}, not this callback's {self.options.alpha}."
             )
         bound = record.alpha if record.risk_bound is None else record.risk_bound
-        if bound is not None and clearly_above(met, bound, record.n, record.class_n, describe(outcome)).any():
+        if bound is not None and clearly_above(met, record, describe(outcome)).any():
             warnings.append(
                 f"The test risk of {show(met.risk)} ± {show(met.stderr)} is clearly above the bound of "
                 f"{show(bound)}. The test data may differ from the calibration data. Calibrate on data like that "

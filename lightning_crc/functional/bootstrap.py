@@ -66,8 +66,8 @@ def tally(indices: Tensor, size: int, dtype: torch.dtype) -> Tensor:
     return counts.scatter_add_(1, indices, counts.new_ones(()).expand_as(indices))
 
 
-def canonical_order(rows: Tensor) -> Tensor:
-    """Give a permutation that sorts the rows of a float64 matrix by a hash of their bits.
+def canonical_order(rows: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Give a permutation that sorts the rows of a float64 matrix by a hash of their bits, and then by weight.
 
     Equal rows are interchangeable, so any shuffle of the examples leads to the same bootstrap sets.
     """
@@ -78,7 +78,10 @@ def canonical_order(rows: Tensor) -> Tensor:
         bits = part.contiguous().view(torch.long)
         # Round numbers differ only in their top bits, which a product alone would push out.
         keys.append((bits >> 31).bitwise_xor_(bits).mul_(factors).sum(1))
-    return torch.cat(keys).argsort()
+    if weights is None:
+        return torch.cat(keys).argsort()
+    by_weight = weights.argsort()
+    return by_weight[torch.cat(keys)[by_weight].argsort(stable=True)]
 
 
 def mean_and_stderr(gaps: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -45,6 +45,20 @@ def fallback(p_values: NDArray, delta: float) -> NDArray:
     return rejected
 
 
+def ladder_sizes(n: int, alpha: float, delta: float) -> list[int]:
+    """Give n, 5n/8 and so on, for as long as that many examples without an error could pass at the level δ.
+
+    >>> ladder_sizes(100, 0.1, 0.05)
+    [100, 62, 38]
+    """
+    sizes = []
+    size = n
+    while (1 - alpha) ** size <= delta:
+        sizes.append(size)
+        size = 5 * size // 8
+    return sizes
+
+
 # From sums alone. On losses of 0 and 1 Gaffke's test is the binomial one; on others it needs each loss.
 P_VALUES = {"hoeffding-bentkus": hoeffding_bentkus_p_values, "binomial": binomial_p_values, "gaffke": binomial_p_values}
 PROCEDURES = {"fixed-sequence": fixed_sequence, "holm": holm, "fallback": fallback}

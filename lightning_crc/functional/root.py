@@ -1,7 +1,7 @@
 """The first threshold whose mean loss meets a level, and its exact leave-one-out gap without refitting.
 
 Losses are float64 ``columns`` of shape ``(m, n)``: a row for each threshold, from the most useful to the safe end,
-whose row is zero.
+whose entries are at most the level.
 """
 
 from collections.abc import Iterable
@@ -65,6 +65,7 @@ def _relevant_range(outline: Tensor, weights: Tensor, budget: Tensor) -> tuple[i
 def _chunk_gaps(columns: Tensor, tops: Tensor, weights: Tensor, budget: Tensor, level: float) -> Tensor:
     # Leaving example i out makes a threshold feasible when its loss there covers the excess over the budget.
     excess = (weights @ columns.T).sub_(budget + TOLERANCE)
+    excess[:, -1].clamp_(max=0)  # The window ends at the safe end, or after a threshold that is feasible for sure.
     up_to_sure = torch.arange(len(columns), device=columns.device) <= first_true(excess <= 0)[:, None]
     window = up_to_sure & (excess <= tops + TOLERANCE)
     return leave_one_out_gaps(columns, weights, first_true(excess <= level), window, excess, best=False)

@@ -14,7 +14,7 @@ def staircase(columns: Tensor, budget: float) -> int:
     """Give the position after the steps with the budgets …, ``budget`` − 1, ``budget`` that are at least 0.
 
     Args:
-        columns: Float64 losses ``(m, n)``, from the most useful threshold to the safe end, whose row is zero.
+        columns: Float64 losses ``(m, n)``, from the most useful threshold to the safe end, where none is above α.
         budget: (n + 1)α − 1.
     """
     position = len(columns) - 1

@@ -16,13 +16,14 @@ from lightning_crc.exceptions import warn
 from lightning_crc.functional.fallback import attempt, run_on_host, to_host, with_host_fallback
 from lightning_crc.functional.grid import Scale
 from lightning_crc.losses import legacy
-from lightning_crc.losses.description import Description
+from lightning_crc.losses.description import BUILT_IN, Description
 from lightning_crc.losses.inputs import Batch, Shape, read_batches
 from lightning_crc.losses.label_advice import BadLabels, ignored_negatives_warnings
 from lightning_crc.losses.metric import ExampleMetric, gather_any_shape, table_of
-from lightning_crc.losses.outcomes import BUILT_IN, Outcome, describe_outcome
+from lightning_crc.losses.outcomes import Outcome, describe_outcome
 from lightning_crc.losses.table import Table
 from lightning_crc.losses.units import read_units
+from lightning_crc.losses.weights import check_weights, read_weights
 
 _gather_any_shape = gather_any_shape  # Pickles of format 1 name it.
 
@@ -42,7 +43,7 @@ LOSSES: dict[str, type["Loss"]] = {}
 
 # A loss's settings name one of its states. So that saved losses still load, an argument that is newer than format 1 is
 # left out of them while it has its default.
-_UNSHOWN_DEFAULTS = {"class_dim": 1, "scale": None, "classes": None, "empty": "zero"}
+_UNSHOWN_DEFAULTS = {"class_dim": 1, "scale": None, "classes": None, "empty": "zero", "prevalence": None}
 
 _FEWEST_CLASSES = {"multiclass": 2, "multilabel": 1}
 
@@ -120,13 +121,13 @@ class Loss(ExampleMetric):
     _is_on_host = False  # Whether the device has refused some work, so that the host measures and keeps the rows.
 
     def __init_subclass__(cls) -> None:
-        """List a class that describes itself under its name, and give every loss a column for the ids of units."""
+        """List a class that describes itself under its name, and give every loss the columns for units and weights."""
         if "_description" in vars(cls):
             cls.name = cls._description.name
             BUILT_IN.setdefault(cls.name, cls._description)
             LOSSES.setdefault(cls.name, cls)
         if hasattr(cls, "_column_names") and "unit" not in cls._column_names:
-            cls._column_names += ("unit",)
+            cls._column_names += ("unit", "weight")
 
     def __init__(
         self,
@@ -152,7 +153,7 @@ class Loss(ExampleMetric):
         self.validate_args = validate_args
         self._settings = call
 
-    def update(self, preds: object, target: object, *, unit: object = None) -> None:
+    def update(self, preds: object, target: object, *, unit: object = None, weight: object = None) -> None:
         """Add a batch of model outputs and labels. Without units or lesions, it never waits for the device.
 
         Wrong shapes are refused at once, and the batch is then not added. Wrong values are raised by ``compute``.
@@ -164,6 +165,10 @@ class Loss(ExampleMetric):
             target: The labels, in any of the same forms.
             unit: A whole number or a string for each example, such as its patient's id, where examples of one unit
                 depend on each other. The guarantee is then about a new unit. Give it with every batch or with none.
+            weight: A number in [0, 1] for each example, in proportion to how much more common such an example is in
+                use than here. 1 is the most that any new example can have. The guarantee is then about the weighted
+                mean. Fix the weights without looking at the calibration data, give all examples of a unit the same,
+                and give them with every batch or with none. Selective loss, precision and NPV take none.
 
         Example:
             >>> import torch
@@ -174,7 +179,7 @@ class Loss(ExampleMetric):
             [[0.0, 0.25]]
         """
         if self._is_on_host:
-            run_on_host(self._add_batch, preds, target, unit)
+            run_on_host(self._add_batch, preds, target, unit, weight)
             return
         # The lists are copied, since adding rows may join or pool the earlier ones in place.
         earlier_runs = {name: list(runs) for name, runs in self._runs_by_column().items()}
@@ -185,15 +190,15 @@ class Loss(ExampleMetric):
             self._seen = earlier_rows
             with self._undone_on_error():
                 self._set_runs(to_host(earlier_runs))
-                run_on_host(self._add_batch, preds, target, unit)
+                run_on_host(self._add_batch, preds, target, unit, weight)
             self._is_on_host = True
 
-        attempt(lambda: self._add_batch(preds, target, unit), again_on_host)
+        attempt(lambda: self._add_batch(preds, target, unit, weight), again_on_host)
 
-    def _add_batch(self, preds: object, target: object, unit: object) -> None:
+    def _add_batch(self, preds: object, target: object, unit: object, weight: object) -> None:
         batches = self._read(preds, target)
         examples = sum(len(scores) for scores, _ in batches)
-        ids = None if unit is None else read_units(unit, examples)
+        given = self._given_columns(unit, weight, examples)
         self._check_size(self._seen + examples)
         tables: list[Table] = []
         start = 0
@@ -201,11 +206,22 @@ class Loss(ExampleMetric):
             if len(scores) == 0:
                 continue
             for table in self._measure(scores, labels.to(scores.device)):
-                if ids is not None:
-                    table.columns["unit"] = ids[start : start + len(table)].to(scores.device)
+                for name, column in given.items():
+                    table.columns[name] = column[start : start + len(table)].to(scores.device)
                 start += len(table)
                 tables.append(self._to_keep(table))
         self._append(tables)
+
+    def _given_columns(self, unit: object, weight: object, examples: int) -> dict[str, Tensor]:
+        """Read what the user says of each example, beside its outputs and labels."""
+        columns = {}
+        if unit is not None:
+            columns["unit"] = read_units(unit, examples)
+        if weight is not None:
+            if self._description.ranked:
+                self._describe().with_weights()  # It refuses.
+            columns["weight"] = read_weights(weight, examples)
+        return columns
 
     def _keep_on_host(self, runs_by_column: dict[str, list[Tensor]]) -> None:
         """Hold these rows on the host, and all later ones until the loss is moved."""
@@ -345,6 +361,7 @@ class Loss(ExampleMetric):
         rows = state.pop("rows", None)
         if rows is None:
             super().__setstate__(state)
+            self._add_missing_columns()
             return
         if "_columns" in state:
             state["_curves_per_example"] = state.pop("_columns")
@@ -406,6 +423,8 @@ def _outcome_so_far(loss: Loss) -> Outcome:
 def build_outcome(loss: Loss, table: Table) -> Outcome:
     """Check the rows of all examples and build their result, with its warnings recorded and not yet raised."""
     warnings = loss._review(table) if loss.validate_args else []
+    if "weight" in table:
+        check_weights(table["weight"])
     num_classes = int(table["width"][0]) or None
     if not table["labelled"].all():
         table = table.select(table["labelled"] > 0)

@@ -28,7 +28,7 @@ from lightning_crc.losses.counted import (
     misses,
     table_of_counts,
 )
-from lightning_crc.losses.description import SELECTIVE, Description
+from lightning_crc.losses.description import SELECTIVE, Description, Share
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error, size_at, without_axis, without_channel
 from lightning_crc.losses.outcomes import LANDMARKS, LossCurves, SelectiveOutcomes
@@ -135,14 +135,7 @@ def _one_class_warnings(labels: Tensor) -> tuple[str, ...]:
 
 def _selective_of_items(description: Description) -> Description:
     """Describe the selective loss of pixels or tokens, which is a rate for each example, on a grid."""
-    return replace(
-        description,
-        ranked=False,
-        zero_one=False,
-        promise="at most {most} of the accepted predictions in a new {unit} are wrong",
-        caveat="Each {unit} has its own rate (0 where nothing is accepted).",
-        if_empty="A higher `alpha` accepts more.",
-    )
+    return replace(description, ranked=False, zero_one=False, if_empty="A higher `alpha` accepts more.")
 
 
 class SelectiveLoss(GridLoss):
@@ -314,7 +307,7 @@ class MiscoverageLoss(GridLoss):
     _description = Description(
         name="miscoverage",
         risk="chance that the set misses the true label",
-        promise="the set of labels misses the true one at most {most} of the time",
+        share=Share("the sets of labels", "miss the true one"),
         costs=("set_size",),
         label="Miscoverage",
         rule="multiclass",
@@ -390,6 +383,5 @@ class MiscoverageLoss(GridLoss):
         has_items = bool((table["labels"] < 0).any())
         if has_items:
             description.zero_one = False
-            description.promise = "at most {most} of a new {unit}'s sets of labels miss the true one"
         description.warnings += _one_class_warnings(table["labels"])
         return self._curves(table["curves"][:, 0], description, table)

@@ -1,16 +1,21 @@
 """What a rule gives up for its low risk. Calibration and evaluation both report it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_crc.losses.class_values import PerClass, join_classes
+from lightning_crc.functional.ratio import weighted_mean
 from lightning_crc.losses.table import Table
 
 COUNTS = ("true_positives", "false_positives", "flagged")
 """Columns of shape (n, C, m) from which costs follow: the first two, or the last alone."""
+
+Figure = float | tuple[float | None, ...]
+"""One cost, or one for each class, with None for a class whose data cannot show it."""
 
 _WORDING = {
     "flagged": "{} is flagged",
@@ -29,7 +34,7 @@ class Cost:
     """What a rule gives up for its low risk: flagging everything misses nothing, but helps no one.
 
     Each value is a mean over the examples that have such items. It is a tuple where each class has its own threshold,
-    and None where the loss does not measure it.
+    and None where the loss does not measure it or the data cannot show it, as false alarms without any negative.
 
     Attributes:
         flagged: The share of items that are flagged.
@@ -44,22 +49,23 @@ class Cost:
         25.0% is flagged; 10.0% to 20.0% of what there is to find is missed
     """
 
-    flagged: PerClass | None = None
-    missed: PerClass | None = None
-    false_discoveries: PerClass | None = None
-    false_alarms: PerClass | None = None
-    set_size: PerClass | None = None
-    acceptance: PerClass | None = None
+    flagged: Figure | None = None
+    missed: Figure | None = None
+    false_discoveries: Figure | None = None
+    false_alarms: Figure | None = None
+    set_size: Figure | None = None
+    acceptance: Figure | None = None
 
     def __str__(self) -> str:
         clauses = [_WORDING[name].format(_range_in_words(name, value)) for name, value in figures_of(self).items()]
         return "; ".join(clauses)
 
 
-def _range_in_words(name: str, value: PerClass) -> str:
+def _range_in_words(name: str, value: Figure) -> str:
     """Give the range of a cost over the classes, or one number where its ends read the same."""
     number_format = _NUMBER_FORMATS.get(name, _PERCENT)
-    values = np.atleast_1d(value)
+    figures = value if isinstance(value, tuple) else (value,)
+    values = [figure for figure in figures if figure is not None]
     lowest = format(min(values), number_format)
     highest = format(max(values), number_format)
     if lowest == highest:
@@ -67,30 +73,32 @@ def _range_in_words(name: str, value: PerClass) -> str:
     return f"{lowest} to {highest}"
 
 
-def figures_of(cost: Cost | None) -> dict[str, PerClass]:
+def figures_of(cost: Cost | None) -> dict[str, Figure]:
     """Give the fields that were measured, by name."""
     if cost is None:
         return {}
     return {name: value for name, value in vars(cost).items() if value is not None}
 
 
-def _mean_share(part: Tensor, whole: Tensor) -> float:
-    """Give the mean of part / whole over the examples whose whole is not 0, or 0 if there are none."""
+def _mean_share(part: Tensor, whole: Tensor, weights: NDArray | None) -> float:
+    """Give the mean of part / whole over the examples whose whole is not 0, or NaN if there are none."""
     parts = part.cpu().numpy().astype(float)
     wholes = whole.cpu().numpy().astype(float)
-    shares = np.sort(parts[wholes > 0] / wholes[wholes > 0])  # Sorted, the sum ignores the order of arrival.
+    shares = parts[wholes > 0] / wholes[wholes > 0]
     if not len(shares):
-        return 0.0
-    return float(shares.mean())
+        return math.nan
+    if weights is None:
+        return float(np.sort(shares).mean())  # Sorted, the sum ignores the order of arrival.
+    return weighted_mean(shares, weights[wholes > 0]).share
 
 
-def figures_at(counts: Table | None, index: int, names: Sequence[str]) -> dict[str, float]:
-    """Give the costs of one class's threshold, from its counts of shape ``(n, m)``. Without counts there are none."""
+def figures_at(counts: Table | None, index: int, names: Sequence[str], weights: NDArray | None) -> dict[str, float]:
+    """Give the costs of one class's threshold, from its counts ``(n, m)``. One that they cannot show is NaN."""
     if counts is None or not any(name in counts for name in COUNTS):
         return {}
     items = counts["items"]
     if "flagged" in counts:
-        return {names[0]: _mean_share(counts["flagged"][:, index], items)}
+        return {names[0]: _mean_share(counts["flagged"][:, index], items, weights)}
     true_positives = counts["true_positives"][:, index]
     false_positives = counts["false_positives"][:, index]
     positives = counts["positives"]
@@ -101,12 +109,16 @@ def figures_at(counts: Table | None, index: int, names: Sequence[str]) -> dict[s
         "false_alarms": (false_positives, items - positives),
     }
     share_flagged = (flagged, items)
-    return {name: _mean_share(*fractions.get(name, share_flagged)) for name in names}
+    return {name: _mean_share(*fractions.get(name, share_flagged), weights) for name in names}
 
 
 def join_figures(classes: Sequence[dict[str, float]], by_class: bool) -> Cost | None:
     """Put each class's costs into one ``Cost``, or give None where none was measured."""
-    if not classes[0]:
+    measured = {}
+    for name in classes[0]:
+        figures = tuple(None if math.isnan(costs[name]) else costs[name] for costs in classes)
+        if any(figure is not None for figure in figures):
+            measured[name] = figures if by_class else figures[0]
+    if not measured:
         return None
-    joined = {name: join_classes([costs[name] for costs in classes], by_class) for name in classes[0]}
-    return Cost(**joined)
+    return Cost(**measured)

@@ -93,6 +93,7 @@ class GridLoss(Loss):
             cuts=torch.tensor(self._grid.cuts),
             labelled=labelled,
             unit=table.columns.get("unit"),
+            weight=table.columns.get("weight"),
             _sizes=unit_sizes,
             _ids=unit_ids,
             _landmarks=marks if marks.columns else None,

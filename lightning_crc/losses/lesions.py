@@ -15,10 +15,14 @@ from torch import Tensor
 from lightning_crc.functional.limits import TOLERANCE, chunk_size
 from lightning_crc.functional.scores import class_log_odds
 from lightning_crc.losses.counted import Confusion, misses
-from lightning_crc.losses.description import Description
+from lightning_crc.losses.description import Description, Share
 from lightning_crc.losses.inputs import Shape, shape_error, without_axis
+from lightning_crc.losses.mask_rows import add_up_units
+from lightning_crc.losses.outcomes import LossCurves
 from lightning_crc.losses.segmentation import FNRLoss, SegmentationLoss
 from lightning_crc.losses.table import Table
+
+_OF_SLICES = ("unit", "slices", "bad_label", "bad_labels")  # What `add_up_units` needs to count a unit's slices.
 
 
 class LesionLoss(SegmentationLoss):
@@ -84,12 +88,15 @@ class LesionLoss(SegmentationLoss):
         FNRLoss._description,
         name="lesion",
         risk="share of lesions missed",
-        promise="at most {most} of a new {unit}'s lesions are missed",
+        share=Share("the lesions", "are missed"),
+        unit_caveat="where a lesion counts once for each example, such as a slice, that it crosses",
         label="Lesions missed",
         default_method="proved",
     )
-    # The number of lesions, shape (N, C), and of those found at each threshold, shape (N, C, m).
-    _column_names = (*SegmentationLoss._column_names, "lesions", "found")
+    # The number of lesions, shape (N, C), and of those found at each threshold, shape (N, C, m). "slices" counts
+    # a row's examples that are flat and have a lesion.
+    _column_names = (*SegmentationLoss._column_names, "lesions", "found", "slices")
+    _optional = (*SegmentationLoss._optional, "slices")
     _fraction = staticmethod(misses)
 
     def __init__(self, task: str = "binary", *, overlap: float = 0.1, **kwargs: Any) -> None:
@@ -103,9 +110,8 @@ class LesionLoss(SegmentationLoss):
         super().__init__(task, **kwargs)
 
     def _describe(self) -> Description:
-        described = super()._describe()
         definition = f"A lesion counts as found when {100 * self.overlap:g}% of it is flagged."
-        return replace(described, caveat=f"{definition} {described.caveat}")
+        return replace(super()._describe(), caveat=definition)
 
     def _sides(self, preds: Shape) -> Shape:
         """Give the size in pixels of one example of a batch. A binary task's channel stays, as a side of 1."""
@@ -127,7 +133,14 @@ class LesionLoss(SegmentationLoss):
         for table in super()._measure(preds, target):
             per_example = [self._count_lesions(*example, sides) for example in islice(examples, len(table))]
             counts = torch.from_numpy(np.stack(per_example)).to(preds.device)
-            yield table.plus(lesions=counts[..., 0].long(), found=counts[..., 1:])
+            lesions = counts[..., 0].long()
+            slices = (lesions.sum(1) > 0).long() * (len(sides) < 3)
+            yield table.plus(lesions=lesions, found=counts[..., 1:], slices=slices)
+
+    def _build(self, table: Table, description: Description) -> LossCurves:
+        if "unit" in table and "slices" in table:
+            description.warnings += _slice_warnings(add_up_units(table.only(_OF_SLICES))["slices"])
+        return super()._build(table, description)
 
     def _count_lesions(self, preds: Tensor, target: Tensor, sides: list[int]) -> NDArray:
         """Give a row for each class of one example: its number of lesions, then the number found at each threshold.
@@ -165,6 +178,18 @@ class LesionLoss(SegmentationLoss):
     def _confusion(self, table: Table) -> Confusion:
         no_false_positives = table["found"][..., :1] * 0
         return Confusion(table["found"], no_false_positives, table["lesions"])
+
+
+def _slice_warnings(slices: Tensor) -> tuple[str, ...]:
+    """Warn where units have lesions in several flat images, which may be slices of the same lesions."""
+    with_several = int((slices > 1).sum())
+    if not with_several:
+        return ()
+    return (
+        f"{with_several:,} of {len(slices):,} units have lesions in several 2-D images. If those are slices, a lesion "
+        "counts once for each slice that it crosses, so small ones count for little and far more of them may be "
+        "missed. Pass whole volumes, of shape (N, D, H, W), to count each lesion once.",
+    )
 
 
 def _deciding_scores(scores: NDArray, lesion_of_pixel: NDArray, overlap: float) -> NDArray:

@@ -10,7 +10,14 @@ from lightning_crc.losses.table import Table
 from lightning_crc.losses.units import pool
 
 # The columns that are not counts. A unit looks one-hot only if each of its examples does.
-_NOT_SUMMED = {"unit": "amax", "width": "amax", "bad_label": "amax", "one_hot": "amin"}
+_NOT_SUMMED = {
+    "unit": "amax",
+    "width": "amax",
+    "bad_label": "amax",
+    "one_hot": "amin",
+    "weight": "amax",
+    "lowest_weight": "amin",
+}
 
 
 def add_up_units(table: Table) -> Table:
@@ -50,6 +57,18 @@ def mean_over_classes(curves: Table, counts: Table, skips_empty: bool) -> Table:
         defined_below=curves["defined_below"].amax(1, keepdim=True),
         present=present / counted,
     )
+
+
+def mean_over_flagged_classes(curves: Table, counts: Table, skips_empty: bool) -> Table:
+    """Do the same for a loss that is 0/0 where nothing is flagged, so that the empty classes differ by threshold."""
+    losses = curves["curves"]
+    places = torch.arange(losses.shape[2], device=losses.device)
+    with_flags = (places < curves["defined_below"][..., None]).sum(1, keepdim=True)
+    mean = mean_over_classes(curves, counts, skips_empty=False).without(("present",))
+    if skips_empty:
+        return mean.plus(curves=losses.sum(1, keepdim=True) / with_flags.clamp(min=1))
+    counted = counted_classes(counts, skips_empty=False).sum(1, keepdim=True).clamp(min=1)
+    return mean.plus(with_flags=with_flags / counted[..., None])
 
 
 def sum_over_classes(counts: Table) -> Table:

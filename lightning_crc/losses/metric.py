@@ -23,6 +23,8 @@ _RUNS = 16  # How many runs are joined at a time.
 _BLOCK_BYTES = 2**26  # A run of this size grows no further.
 _DEVICE_BLOCK_BYTES = 2**20  # Joining holds rows twice, and a GPU has little memory to spare.
 
+_OF_ALL_OR_NONE = {"unit": "ids", "weight": "weights"}  # The columns that `update` takes from the user.
+
 _RowShapes = dict[str, torch.Size]
 """The shape of one row of each column."""
 
@@ -119,6 +121,13 @@ class ExampleMetric(Metric):
         for name in self._column_names:
             self.add_state(_STATE.format(name), default=[], dist_reduce_fx="cat", persistent=persistent)
 
+    def _add_missing_columns(self) -> None:
+        """Add the states that a pickle of an earlier release lacks."""
+        is_persistent = any(self._persistent.values())
+        for name in self._column_names:
+            if _STATE.format(name) not in self._defaults:
+                self.add_state(_STATE.format(name), default=[], dist_reduce_fx="cat", persistent=is_persistent)
+
     def _runs_by_column(self) -> dict[str, list[Tensor]]:
         """Give the state's own lists, so that changing one changes the state."""
         return {name: getattr(self, _STATE.format(name)) for name in self._column_names}
@@ -156,12 +165,13 @@ class ExampleMetric(Metric):
 
     def _reconciled(self, tables: Sequence[Table], layouts: list[_RowShapes]) -> list[Table]:
         """Refuse tables that differ in their columns, unless only in optional ones, which are then dropped."""
-        if len({"unit" in layout for layout in layouts}) > 1:
-            has = "has" if "unit" in tables[-1] else "lacks"
-            raise ValueError(
-                f"`unit` must come with every batch or with none, but this one {has} it, unlike those before. "
-                "Give the ids of all examples, or call `reset()` first."
-            )
+        for name, values in _OF_ALL_OR_NONE.items():
+            if len({name in layout for layout in layouts}) > 1:
+                has = "has" if name in tables[-1] else "lacks"
+                raise ValueError(
+                    f"`{name}` must come with every batch or with none, but this one {has} it, unlike those before. "
+                    f"Give the {values} of all examples, or call `reset()` first."
+                )
         # The rows of an earlier release have no counts, and no cost is given of only some examples.
         dropped = {name for name in self._optional if any(name not in layout for layout in layouts)}
         kept = layouts[0].keys() - dropped

@@ -17,16 +17,18 @@ from lightning_crc.functional.grid import make_grid
 from lightning_crc.functional.limits import check_table_size, counting_type
 from lightning_crc.functional.scores import class_log_odds, positive_score
 from lightning_crc.losses.base import CHECKS, Loss, check_num_classes, checked_classes, scale_of
-from lightning_crc.losses.description import Description, Rule
+from lightning_crc.losses.class_values import PerClass
+from lightning_crc.losses.description import Description, Rule, Share
 from lightning_crc.losses.gridded import Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error, without_channel
 from lightning_crc.losses.label_advice import BadLabels
+from lightning_crc.losses.prevalence import check_one_for_each_class, checked_prevalence
 from lightning_crc.losses.scored import ScoredLabels
 from lightning_crc.losses.table import Table
+from lightning_crc.losses.weights import weights_of_units
 
 _RULE_OF_TASK: dict[str, Rule] = {"binary": "binary", "multiclass": "multiclass", "multilabel": "multilabel"}
 _POINT = Description(point=True, default_method="proved", zero_one=True, monotone=False)
-_PREVALENCE = "It depends on how common positives are, so calibrate at the prevalence of use, not on balanced classes."
 
 # The working memory of `update`, in bytes.
 _BYTES_PER_SCORE = 12
@@ -64,6 +66,7 @@ class OperatingPointLoss(Loss):
     """
 
     _column_names = (*CHECKS, "scores", "labels")
+    prevalence: PerClass | None = None  # Pickles of format 2 lack it.
 
     def __init__(
         self,
@@ -71,6 +74,7 @@ class OperatingPointLoss(Loss):
         *,
         num_classes: int | None = None,
         classes: Sequence[int] | None = None,
+        prevalence: float | Sequence[float] | None = None,
         class_dim: int = 1,
         thresholds: Thresholds = None,
         from_logits: bool = True,
@@ -84,10 +88,13 @@ class OperatingPointLoss(Loss):
         self.task = task
         self.num_classes = _checked_num_classes(task, num_classes, is_needed=classes is not None)
         self.classes = checked_classes(classes, self.num_classes, None)
+        self.prevalence = checked_prevalence(prevalence)
+        self._check_prevalence()
         settings: dict[str, object] = {
             "task": task,
             "num_classes": self.num_classes,
             "classes": self.classes,
+            "prevalence": self.prevalence,
             "scale": scale,
             "class_dim": class_dim,
             "thresholds": None,
@@ -99,9 +106,24 @@ class OperatingPointLoss(Loss):
             settings["thresholds"] = grid.thresholds.tolist()
         super().__init__(settings, from_logits, ignore_index, validate_args, **kwargs)
 
+    def _check_prevalence(self) -> None:
+        if self.prevalence is not None and not self._description.ranked:
+            raise ValueError(
+                f"{type(self).__name__} takes no `prevalence`, since it does not depend on how common positives are. "
+                "Leave it out. It is for `PrecisionLoss` and `NPVLoss`."
+            )
+        thresholds = 1 if self.task == "binary" else self.num_classes
+        if thresholds is not None:
+            check_one_for_each_class(self.prevalence, thresholds)
+
     def _describe(self) -> Description:
-        rule = _RULE_OF_TASK[self.task]
-        return replace(super()._describe(), rule=rule, classes=self.classes, tested_cuts=self._tested_cuts)
+        return replace(
+            super()._describe(),
+            rule=_RULE_OF_TASK[self.task],
+            classes=self.classes,
+            tested_cuts=self._tested_cuts,
+            prevalence=self.prevalence,
+        )
 
     def _check_size(self, examples: int) -> None:
         check_table_size(examples, self.num_classes or 1, 1)
@@ -122,6 +144,8 @@ class OperatingPointLoss(Loss):
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
         preds = preds.reshape(len(preds), -1)
+        if self.task != "binary":
+            check_one_for_each_class(self.prevalence, preds.shape[1])
         target = target.reshape(len(target), -1)
         bytes_per_row = _BYTES_PER_SCORE * preds.shape[1]
         if self._takes_softmax(preds):
@@ -193,7 +217,12 @@ class OperatingPointLoss(Loss):
     def _build(self, table: Table, description: Description) -> ScoredLabels:
         if self.task == "multiclass":  # Whether `ignore_index` is a class is known only once the data has given C.
             description.classes = checked_classes(self.classes, description.num_classes, self.ignore_index)
-        return ScoredLabels(table["scores"], table["labels"], table.columns.get("unit"), description)
+        unit = table.columns.get("unit")
+        weight = table.columns.get("weight")
+        if unit is not None and weight is not None:
+            ids, places = unit.unique(return_inverse=True)
+            weights_of_units(weight, places, len(ids))  # It refuses weights that differ within a unit.
+        return ScoredLabels(table["scores"], table["labels"], unit, description, weight)
 
 
 class SensitivityLoss(OperatingPointLoss):
@@ -223,6 +252,7 @@ class SensitivityLoss(OperatingPointLoss):
         task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
         num_classes: C, for the last two tasks. It is checked if given, and ``classes`` needs it.
         classes: Those to control. The others are never flagged.
+        prevalence: Not taken, since this rate does not depend on it.
         class_dim: The dimension of the classes, 1 or −1.
         thresholds: Not needed, since the threshold is chosen among the scores themselves.
         from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
@@ -247,7 +277,7 @@ class SensitivityLoss(OperatingPointLoss):
     _description = replace(
         _POINT,
         name="sensitivity",
-        promise="sensitivity is at least {least}: at most {most} of new positives are missed",
+        share=Share("the positives", "are missed", "sensitivity"),
         label="1 − sensitivity",
         plain_label="Positives missed",
         counted="positive ",
@@ -284,6 +314,7 @@ class SpecificityLoss(OperatingPointLoss):
         task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
         num_classes: C, for the last two tasks. It is checked if given, and ``classes`` needs it.
         classes: Those to control. The others are never flagged.
+        prevalence: Not taken, since this rate does not depend on it.
         class_dim: The dimension of the classes, 1 or −1.
         thresholds: Not needed, since the threshold is chosen among the scores themselves.
         from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
@@ -308,7 +339,7 @@ class SpecificityLoss(OperatingPointLoss):
     _description = replace(
         _POINT,
         name="specificity",
-        promise="specificity is at least {least}: at most {most} of new negatives are flagged",
+        share=Share("the negatives", "are flagged", "specificity"),
         label="1 − specificity",
         plain_label="Negatives flagged",
         counted="negative ",
@@ -331,8 +362,8 @@ class PrecisionLoss(OperatingPointLoss):
 
     The guarantee of ``calibrate(loss, alpha)`` is proved, for independent examples of one distribution. It is an
     average over calibration sets, in which one that flags nothing counts as no error. It depends on how common
-    positives are, so calibrate at the prevalence of use, and never on classes that were balanced. For masks, use
-    ``FDRLoss``.
+    positives are, so give ``prevalence`` if the calibration data has more or fewer of them than there are in use.
+    For masks, use ``FDRLoss``.
 
     Shapes, for N examples and C classes, each of which gets its own threshold and its own promise:
 
@@ -347,6 +378,8 @@ class PrecisionLoss(OperatingPointLoss):
         task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
         num_classes: C, for the last two tasks. It is checked if given, and ``classes`` needs it.
         classes: Those to control. The others are never flagged.
+        prevalence: The share of positives in use, or one for each class. The promise, and what ``evaluate`` reports,
+            are then at that share. By default it is the share in the data.
         class_dim: The dimension of the classes, 1 or −1.
         thresholds: For ``method="ltt"``, the probabilities to test in place of the default ones: an int for that many
             even steps, or the values.
@@ -372,8 +405,7 @@ class PrecisionLoss(OperatingPointLoss):
     _description = replace(
         _POINT,
         name="precision",
-        promise="precision is at least {least}: at most {most} of flagged examples are negative",
-        caveat=_PREVALENCE,
+        share=Share("the flagged examples", "are negative", "precision"),
         label="1 − precision",
         plain_label="Flagged but negative",
         counted="positive ",
@@ -397,7 +429,7 @@ class NPVLoss(OperatingPointLoss):
 
     The guarantee of ``calibrate(loss, alpha)`` is proved, for independent examples of one distribution. It is an
     average over calibration sets, in which one that clears nothing counts as no error. It depends on how common
-    positives are, so calibrate at the prevalence of use, and never on classes that were balanced.
+    positives are, so give ``prevalence`` if the calibration data has more or fewer of them than there are in use.
 
     Shapes, for N examples and C classes, each of which gets its own threshold and its own promise:
 
@@ -412,6 +444,8 @@ class NPVLoss(OperatingPointLoss):
         task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
         num_classes: C, for the last two tasks. It is checked if given, and ``classes`` needs it.
         classes: Those to control. The others are never flagged.
+        prevalence: The share of positives in use, or one for each class. The promise, and what ``evaluate`` reports,
+            are then at that share. By default it is the share in the data.
         class_dim: The dimension of the classes, 1 or −1.
         thresholds: For ``method="ltt"``, the probabilities to test in place of the default ones: an int for that many
             even steps, or the values.
@@ -437,8 +471,7 @@ class NPVLoss(OperatingPointLoss):
     _description = replace(
         _POINT,
         name="npv",
-        promise="the negative predictive value is at least {least}: at most {most} of cleared examples are positive",
-        caveat=_PREVALENCE,
+        share=Share("the cleared examples", "are positive", "the negative predictive value"),
         label="1 − NPV",
         plain_label="Cleared but positive",
         verb="clear",

@@ -5,7 +5,6 @@ name the two classes in this module, so they stay here.
 """
 
 import copy
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from types import SimpleNamespace
@@ -21,11 +20,13 @@ from lightning_crc.functional.bootstrap import mean_and_stderr
 from lightning_crc.functional.fallback import attempt, run_on_host, to_host, with_host_fallback
 from lightning_crc.functional.grid import SafeEnd, Scale, cuts_match, to_cuts, to_thresholds
 from lightning_crc.functional.limits import ROUNDING, check_table_size, in_float64
+from lightning_crc.functional.ratio import NO_RATE, weighted_mean
 from lightning_crc.functional.scores import flag
 from lightning_crc.functional.selective import Ranking, rank
 from lightning_crc.losses import legacy
 from lightning_crc.losses.cost import COUNTS, figures_at
-from lightning_crc.losses.description import SELECTIVE, Description, Rule
+from lightning_crc.losses.counting import Counting
+from lightning_crc.losses.description import BUILT_IN, SELECTIVE, Description, Rule
 from lightning_crc.losses.inputs import as_tensor
 from lightning_crc.losses.result import (
     Answers,
@@ -44,16 +45,22 @@ from lightning_crc.losses.result import (
 from lightning_crc.losses.scored import ScoredLabels, rows_beside
 from lightning_crc.losses.table import Table
 from lightning_crc.losses.units import mean_by, pool, rate, read_units, sum_by
+from lightning_crc.losses.weights import (
+    check_some_weight,
+    check_weights,
+    read_weights,
+    unless_all_one,
+    weights_of_units,
+)
 
 LANDMARKS = ("all_flagged_below", "any_flagged_below", "defined_below", "order")
 """Columns of shape (n, C). The places on the grid below which an example has every item flagged, any flagged, and a
 loss that is not 0/0; and whether its true items score higher (1) or lower (−1) than its false ones."""
-MARKS = (*LANDMARKS, *COUNTS, "items", "positives", "present")
+MARKS = (*LANDMARKS, *COUNTS, "items", "positives", "present", "with_flags")
 """All that a ``LossCurves`` may keep beside the losses, for warnings and costs."""
 
 # Pickles of format 1 name this class, and their losses by name alone.
 Origin = SimpleNamespace
-BUILT_IN: dict[str, Description] = {}
 
 
 @to_host.register
@@ -118,6 +125,7 @@ class LossCurves(_Format1Result):
         cuts: The thresholds on that scale, in float32, in which ``predict`` compares. Derived by default.
         labelled: Shape ``(n, C)``; False leaves an example out of that class's calibration.
         unit: An id for each example, such as its patient's. The result then has a row for each unit, with its mean.
+        weight: A number in [0, 1] for each example, as in a loss's ``update``. The risk is then the weighted mean.
 
     Example:
         >>> curves = LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]])
@@ -134,6 +142,7 @@ class LossCurves(_Format1Result):
     cuts: Tensor | None = None
     labelled: Tensor | None = None
     unit: InitVar[object] = None
+    weight: Any = None  # Any numbers on the way in, and from then on a tensor or None.
     _sizes: Tensor | None = field(default=None, repr=False)  # The examples in each row, if it is a unit.
     _ids: Tensor | None = field(default=None, repr=False)  # And which unit.
     _landmarks: Table | None = field(default=None, repr=False)
@@ -157,6 +166,9 @@ class LossCurves(_Format1Result):
             self.labelled = as_tensor(self.labelled, "labelled", losses.device).bool()
             if self.labelled.shape != losses.shape[:-1]:
                 raise ValueError("`labelled` must be shaped like `losses` without its last axis.")
+        if self.weight is not None:
+            self.weight = read_weights(self.weight, len(losses), losses.device).double()
+            check_weights(self.weight)
         if unit is not None:
             self._pool(read_units(unit, len(losses), losses.device))
 
@@ -179,6 +191,7 @@ class LossCurves(_Format1Result):
             self,
             losses=self.losses[rows],
             labelled=rows_of(self.labelled, rows),
+            weight=rows_of(self.weight, rows),
             _sizes=rows_of(self._sizes, rows),
             _ids=rows_of(self._ids, rows),
             _landmarks=self._landmarks_of(rows),
@@ -221,6 +234,8 @@ class LossCurves(_Format1Result):
     def _pool(self, unit: Tensor) -> None:
         """Replace the rows of each unit's examples by one row with their mean."""
         ids, places = unit.unique(return_inverse=True)
+        if self.weight is not None:
+            self.weight = weights_of_units(self.weight, places, len(ids))
         if self.labelled is None:
             everyone = self.losses.new_ones(self.losses.shape[:-1], dtype=torch.bool)
             self.losses, _ = mean_by(self.losses, everyone, places, len(ids))
@@ -253,9 +268,14 @@ class LossCurves(_Format1Result):
             classes = self.losses.shape[1] if self._is_by_class() else None
             description = Description(rule=self.rule or "threshold", num_classes=classes)
         description = replace(description, scale=self.scale, safe_end=self.safe_end)
+        if self.weight is not None:
+            description = description.with_weights()
         if self._sizes is None:
             return description
         return description.by_unit()
+
+    def _weights(self) -> Tensor | None:
+        return self.weight
 
     def _count_rows(self) -> RowCounts:
         rows = len(self.losses)
@@ -289,43 +309,77 @@ class LossCurves(_Format1Result):
 
 
 class ClassCurves(NamedTuple):
-    """The float64 losses ``(n, m)`` of one class's labelled examples, and the ``MARKS`` that were kept for them."""
+    """The float64 losses ``(n, m)`` of the rows that count for one class, their ``MARKS``, and how much each counts."""
 
     losses: Tensor
     marks: Table | None
+    counting: Counting
 
     def risk_at(self, column: int, cost_names: tuple[str, ...]) -> ClassRisk:
-        costs = figures_at(self.marks, column, cost_names)
-        if not len(self.losses):
-            return ClassRisk(math.nan, math.nan, 0.0, costs)
-        risk, stderr = mean_and_stderr(self.losses[:, column])
-        return ClassRisk(float(risk), float(stderr), float(len(self.losses)), costs)
+        costs = self.costs_at(column, cost_names)
+        rows = len(self.losses)
+        if not rows:
+            return ClassRisk(*NO_RATE, costs)
+        if self.counting.is_plain:
+            risk, stderr = mean_and_stderr(self.losses[:, column])
+            return ClassRisk(float(risk), float(stderr), float(rows), costs)
+        losses = self.losses[:, column].cpu().numpy()
+        return ClassRisk(*weighted_mean(losses, self.counting.at(column, rows)), costs)
+
+    def costs_at(self, column: int, cost_names: tuple[str, ...]) -> dict[str, float]:
+        return figures_at(self.marks, column, cost_names, self.counting.weights_on_host())
 
 
 def classes_of(curves: LossCurves) -> Iterator[ClassCurves]:
-    """Yield each class's curves, and refuse a class that needs examples and has none."""
+    """Yield each class's curves, without the rows of weight 0. Refuse a class that needs examples and has none."""
     table = curves._with_class_axis()
     loss = curves._describe()
     for index in range(table.shape[1]):
-        rows: slice | Tensor = slice(None)
-        if curves.labelled is not None:
-            rows = curves.labelled.reshape(table.shape[:2])[:, index]
+        rows = _rows_of_class(curves, index)
         losses = table[rows, index]
-        if not len(losses) and not loss.skips_empty and loss.controls(index):
+        if not len(losses) and not loss.skips_empty and not loss.weighted and loss.controls(index):
             raise ValueError(f"Class {index} is ignored in every example. Label it in some, or leave its channel out.")
-        yield ClassCurves(losses.double(), curves._landmarks_of((rows, index)))
+        marks = curves._landmarks_of((rows, index))
+        yield ClassCurves(losses.double(), marks, _counting_of(loss, rows_of(curves.weight, rows), marks))
+
+
+def _rows_of_class(curves: LossCurves, index: int) -> slice | Tensor:
+    """Give the rows that count for a class. A slice, for all, spares a copy."""
+    conditions = []
+    if curves.labelled is not None:
+        conditions.append(curves.labelled.reshape(len(curves.losses), -1)[:, index])
+    if curves.weight is not None and not curves.weight.all():
+        conditions.append(curves.weight > 0)
+    if not conditions:
+        return slice(None)
+    return torch.stack(conditions).all(0)
+
+
+def _counting_of(loss: Description, weights: Tensor | None, marks: Table | None) -> Counting:
+    """Weigh the rows as the description says."""
+    skipped_from = None
+    if loss.skips_by_threshold:
+        assert marks is not None
+        skipped_from = marks["defined_below"].long()
+    return Counting(unless_all_one(weights), skipped_from)
 
 
 def mean_losses(curves: LossCurves, keep: NDArray | None = None) -> NDArray:
-    """Give each class's mean loss over the examples in ``keep``, shape ``(C, m)``. It is NaN where there are none."""
-    losses = curves._with_class_axis().numpy(force=True)
-    weights = np.ones(losses.shape[:2])
+    """Give each class's risk over the examples in ``keep``, shape ``(C, m)``. It is NaN where none counts."""
+    table = curves._with_class_axis()
+    loss = curves._describe()
+    kept = np.ones(table.shape[:2])
     if keep is not None:
-        weights = weights * keep.reshape(weights.shape)
+        kept = kept * keep.reshape(kept.shape)
     if curves.labelled is not None:
-        weights = weights * curves.labelled.numpy(force=True).reshape(weights.shape)
-    with np.errstate(invalid="ignore"):
-        return np.einsum("nc,ncm->cm", weights, losses) / weights.sum(0)[:, None]
+        kept = kept * curves.labelled.numpy(force=True).reshape(kept.shape)
+    risks = []
+    for index, losses in enumerate(table.unbind(1)):
+        counting = _counting_of(loss, curves.weight, curves._landmarks_of((slice(None), index)))
+        counts = kept[:, index, None] * counting.beside(losses).numpy(force=True)
+        with np.errstate(invalid="ignore"):
+            risks.append(np.einsum("nm,nm->m", counts, losses.numpy(force=True)) / counts.sum(0))
+    return np.array(risks)
 
 
 def ids_of(curves: LossCurves) -> list[int]:
@@ -513,6 +567,7 @@ def count_rows(outcome: Result) -> RowCounts:
     counts = outcome._count_rows()
     if not counts.units:
         raise ValueError(" ".join(["There are no examples to work with.", *outcome._describe().warnings]))
+    check_some_weight(outcome._weights())
     return counts
 
 

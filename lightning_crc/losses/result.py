@@ -120,6 +120,10 @@ class Result(ABC):
     def _count_rows(self) -> RowCounts:
         """Count its units and its examples."""
 
+    def _weights(self) -> Tensor | None:
+        """Give each row's weight, if the user gave any."""
+        return None
+
     @abstractmethod
     def _is_by_class(self) -> bool:
         """Tell whether each class gets a threshold of its own."""

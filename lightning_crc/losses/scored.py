@@ -4,7 +4,7 @@ The losses of ``operating_point.py`` build them, and ``methods/point_samples.py`
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -14,7 +14,9 @@ from torch import Tensor
 
 from lightning_crc.functional.fallback import with_host_fallback
 from lightning_crc.functional.grid import Scale, to_cuts, to_thresholds
+from lightning_crc.functional.ratio import Rate
 from lightning_crc.losses.description import Description
+from lightning_crc.losses.prevalence import error_in_use
 from lightning_crc.losses.result import (
     ClassRisk,
     FixedRule,
@@ -30,6 +32,7 @@ from lightning_crc.losses.result import (
     units_on_host,
 )
 from lightning_crc.losses.units import rate
+from lightning_crc.losses.weights import unless_all_one
 
 _CLASSES_AT_ONCE = 32
 _PLOTTED_CUTS = 200
@@ -51,6 +54,7 @@ class ScoredLabels(Result):
         scores: Float32 of shape ``(n, C)``, on the loss's scale. The binary task has one column.
         labels: 1, 0, or −1 where it is ignored, of the same shape.
         unit: A number for each example's unit, or None.
+        weight: Each example's weight, or None.
 
     Example:
         >>> import torch
@@ -64,6 +68,7 @@ class ScoredLabels(Result):
     labels: Tensor
     unit: Tensor | None
     _description: Description = field(repr=False)
+    weight: Tensor | None = None
 
     @property
     def scale(self) -> Scale:
@@ -81,12 +86,24 @@ class ScoredLabels(Result):
             A new ``ScoredLabels`` of those examples.
         """
         rows = rows_beside(index, self.scores)
-        return replace(self, scores=self.scores[rows], labels=self.labels[rows], unit=rows_of(self.unit, rows))
+        return replace(
+            self,
+            scores=self.scores[rows],
+            labels=self.labels[rows],
+            unit=rows_of(self.unit, rows),
+            weight=rows_of(self.weight, rows),
+        )
 
     def _describe(self) -> Description:
+        description = replace(self._description)
+        if self.weight is not None:
+            description = description.with_weights()
         if self.unit is None:
-            return replace(self._description)
-        return self._description.by_unit()
+            return description
+        return description.by_unit()
+
+    def _weights(self) -> Tensor | None:
+        return self.weight
 
     def _count_rows(self) -> RowCounts:
         return count_units(self.unit, len(self.labels))
@@ -132,12 +149,25 @@ class ClassScores(NamedTuple):
 
     Sensitivity and NPV are specificity and precision in a mirror: their errors are positives that are *not* flagged.
     Call an example *taken* where it is flagged, or in the mirror unflagged, and *wrong* where taking it is an error.
+
+    Attributes:
+        weights: Each example's, above 0, or None if all are 1.
+        prevalence: The class's share of positives in use, where the user stated one.
     """
 
     scores: NDArray
     positive: NDArray
     unit: NDArray | None
     loss: Description
+    weights: NDArray | None = None
+    prevalence: float | None = None
+
+    @property
+    def right_share(self) -> float | None:
+        """The share in use of the examples that it is right to take, where a prevalence was stated."""
+        if self.prevalence is None or not self.mirrored:
+            return self.prevalence
+        return 1 - self.prevalence
 
     @property
     def mirrored(self) -> bool:
@@ -153,7 +183,8 @@ class ClassScores(NamedTuple):
     def only(self, keep: NDArray) -> "ClassScores":
         """Give the examples where ``keep`` is true."""
         unit = None if self.unit is None else self.unit[keep]
-        return ClassScores(self.scores[keep], self.positive[keep], unit, self.loss)
+        weights = None if self.weights is None else self.weights[keep]
+        return self._replace(scores=self.scores[keep], positive=self.positive[keep], unit=unit, weights=weights)
 
     def count(self, among: NDArray) -> int:
         """Count the units that have such an example."""
@@ -161,27 +192,42 @@ class ClassScores(NamedTuple):
             return int(np.count_nonzero(among))
         return len(np.unique(self.unit[among]))
 
-    def risk(self, cut: float) -> tuple[float, float, float]:
-        """Give the loss's rate, its standard error, and the weight of the examples that it is over."""
+    def risk(self, cut: float) -> Rate:
+        """Give the loss's rate at a cut."""
         taken = self.flagged(cut) != self.mirrored
         wrong = self.wrong
-        if self.loss.ranked:
-            return rate(taken & wrong, taken, np.ones_like(taken), self.unit)
-        return rate(taken & wrong, wrong, wrong, self.unit)
+        if not self.loss.ranked:
+            return self.rate(taken & wrong, wrong, among=wrong)
+        if self.right_share is None:
+            return self.rate(taken & wrong, taken)
+        return error_in_use(self.rate(taken & ~wrong, ~wrong), self.rate(taken & wrong, wrong), self.right_share)
+
+    def rate(self, part: NDArray, whole: NDArray, among: NDArray | None = None) -> Rate:
+        """Give the share of ``whole`` that is ``part``. A unit is spread over its examples in ``among``, or all."""
+        if among is None:
+            among = np.ones_like(whole)
+        return rate(part, whole, among, self.unit, self.weights)
+
+    def share_flagged(self, cut: float) -> float:
+        """Give the share that a cut flags, at the stated prevalence if there is one."""
+        flagged = self.flagged(cut)
+        if self.prevalence is None:
+            return self.rate(flagged, np.ones_like(flagged)).share
+        of_positives = self.rate(flagged & self.positive, self.positive).share
+        of_negatives = self.rate(flagged & ~self.positive, ~self.positive).share
+        return self.prevalence * of_positives + (1 - self.prevalence) * of_negatives
 
     def costs(self, cut: float) -> dict[str, float]:
-        """Give the fields of ``Cost`` that the loss names. A share of no examples is 0."""
+        """Give the fields of ``Cost`` that the loss names. A share of no examples is NaN."""
         flagged = self.flagged(cut)
         positive = self.positive
-        everyone = np.ones_like(positive)
-        # The part, the whole, and the examples over which a unit's weight is spread.
-        shares = {
-            "flagged": (flagged, everyone, everyone),
-            "missed": (positive & ~flagged, positive, positive),
-            "false_alarms": (flagged & ~positive, ~positive, ~positive),
-            "false_discoveries": (flagged & ~positive, flagged, everyone),
+        shares: dict[str, Callable[[], float]] = {
+            "flagged": lambda: self.share_flagged(cut),
+            "missed": lambda: self.rate(positive & ~flagged, positive, among=positive).share,
+            "false_alarms": lambda: self.rate(flagged & ~positive, ~positive, among=~positive).share,
+            "false_discoveries": lambda: self.rate(flagged & ~positive, flagged).share,
         }
-        return {name: float(np.nan_to_num(rate(*shares[name], self.unit)[0])) for name in self.loss.costs}
+        return {name: shares[name]() for name in self.loss.costs}
 
 
 def _flagged(scores: NDArray, cut: float) -> NDArray:
@@ -190,13 +236,20 @@ def _flagged(scores: NDArray, cut: float) -> NDArray:
 
 
 def scores_by_class(outcome: ScoredLabels, loss: Description) -> Iterator[ClassScores]:
-    """Yield each class's examples, without those whose label is ignored."""
+    """Yield each class's examples, without those whose label is ignored or whose weight is 0."""
     unit = units_on_host(outcome.unit)
-    for scores, labels in zip(_columns_on_host(outcome.scores), _columns_on_host(outcome.labels), strict=True):
+    given = unless_all_one(outcome.weight)
+    weights = None if given is None else given.cpu().double().numpy()
+    prevalences = np.broadcast_to(np.array(loss.prevalence), outcome.scores.shape[1]).tolist()
+    columns = zip(_columns_on_host(outcome.scores), _columns_on_host(outcome.labels), prevalences, strict=True)
+    for scores, labels, prevalence in columns:
         scores = np.fmax(scores, np.float32(-np.inf))  # An unchecked NaN is flagged only where everything is.
-        scored = ClassScores(scores, labels == 1, unit, loss)
-        if labels.min(initial=0) < 0:
-            scored = scored.only(labels >= 0)
+        scored = ClassScores(scores, labels == 1, unit, loss, weights, prevalence)
+        counts = labels >= 0
+        if weights is not None:
+            counts &= weights > 0
+        if not counts.all():
+            scored = scored.only(counts)
         yield scored
 
 

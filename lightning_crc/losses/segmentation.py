@@ -24,7 +24,7 @@ from lightning_crc.losses.counted import (
     misses,
     table_of_counts,
 )
-from lightning_crc.losses.description import Description, Rule
+from lightning_crc.losses.description import Description, Rule, Share
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error
 from lightning_crc.losses.label_advice import BadLabels
@@ -32,6 +32,7 @@ from lightning_crc.losses.mask_rows import (
     add_up_units,
     counted_classes,
     mean_over_classes,
+    mean_over_flagged_classes,
     of_classes,
     sum_over_classes,
 )
@@ -39,10 +40,16 @@ from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.outcomes import LANDMARKS, LossCurves
 from lightning_crc.losses.shape_rules import ShapeRules
 from lightning_crc.losses.table import Table
+from lightning_crc.losses.weights import check_one_weight_each, check_weights
 
 _RULE_OF_TASK: dict[str, Rule] = {"binary": "threshold", "multiclass": "multiclass", "multilabel": "multilabel"}
 _COUNT_COLUMNS = ("items", "positives", "true_positives", "false_positives")
-_BOTH_ERRORS = ("flagged", "missed", "false_discoveries")
+_OVERLAP = Description(
+    empty="flagged and nothing to find",
+    sums_counts=True,
+    costs=("flagged", "missed", "false_discoveries"),
+    zero_one=False,
+)
 # Pooling whenever a quarter more rows have come keeps the state near the units' size, at linear cost.
 _GROWTH_BEFORE_POOLING = 1.25
 
@@ -71,9 +78,11 @@ class SegmentationLoss(GridLoss):
         "examples",  # How many examples a unit's row stands for.
         "curves",
         "present",  # The share of the classes in a mean that have something to find.
+        "with_flags",  # Or the share of them that have flags, at each threshold.
+        "lowest_weight",  # Of a unit's examples, whose highest is in "weight".
         *LANDMARKS,
     )
-    _optional = ("true_positives", "false_positives", "present")
+    _optional: ClassVar[tuple[str, ...]] = ("true_positives", "false_positives", "present", "with_flags")
     # A subclass with further arguments sets this before `__init__`, to have them shown in the settings.
     _own_settings: dict[str, object] = {}  # noqa: RUF012
     # Pickles of format 1 lack these two attributes.
@@ -128,9 +137,14 @@ class SegmentationLoss(GridLoss):
         check_choice("empty", empty, ("zero", "skip"))
         if empty == "skip" and not self._description.skippable:
             raise ValueError(
-                f"`empty='skip'` is for losses of misses. Under {type(self).__name__}, an example with nothing to find "
-                "can still have false alarms, and one with nothing flagged depends on the threshold. Leave it out."
+                f"`empty='skip'` is for losses of misses and for `FDRLoss`. Under {type(self).__name__}, an example "
+                "with nothing to find can still have false alarms, and one with nothing flagged misses. Leave it out."
             )
+
+    @property
+    def _skips_nothing_to_find(self) -> bool:
+        """Whether examples are left out by their labels, whatever the threshold."""
+        return self.empty == "skip" and not self._description.empty_by_threshold
 
     @property
     def _channels(self) -> int:
@@ -154,11 +168,14 @@ class SegmentationLoss(GridLoss):
 
     def _describe(self) -> Description:
         class_mean = self.task != "binary" and not self.per_class
-        described = replace(super()._describe(), rule=_RULE_OF_TASK[self.task], class_mean=class_mean)
-        if self.empty == "zero":
-            return described
-        caveat = "Only the classes present in it count." if class_mean else "Those with nothing to find do not count."
-        return replace(described, skips_empty=True, counted="non-empty ", caveat=caveat)
+        return replace(
+            super()._describe(),
+            rule=_RULE_OF_TASK[self.task],
+            class_mean=class_mean,
+            sums_counts=True,
+            skips_empty=self.empty == "skip",
+            counted="non-empty " if self._skips_nothing_to_find else "",
+        )
 
     def _measure(self, preds: Tensor, target: Tensor) -> Iterator[Table]:
         one_hot = mask_faults.one_hot_channels(preds.shape, target, self.task, self.class_dim, self.ignore_index)
@@ -184,6 +201,8 @@ class SegmentationLoss(GridLoss):
 
     def _to_keep(self, table: Table) -> Table:
         if "unit" in table:  # Counts can be added up over a unit, and curves cannot.
+            if "weight" in table:
+                table = table.plus(lowest_weight=table["weight"].clone())
             return table.plus(examples=(table["labelled"] > 0).long())
         if self._channels > self._curves_per_example:  # A mean over classes is C times smaller than its counts.
             return self._with_curves(table)
@@ -224,9 +243,10 @@ class SegmentationLoss(GridLoss):
         if not self.per_class:
             curves = of_classes(curves, self._controlled)
             counts = of_classes(counts, self._controlled)
-            curves = mean_over_classes(curves, counts, skips_empty=self.empty == "skip")
+            mean = mean_over_flagged_classes if self._description.empty_by_threshold else mean_over_classes
+            curves = mean(curves, counts, skips_empty=self.empty == "skip")
             counts = sum_over_classes(counts)
-        unchanged = table.only((*CHECKS, "one_hot", "unit", "examples"))
+        unchanged = table.only((*CHECKS, "one_hot", "unit", "examples", "weight"))
         return unchanged.plus(**counts.columns, **curves.columns, **landmarks_of(counts))
 
     def _with_curves_in_chunks(self, table: Table) -> Table:
@@ -240,11 +260,14 @@ class SegmentationLoss(GridLoss):
     def _build(self, table: Table, description: Description) -> LossCurves:
         if "unit" in table:
             table = add_up_units(table)
+        if "lowest_weight" in table:
+            check_weights(table["lowest_weight"])
+            check_one_weight_each(table["lowest_weight"], table["weight"])
         if "curves" not in table:
             table = self._with_curves_in_chunks(table)
         description.warnings += self._foreground_warnings(table, description)
 
-        counted = counted_classes(table, skips_empty=self.empty == "skip")
+        counted = counted_classes(table, skips_empty=self._skips_nothing_to_find)
         is_kept = counted.any(1)
         if not is_kept.all():
             table = table.select(is_kept)
@@ -274,7 +297,7 @@ class SegmentationLoss(GridLoss):
             return (mask_faults.no_foreground_warning(None, self.ignore_index),)
         controlled = [index for index in absent if description.controls(index)]
         # Under "skip" such a class is left with no examples, which calibration reports.
-        if not controlled or self.empty == "skip":
+        if not controlled or self._skips_nothing_to_find:
             return ()
         return (mask_faults.no_foreground_warning(controlled, self.ignore_index),)
 
@@ -333,7 +356,9 @@ class FDRLoss(SegmentationLoss):
             still count as false alarms. A class that is ``ignore_index`` is never controlled.
         per_class: Whether each class gets its own threshold. If not, one threshold controls the mean over the
             classes, and promises nothing for any one of them.
-        empty: Only ``"zero"``. An example with nothing to find can still have false alarms, so it cannot be skipped.
+        empty: ``"zero"`` counts an example with nothing flagged as a loss of 0, which for a rare class is nearly every
+            example. ``"skip"`` leaves out such examples, or such classes of one, and the promise is then about those
+            with flags. ``"crc-c"`` estimates that, and ``method="ltt"`` proves it.
         thresholds: The probabilities at which the loss is measured. None for a grid that resolves both tails, an int
             for that many even steps, or the values. Choose them before you see the calibration data.
         from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
@@ -360,9 +385,12 @@ class FDRLoss(SegmentationLoss):
     _description = Description(
         name="fdr",
         risk="false discovery rate",
-        promise="at most {most} of what is flagged in a new {unit} is false",
-        caveat="Each {unit} has its own rate (0 where nothing is flagged).",
-        if_empty="A higher `alpha` flags more. For a classifier, use `PrecisionLoss`.",
+        share=Share("what is flagged", "is false"),
+        empty="flagged",
+        empty_by_threshold=True,
+        sums_counts=True,
+        skippable=True,
+        if_empty='Set `empty="skip"`, which leaves out what has no flags. For a classifier, use `PrecisionLoss`.',
         triage="rule-in",
         costs=("flagged", "missed"),
         label="False discovery rate",
@@ -433,8 +461,9 @@ class FNRLoss(SegmentationLoss):
     _description = Description(
         name="fnr",
         risk="false negative rate",
-        promise="at most {most} of what there is to find in a new {unit} is missed",
-        caveat="Each {unit} has its own rate (0 where there is nothing to find).",
+        share=Share("what there is to find", "is missed"),
+        empty="to find",
+        sums_counts=True,
         if_empty='Set `empty="skip"`, which leaves out what has nothing to find.',
         triage="rule-out",
         skippable=True,
@@ -505,7 +534,7 @@ class IoULoss(SegmentationLoss):
         tensor([[0.5000, 0.6667, 0.5000]], dtype=torch.float64)
     """
 
-    _description = Description(name="iou", risk="IoU loss", costs=_BOTH_ERRORS, label="1 − IoU", zero_one=False)
+    _description = replace(_OVERLAP, name="iou", risk="IoU loss", label="1 − IoU")
 
     @staticmethod
     def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:
@@ -570,7 +599,7 @@ class DiceLoss(SegmentationLoss):
         tensor([[0.3333, 0.5000, 0.3333]], dtype=torch.float64)
     """
 
-    _description = Description(name="dice", risk="Dice loss", costs=_BOTH_ERRORS, label="1 − Dice", zero_one=False)
+    _description = replace(_OVERLAP, name="dice", risk="Dice loss", label="1 − Dice")
 
     @staticmethod
     def _fraction(true_positives: Tensor, false_positives: Tensor, positives: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import hashlib
 import math
 import re
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_crc.functional.limits import chunk_size
+from lightning_crc.functional.ratio import NO_RATE, Rate, ratio_of_sums
 from lightning_crc.losses.inputs import as_tensor
 from lightning_crc.losses.table import Table
 
@@ -120,7 +121,7 @@ def sum_by(column: Tensor, places: Tensor, count: int) -> Tensor:
     return total
 
 
-def _extreme_by(column: Tensor, places: Tensor, count: int, reduction: str) -> Tensor:
+def extreme_by(column: Tensor, places: Tensor, count: int, reduction: str) -> Tensor:
     """Give the "amin" or "amax" of the rows that share a place. It works on the CPU, so it is for small columns."""
     trailing_axes = (1,) * (column.ndim - 1)
     index = places.cpu().reshape(-1, *trailing_axes).expand(column.shape)
@@ -133,7 +134,7 @@ def pool(table: Table, places: Tensor, count: int, extremes: dict[str, str]) -> 
     pooled = {}
     for name, column in table.columns.items():
         if name in extremes:
-            pooled[name] = _extreme_by(column, places, count, extremes[name])
+            pooled[name] = extreme_by(column, places, count, extremes[name])
         else:
             pooled[name] = sum_by(column, places, count)
     return Table(**pooled)
@@ -154,28 +155,35 @@ def mean_by(losses: Tensor, counted: Tensor, places: Tensor, count: int) -> tupl
     return means.clamp_(max=1), sizes
 
 
-def draw_one_each(unit: NDArray, scores: NDArray, labels: NDArray, seed: int) -> NDArray:
-    """Give the position of one example of each unit, drawn uniformly.
+class UnitDraws:
+    """Draws of one example from each unit, uniformly.
 
-    The draw is seeded by the values too. Otherwise a population could be built against one seed.
+    A draw is seeded by the values too. Otherwise a population could be built against one seed.
     """
-    # Each example becomes one number: its score's bits, and then its label. Adding 0 turns −0 into 0.
-    score_bits = (scores.astype(np.float32) + np.float32(0)).view(np.uint32)
-    values = score_bits.astype(np.uint64) * np.uint64(2) + labels
 
-    # Sorting the units by a hash of their values, and each unit by value, gives an order that ids and arrival cannot
-    # change.
-    _, places, sizes = np.unique(unit, return_inverse=True, return_counts=True)
-    unit_hashes = np.zeros(len(sizes), np.uint64)
-    np.add.at(unit_hashes, places, _scrambled(values))
-    order = np.lexsort((values, places, unit_hashes[places]))
-    sizes = sizes[np.argsort(unit_hashes, kind="stable")]
+    def __init__(self, unit: NDArray, scores: NDArray, labels: NDArray) -> None:
+        # Each example becomes one number: its score's bits, and then its label. Adding 0 turns −0 into 0.
+        score_bits = (scores.astype(np.float32) + np.float32(0)).view(np.uint32)
+        values = score_bits.astype(np.uint64) * np.uint64(2) + labels
 
-    digest = hashlib.sha256(values[order].astype("<u8").tobytes() + sizes.astype("<i8").tobytes()).digest()
-    random_words = np.random.PCG64([seed, int.from_bytes(digest, "little")]).random_raw(len(sizes))
-    starts = np.cumsum(sizes) - sizes
-    offsets = (random_words % sizes.astype(np.uint64)).astype(np.int64)
-    return order[starts + offsets]
+        # Sorting the units by a hash of their values, and each unit by value, gives an order that ids and arrival
+        # cannot change.
+        _, places, sizes = np.unique(unit, return_inverse=True, return_counts=True)
+        unit_hashes = np.zeros(len(sizes), np.uint64)
+        np.add.at(unit_hashes, places, _scrambled(values))
+        self._order = np.lexsort((values, places, unit_hashes[places]))
+        self._sizes = sizes[np.argsort(unit_hashes, kind="stable")]
+        self.chances = 1 / sizes[places]  # Each example's, of being drawn.
+
+        content = values[self._order].astype("<u8").tobytes() + self._sizes.astype("<i8").tobytes()
+        self._digest = int.from_bytes(hashlib.sha256(content).digest(), "little")
+
+    def draw(self, seed: int) -> NDArray:
+        """Give the position of one example of each unit."""
+        random_words = np.random.PCG64([seed, self._digest]).random_raw(len(self._sizes))
+        starts = np.cumsum(self._sizes) - self._sizes
+        offsets = (random_words % self._sizes.astype(np.uint64)).astype(np.int64)
+        return self._order[starts + offsets]
 
 
 def _scrambled(values: NDArray) -> NDArray:
@@ -184,37 +192,32 @@ def _scrambled(values: NDArray) -> NDArray:
     return (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9) + np.uint64(1)
 
 
-class Rate(NamedTuple):
-    """A share, its standard error, and the weight of the examples that it is a share of."""
-
-    share: float
-    stderr: float
-    weight: float
-
-
-def rate(part: NDArray, whole: NDArray, among: NDArray, unit: NDArray | None) -> Rate:
+def rate(part: NDArray, whole: NDArray, among: NDArray, unit: NDArray | None, weights: NDArray | None = None) -> Rate:
     """Give the share of ``whole`` that is ``part``. These two and ``among`` are masks over the examples.
 
-    Each unit has the weight 1, spread over its examples in ``among``. The share is NaN where ``whole`` is empty.
+    Each unit has its examples' weight, or else 1, spread over its examples in ``among``. The share is NaN where
+    ``whole`` is empty.
     """
-    if unit is None:
+    if unit is None and weights is None:
         return _rate_of_examples(part, whole)
-    _, places = np.unique(unit[among], return_inverse=True)
-    sizes = np.bincount(places)
-    parts = np.bincount(places, part[among]) / sizes
-    wholes = np.bincount(places, whole[among]) / sizes
-    weight = math.fsum(wholes)
-    if weight == 0:
-        return Rate(math.nan, math.nan, 0.0)
-    share = math.fsum(parts) / weight
-    # The usual standard error of a ratio of two sums over independent units.
-    stderr = math.sqrt(math.fsum((parts - share * wholes) ** 2)) / weight
-    return Rate(share, stderr, weight)
+    parts = part[among]
+    wholes = whole[among]
+    if weights is not None:
+        weights = weights[among]
+        weights = weights / (weights.max(initial=0) or 1)
+    if unit is not None:
+        _, firsts, places, sizes = np.unique(unit[among], return_index=True, return_inverse=True, return_counts=True)
+        parts = np.bincount(places, parts) / sizes
+        wholes = np.bincount(places, wholes) / sizes
+        weights = None if weights is None else weights[firsts]
+    if weights is None:
+        return ratio_of_sums(parts, wholes)
+    return ratio_of_sums(parts * weights, wholes * weights)
 
 
 def _rate_of_examples(part: NDArray, whole: NDArray) -> Rate:
     total = int(np.count_nonzero(whole))
     if total == 0:
-        return Rate(math.nan, math.nan, 0.0)
+        return NO_RATE
     share = int(np.count_nonzero(part)) / total
     return Rate(share, math.sqrt(share * (1 - share) / total), float(total))

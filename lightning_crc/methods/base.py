@@ -7,12 +7,12 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from lightning_crc.calibration.record import show
+from lightning_crc.calibration.promise import claim_of, likeness_of, remarks_on, weighing_of
 from lightning_crc.calibration.result import METHOD_NAMES, BetaSource
-from lightning_crc.calibration.statement import Guarantee, Statement, percent, state
+from lightning_crc.calibration.statement import Guarantee, Statement, state
 from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.losses.description import Description
-from lightning_crc.methods.choice import Choice
+from lightning_crc.methods.choice import Beta, Choice
 from lightning_crc.methods.grid_sample import GridSample
 from lightning_crc.methods.options import Options
 from lightning_crc.methods.point_samples import TailSample
@@ -77,10 +77,14 @@ class Method(ABC):
         """Choose from the sorted positives, for sensitivity, or the sorted negatives, for specificity."""
         raise NotImplementedError
 
+    def with_beta(self, beta: Beta) -> "Method":
+        """Give this method for choosing again on similar data, where it need not estimate β anew."""
+        return self
+
     def risk_bound(self, choice: Choice) -> float:
         """Give the risk that a method with a target promises, on the scale of ``choice.risk``."""
-        if choice.acceptance == 0 and math.isfinite(choice.cut):
-            # A rule that accepts only inputs more confident than any seen rests on no example at all.
+        if choice.counts_none and math.isfinite(choice.cut):
+            # A rule that takes only inputs more confident than any seen rests on no example at all.
             return 1.0
         return self.alpha
 
@@ -90,18 +94,13 @@ class Method(ABC):
 
     def fewest(self) -> int:
         """Give the number of examples below which the method can only choose the safe end, or 0."""
-        if self.guarantee != "proved":
+        if self.guarantee != "proved" or self.loss.prevalence is not None:
             return 0
         return math.ceil(1 / self.alpha - 1 - 1e-9)
 
     def claim(self, choices: list[Choice]) -> str:
         """Say what is bounded, and by how much, for the class with the highest bound."""
-        bound = max(map(self.risk_bound, choices))
-        if not self.loss.promise:
-            return f"the {self.loss.risk} on a new {self.loss.unit} is at most {show(bound)}"
-        # Rounded outward, so that the words never promise more than the number.
-        most = math.ceil(bound * 1e5 - 1e-6) / 1e5
-        return self.loss.promise.format(most=percent(most), least=percent(1 - most), unit=self.loss.unit)
+        return claim_of(self.loss, max(map(self.risk_bound, choices)))
 
     def sentence(self, claim: str) -> str:
         """Add in which sense the claim holds."""
@@ -113,7 +112,7 @@ class Method(ABC):
 
     def meaning(self) -> str:
         """Say what the promise means for the one rule that the user ships."""
-        if self.loss.ranked:
+        if self.loss.ranked or self.loss.skips_by_threshold:
             return "The average pools all calibration sets, so one rule can be above the bound."
         return "The average is also over calibration sets, so one rule can be above the bound."
 
@@ -131,42 +130,22 @@ class Method(ABC):
             sample: The calibration data in words, such as "120 examples".
             by_class: Whether each class has a threshold of its own.
         """
-        sentence = self.sentence(self.claim(choices)) + _scope(self.loss, by_class)
-        relation = "independent draws from one distribution" if self.needs_independence else "exchangeable"
+        sentence = self.sentence(self.claim(choices)) + weighing_of(self.loss, by_class)
         conditions = [
             f"those {self.loss.unit}s played no part in training",
-            f"new ones are like them ({relation})",
+            *likeness_of(self.loss, self.needs_independence),
             *self.conditions(),
         ]
-        remarks = [self.meaning(), *_remarks(self.loss)]
+        remarks = [self.meaning(), *remarks_on(self.loss), _dependence_on_draw(choices, self.loss, by_class)]
         return state(self.guarantee, sentence, sample, conditions, remarks, self.basis())
 
 
-def _scope(loss: Description, by_class: bool) -> str:
-    """Give the end of the claim's sentence, which says which classes it is about."""
-    scope = ""
+def _dependence_on_draw(choices: list[Choice], loss: Description, by_class: bool) -> str:
+    """Say how much the rule hangs on which example was drawn from each unit, if there was such a draw."""
+    ranges = [choice.draw_range for choice in choices if choice.draw_range is not None]
+    if not ranges:
+        return ""
+    widest = max(ranges, key=lambda draw_range: draw_range.most - draw_range.least)
     if by_class:
-        scope = ", for each class taken alone"
-    elif loss.class_mean:
-        scope = ", as a mean over classes"
-    if loss.classes is not None:
-        scope += f" (of {', '.join(map(str, loss.classes))}; no other is flagged)"
-    return scope
-
-
-def _remarks(loss: Description) -> list[str]:
-    """Give the sentences that keep a reader from taking the promise for more than it is."""
-    remarks = []
-    if loss.class_mean:
-        remarks.append("Some classes can be higher.")
-    if loss.caveat:
-        remarks.append(loss.caveat.format(unit=loss.unit))
-    has_units = loss.unit != Description.unit
-    if has_units and loss.ranked:
-        remarks.append(
-            f"New examples are random ones of a new {loss.unit}, and the promise also averages over a draw of one "
-            "from each."
-        )
-    elif has_units and loss.point:
-        remarks.append(f"New examples are random ones of a new {loss.unit}.")
-    return remarks
+        return f"{widest.in_words(loss)} That is for the class in which the draw matters most."
+    return widest.in_words(loss)

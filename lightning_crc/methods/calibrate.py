@@ -20,6 +20,8 @@ from lightning_crc.methods.grid_sample import UnfitLossError
 from lightning_crc.methods.options import Algorithm, Options, bootstrap_with_bar
 from lightning_crc.methods.registry import method_for, proofs_for
 
+_SMALL_WEIGHT = 0.5  # Weights that are all below it get a warning.
+
 
 def calibrate(
     source: Loss | Outcome,
@@ -53,7 +55,8 @@ def calibrate(
         seed: Of the bootstrap. The global random state is neither read nor changed.
         beta: ``"bootstrap"``, one of the paper's bounds (``"discretisation"``, ``"lipschitz"`` or a ``Lipschitz``,
             ``"selective"``), or a number.
-        procedure: For ``ltt``: ``"fixed-sequence"``, ``"holm"`` or ``"fallback"``.
+        procedure: For ``ltt``: ``"fixed-sequence"``, ``"holm"`` or ``"fallback"``. For precision, NPV and selective
+            loss, ``"ladder"`` also tests a few cuts among the scores themselves, which helps where they are bunched.
         p_value: For ``ltt``: ``"hoeffding-bentkus"``, ``"binomial"`` for a loss that is always 0 or 1, or the sharper
             ``"gaffke"``, whose proof is a preprint's.
         algorithm: Your own rule for ``crc`` and ``crc-c``: from losses ``(k, m)`` and a level to a threshold's index,
@@ -143,6 +146,8 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         acceptance=choices[0].acceptance,
         beta_accepted=_beta_among_accepted(choices[0]),
         class_n=_class_sizes(choices, n),
+        mean_weight=_mean_weights(choices, loss, by_class),
+        prevalence=loss.prevalence,
         _decide=loss.decide,
     )
 
@@ -178,7 +183,7 @@ def _reported_size(rows: RowCounts, choices: Sequence[Choice], loss: Description
     """Give the record's ``n`` and ``n_examples``. A single threshold reports only the rows that it rests on."""
     if not by_class:
         rows = rows._replace(units=choices[0].n)
-    if not _has_units(loss):
+    if loss.pooling is None:
         rows = rows._replace(examples=rows.units)
     return rows
 
@@ -198,8 +203,11 @@ def _class_sizes(choices: Sequence[Choice], n: int) -> tuple[int, ...] | None:
     return sizes
 
 
-def _has_units(loss: Description) -> bool:
-    return loss.unit != Description.unit
+def _mean_weights(choices: Sequence[Choice], loss: Description, by_class: bool) -> PerClass | None:
+    if not loss.weighted:
+        return None
+    means = [1.0 if choice.weights is None else choice.weights.total / choice.n for choice in choices]
+    return join_classes(means, by_class)
 
 
 def _sample_in_words(loss: Description, choices: Sequence[Choice], examples: int) -> str:
@@ -210,19 +218,33 @@ def _sample_in_words(loss: Description, choices: Sequence[Choice], examples: int
     words = f"{most:,} {kind}s"
     if fewest < most:
         words = f"{fewest:,} to {words} a class"
-    if _has_units(loss):
+    if loss.pooling is not None:
         words += f", in data of {examples:,} examples"
     return words
 
 
 def _add_warnings(choice: Choice, method: Method, by_class: bool) -> None:
     """Add the method's warnings. Where too few examples explain a vacuous rule, say that in place of other guesses."""
-    support = choice.n if choice.support is None else choice.support
-    if choice.vacuous and support < method.fewest():
-        # Without a count, the classes can share one message.
-        count = "" if by_class else f" ({support:,})"
-        choice.warnings = [_too_few(method, count)]
+    if choice.vacuous and choice.worth < method.fewest():
+        choice.warnings = [_too_few(method, _count_in_words(choice, by_class))]
+    if choice.weights is not None and choice.weights.largest < _SMALL_WEIGHT:
+        choice.warnings.append(_all_weights_small(method.loss))
     choice.warnings += method.warnings_about(choice, proofs_for(method.loss))
+
+
+def _count_in_words(choice: Choice, by_class: bool) -> str:
+    """Give the count for "too few examples". Without one, the classes can share a message."""
+    if choice.weights is not None:
+        return ", counted by their weights" if by_class else f", counted by their weights ({choice.worth:.3g})"
+    return "" if by_class else f" ({choice.worth:,})"
+
+
+def _all_weights_small(loss: Description) -> str:
+    return (
+        f"Every weight of the {loss.counted}{loss.unit}s is below {_SMALL_WEIGHT:g}. That is valid, but wasteful, "
+        "since the rule allows for a new one of weight 1. If none can weigh that much, divide all weights by the most "
+        "that one can have, and not by the largest in this sample."
+    )
 
 
 def _too_few(method: Method, count: str) -> str:

@@ -3,6 +3,7 @@
 from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.functional.certified import certified_level, scan_from_safe_end
 from lightning_crc.functional.limits import TOLERANCE
+from lightning_crc.losses.description import Description
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Beta, Choice
 from lightning_crc.methods.grid_sample import GridSample
@@ -18,6 +19,14 @@ class Certified(Method):
     guarantee = "proved"
     offered_as_proof = True
     needs_independence = True
+
+    @classmethod
+    def misfit(cls, loss: Description) -> str | None:
+        if loss.skips_by_threshold:
+            return "with `empty='skip'`, its scan would never leave the safe end"
+        if loss.weighted:
+            return "its proof does not allow a `weight`"
+        return super().misfit(loss)
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
         level = certified_level(self.alpha, sample.n)

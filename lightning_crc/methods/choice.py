@@ -1,6 +1,7 @@
 """One class's chosen threshold: what a method returns, and ``calibrate`` puts into the record."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +9,14 @@ from torch import Tensor
 
 from lightning_crc.calibration.result import Profile
 from lightning_crc.functional.bootstrap import mean_and_stderr
+from lightning_crc.functional.ratio import exact_sum
+from lightning_crc.losses.description import Description
 
-_PROFILE_POINTS = 128
+PROFILE_POINTS = 128
 _HISTOGRAM_BINS = 30
+_FEWEST_TAKEN = 20
+SATURATED = 1 - 1e-5
+"""Float32 has fewer than 200 probabilities above this one, so different scores become ties there."""
 
 
 @dataclass(frozen=True)
@@ -28,8 +34,39 @@ class Beta:
         mean, stderr = mean_and_stderr(gaps)
         return cls(max(0.0, float(mean)), float(stderr), gaps.numpy())
 
+    def divided_by(self, share: float) -> "Beta":
+        gaps = None if self.gaps is None else self.gaps / share
+        return Beta(self.value / share, self.stderr / share, gaps)
+
 
 NO_BETA = Beta()
+
+
+class Weights(NamedTuple):
+    """The user's weights of the examples behind a threshold."""
+
+    total: float
+    largest: float
+
+    @classmethod
+    def of(cls, weights: NDArray | None) -> "Weights | None":
+        if weights is None or not len(weights):
+            return None
+        return cls(exact_sum(weights), float(weights.max()))
+
+
+class DrawRange(NamedTuple):
+    """The share of the right examples that are taken, by the rules of several draws of one example from each unit."""
+
+    draws: int
+    least: float
+    most: float
+
+    def in_words(self, loss: Description) -> str:
+        right = f"{loss.counted}examples" if loss.point else "right predictions"
+        return (
+            f"Over {self.draws} draws, the rule {loss.verb}s from {self.least:.0%} to {self.most:.0%} of the {right}."
+        )
 
 
 @dataclass(kw_only=True)
@@ -44,6 +81,9 @@ class Choice:
         acceptance: The share of the examples that a selective rule accepts.
         cost: The fields of ``Cost``: what the low risk is paid with.
         support: The examples of the kind that the proof rests on, where they are fewer than n.
+        weights: Those of the n, or None if all are 1.
+        counts_none: Whether the risk is over no calibration example, as where a selective rule accepts none.
+        draw_range: Where one example was drawn from each unit, what other draws give.
         vacuous: Whether the rule does nothing useful, as at the safe end.
     """
 
@@ -56,8 +96,24 @@ class Choice:
     acceptance: float | None = None
     cost: dict[str, float] = field(default_factory=dict)
     support: int | None = None
+    weights: Weights | None = None
+    counts_none: bool = False
+    draw_range: DrawRange | None = None
     vacuous: bool = False
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def worth(self) -> float:
+        """The number of examples of weight 1 that the proof rests on."""
+        if self.weights is not None:
+            return self.weights.total
+        return self.n if self.support is None else self.support
+
+    def worth_in_words(self) -> str:
+        """Give a clause to follow "examples", where weights make them worth fewer than they are."""
+        if self.weights is None:
+            return ""
+        return f", whose weights add up to {self.weights.total:.3g},"
 
 
 def with_advice(problem: str, unit: str) -> str:
@@ -65,11 +121,24 @@ def with_advice(problem: str, unit: str) -> str:
     return f"{problem} Check the outputs, the labels and `alpha`, or use more {unit}s."
 
 
+def rests_on_few(taken: int, alpha: float) -> bool:
+    """Tell whether a rate over so few examples says little."""
+    return taken < max(_FEWEST_TAKEN, 1 / alpha)
+
+
+def saturation_warning(end: int) -> str:
+    """Word the warning for a threshold among probabilities that are tied at 0 or at 1."""
+    return (
+        f"The threshold lies among probabilities so near {end} that they are tied in float32, in which scores are "
+        "compared. Logits keep their order, and may give a far more useful rule: pass those, with `from_logits=True`."
+    )
+
+
 def make_profile(
     thresholds: NDArray, risk: NDArray, chosen: int, beta: Beta, acceptance: NDArray | None = None
 ) -> Profile:
     """Thin a risk curve to evenly spaced entries and the chosen one, and bin the gaps."""
-    keep = np.union1d(np.linspace(0, len(risk) - 1, _PROFILE_POINTS).round().astype(int), [chosen])
+    keep = np.union1d(np.linspace(0, len(risk) - 1, PROFILE_POINTS).round().astype(int), [chosen])
     counts, edges = _histogram(beta.gaps)
     return Profile(
         thresholds=tuple(thresholds[keep].tolist()),

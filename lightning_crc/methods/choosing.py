@@ -16,6 +16,7 @@ from lightning_crc.methods.choice import Choice
 from lightning_crc.methods.grid_sample import GridSample
 from lightning_crc.methods.point_samples import PointRanking, TailSample, never_flagged
 from lightning_crc.methods.ranked_sample import ConfidenceSample
+from lightning_crc.methods.redraws import choose_on_ranking
 
 
 @singledispatch
@@ -28,7 +29,7 @@ def choose(outcome: Result, method: Method, bootstrap: Bootstrap) -> Iterator[Ch
 def _on_curves(outcome: LossCurves, method: Method, bootstrap: Bootstrap) -> Iterator[Choice]:
     target = method.alpha if method.has_target else None
     for index, curves in enumerate(classes_of(outcome)):
-        sample = GridSample(outcome, curves.losses, curves.marks, target)
+        sample = GridSample(outcome, curves, target)
         if is_by_class(outcome) and not method.loss.controls(index):
             yield replace(sample.never_flagged(), warnings=[])
         elif not sample.n:
@@ -39,14 +40,18 @@ def _on_curves(outcome: LossCurves, method: Method, bootstrap: Bootstrap) -> Ite
 
 @choose.register
 def _on_confidences(outcome: SelectiveOutcomes, method: Method, bootstrap: Bootstrap) -> Iterator[Choice]:
-    yield method.on_ranking(ConfidenceSample(outcome, method.alpha, method.options.seed), bootstrap)
+    yield choose_on_ranking(ConfidenceSample(outcome, method.alpha, method.options.seed), method, bootstrap)
 
 
 @choose.register
 def _on_scores(outcome: ScoredLabels, method: Method, bootstrap: Bootstrap) -> Iterator[Choice]:
     loss = method.loss
     for index, scored in enumerate(scores_by_class(outcome, loss)):
-        sample = PointRanking(scored, method.options.seed) if loss.ranked else TailSample(scored)
+        sample: PointRanking | TailSample
+        if loss.ranked:
+            sample = PointRanking(scored, method.alpha, method.options.seed)
+        else:
+            sample = TailSample(scored, method.alpha)
         if not loss.controls(index):
             yield replace(never_flagged(scored, sample), warnings=[])
         elif not sample.n:
@@ -54,4 +59,4 @@ def _on_scores(outcome: ScoredLabels, method: Method, bootstrap: Bootstrap) -> I
         elif isinstance(sample, TailSample):
             yield method.on_tail(sample)
         else:
-            yield method.on_ranking(sample, bootstrap)
+            yield choose_on_ranking(sample, method, bootstrap)

@@ -100,7 +100,7 @@ class CRC(BetaMethod):
         excess = choice.beta.value - self._margin(choice.beta)
         if not excess:
             return super().risk_bound(choice)
-        if choice.acceptance == 0:
+        if choice.counts_none:
             return 1.0
         return min(1.0, self.alpha + _on_scale_of_risk(excess, choice))
 

@@ -25,7 +25,7 @@ class LeastRisk(BetaMethod):
         weights = bootstrap.weights(sample.n, sample.columns.device, sample.m)
         beta = self.users_beta or Beta.from_gaps(least_risk_gaps(sample.columns, weights))
         choice = sample.choice(int(least_risk(sample.sums)), beta)
-        if choice.risk + beta.value > self.alpha:
+        if choice.risk + choice.beta.value > self.alpha:
             choice.warnings.append(
                 f"The best threshold has a mean loss of {choice.risk:.4g}, which with beta is above "
                 f"`alpha={self.alpha:g}`. No threshold of this model reaches that target."

@@ -14,7 +14,7 @@ from torch import Tensor
 from lightning_crc.functional.grid import REACH
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.table import Table
-from lightning_crc.methods.choice import with_advice
+from lightning_crc.methods.choice import SATURATED, rests_on_few, saturation_warning, with_advice
 
 # Where fewer than this share of the examples have a defined loss, the empty ones may be what meets the target.
 _ENOUGH_DEFINED = 2 / 3
@@ -32,6 +32,7 @@ class GridReview:
         risks: The mean loss at each threshold, shape ``(m,)``.
         cuts: The thresholds on the scale of the scores, shape ``(m,)``.
         losses: Each example's loss at the chosen threshold, shape ``(n,)``.
+        counts: How much each counts there, likewise.
         landmarks: Where the loss noted them, a row for each example. It has the indices below which all its items
             are flagged (``all_flagged_below``), any is (``any_flagged_below``) and its loss is not 0/0
             (``defined_below``), and a sign for whether its true items outscore its false ones (``order``).
@@ -45,6 +46,7 @@ class GridReview:
     risks: NDArray
     cuts: Tensor
     losses: Tensor
+    counts: NDArray
     landmarks: Table | None
 
     def is_vacuous(self) -> bool:
@@ -55,7 +57,13 @@ class GridReview:
 
     def warnings(self) -> list[str]:
         """Give the warnings. A grid that is too short comes first, since it may explain the others."""
-        candidates = [self._grid_end_warning(), self._rule_warning(), self._empty_examples_warning()]
+        candidates = [
+            self._grid_end_warning(),
+            self._rule_warning(),
+            self._empty_examples_warning(),
+            self._few_flags_warning(),
+            self._saturation_warning(),
+        ]
         return [warning for warning in candidates if warning is not None]
 
     @property
@@ -142,17 +150,16 @@ class GridReview:
 
     def _empty_examples_warning(self) -> str | None:
         """Warn where the risk is low only because many examples, or classes of them, have a loss of 0/0."""
-        if self.landmarks is None:
+        if self.landmarks is None or self.loss.skips_by_threshold:
             return None
         is_defined = (self.landmarks["defined_below"] > self.index).cpu()
-        share_present = torch.ones(self._n)  # Of each example's classes.
-        if self.loss.skippable and "present" in self.landmarks:
-            share_present = self.landmarks["present"].cpu()
+        share_present = self._share_of_classes_defined(self.landmarks)
         defined_examples = int(is_defined.sum())
         defined_weight = float(share_present[is_defined].double().sum())
         if not 0 < defined_weight < _ENOUGH_DEFINED * self._n:
             return None
-        risk_of_rest = float((self.losses.cpu() / share_present)[is_defined].sum()) / defined_examples
+        losses_of_rest = (self.losses.cpu() / share_present)[is_defined].numpy()
+        risk_of_rest = float(np.average(losses_of_rest, weights=self.counts[is_defined.numpy()]))
         if not risk_of_rest > self.alpha:  # Written so that NaN gives no warning.
             return None
         if defined_weight < defined_examples:
@@ -163,6 +170,35 @@ class GridReview:
             f"{empty} count as 0 only because they are empty. Among the rest the risk is {risk_of_rest:.3g}, and the "
             f"guarantee is not about that. {self.loss.if_empty}"
         ).rstrip()
+
+    def _share_of_classes_defined(self, landmarks: Table) -> Tensor:
+        """Give for each example the share of the classes in its mean whose loss is not 0/0."""
+        if "with_flags" in landmarks:
+            return landmarks["with_flags"][:, self.index].cpu()
+        if "present" in landmarks and self.loss.skippable and not self.loss.empty_by_threshold:
+            return landmarks["present"].cpu()
+        return torch.ones(self._n)
+
+    def _few_flags_warning(self) -> str | None:
+        with_flags = int(np.count_nonzero(self.counts))
+        if not self.loss.skips_by_threshold or not with_flags or not rests_on_few(with_flags, self.alpha):
+            return None
+        return (
+            f"Only {with_flags:,} of {self._n:,} calibration {self.loss.unit}s have flags, so the risk among those is "
+            f"poorly determined. Raise `alpha`, or use more {self.loss.unit}s."
+        )
+
+    def _saturation_warning(self) -> str | None:
+        """Warn where the threshold is at the top of the probabilities, and examples have scores there."""
+        if self.landmarks is None or self.loss.scale != "probability":
+            return None
+        cuts = self.cuts.cpu().numpy()
+        saturated = np.flatnonzero((cuts > SATURATED) & (cuts < 1))
+        if not len(saturated) or self.index < saturated[0]:
+            return None
+        if int(self.landmarks["any_flagged_below"].max()) <= saturated[-1]:
+            return None
+        return saturation_warning(1)
 
 
 def _holds_for_most(condition: Tensor) -> bool:

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from lightning_crc.functional.bootstrap import canonical_order
 from lightning_crc.functional.limits import chunk_size
-from lightning_crc.losses.cost import figures_at
-from lightning_crc.losses.outcomes import LossCurves, describe_outcome
+from lightning_crc.functional.ratio import ratios, to_plain_losses_, weighted_mean
+from lightning_crc.losses.outcomes import ClassCurves, LossCurves, describe_outcome
 from lightning_crc.losses.table import Table
-from lightning_crc.methods.choice import NO_BETA, Beta, Choice, make_profile
+from lightning_crc.methods.choice import NO_BETA, Beta, Choice, Weights, make_profile
 from lightning_crc.methods.grid_review import GridReview
 
 
 class UnfitLossError(ValueError):
-    """An example's losses break what the method needs, which no further example can mend."""
+    """The loss, or an example's, breaks what the method needs, which no further example can mend."""
 
 
 class GridSample:
@@ -25,10 +25,12 @@ class GridSample:
     An *index* counts the thresholds in ascending order. A *position* counts them toward the safe end, which is at
     m − 1. Without a target there is no safe end, and the two are the same.
 
+    Where examples do not all count alike, a method is given the ℓ′ of ``functional/ratio.py``, and controls its plain
+    mean. The choice then has the risk and β on the scale of the loss again.
+
     Args:
         curves: The outcome, for its thresholds and its description.
-        losses: One class's losses, shape ``(n, m)``, by index.
-        landmarks: What the loss noted of each example's scores, for costs and warnings.
+        rows: One class's losses, shape ``(n, m)``, by index, with how much each counts.
         alpha: The target, or None for a method without one.
 
     Attributes:
@@ -37,19 +39,21 @@ class GridSample:
         direction: 1 where the thresholds ascend with the position, and −1 where they descend.
     """
 
-    def __init__(self, curves: LossCurves, losses: Tensor, landmarks: Table | None, alpha: float | None) -> None:
+    def __init__(self, curves: LossCurves, rows: ClassCurves, alpha: float | None) -> None:
         self._curves = curves
-        self._losses = losses
-        self._landmarks = landmarks
+        self._rows = rows
         self._alpha = alpha
-        self.n, self.m = losses.shape
+        self.n, self.m = rows.losses.shape
         self.thresholds = curves.thresholds.cpu().numpy()
-        self.columns = losses.index_select(0, canonical_order(losses)).T
-        self.direction = 1
+        self.direction = -1 if alpha is not None and curves.safe_end == "first" else 1
         if alpha is not None:
-            if curves.safe_end == "first":
-                self._reverse()
             self._check_safe_end()
+        order = canonical_order(rows.losses, rows.counting.weights)
+        self.columns = rows.losses.index_select(0, order).T
+        if not rows.counting.is_plain:
+            self._make_plain(order)
+        if self.direction < 0:
+            self._reverse()
         self.sums = self.columns.sum(1).cpu()
 
     def in_parts(self) -> tuple[Tensor, ...]:
@@ -61,8 +65,12 @@ class GridSample:
         assert self._curves.cuts is not None
         loss = describe_outcome(self._curves)
         index = self._index_of(position)
-        risks = (self.sums / max(self.n, 1)).numpy()[:: self.direction]
-        risk = self._mean_loss(position)
+        counting = self._rows.counting
+        totals = counting.totals(self.n, self.m)
+        risks = ratios(self.sums.numpy()[:: self.direction], totals, self.n, self._alpha or 0)
+        risk = self._risk_at(position)
+        if totals[index] and not counting.is_plain:
+            beta = beta.divided_by(float(totals[index]) / self.n)
         review = GridReview(
             loss=loss,
             index=index,
@@ -71,7 +79,8 @@ class GridSample:
             risk=risk,
             risks=risks,
             cuts=self._curves.cuts,
-            losses=self._losses[:, index],
+            losses=self._rows.losses[:, index],
+            counts=counting.at(index, self.n),
             landmarks=self._score_landmarks(),
         )
         return Choice(
@@ -81,7 +90,9 @@ class GridSample:
             risk=risk,
             n=self.n,
             profile=make_profile(self.thresholds, risks, index, beta),
-            cost=figures_at(self._landmarks, index, loss.costs),
+            cost=self._rows.costs_at(index, loss.costs),
+            weights=Weights.of(counting.weights_on_host()),
+            counts_none=loss.skips_by_threshold and not totals[index],
             vacuous=review.is_vacuous(),
             warnings=review.warnings(),
         )
@@ -92,13 +103,19 @@ class GridSample:
             return self.choice(0)
         return self.choice(self.m - 1)
 
+    def _make_plain(self, order: Tensor) -> None:
+        """Turn the columns, which are still by index, into those of ℓ′."""
+        parts = self.in_parts()
+        for part, rows in zip(parts, order.split([part.shape[1] for part in parts]), strict=True):
+            counts = self._rows.counting.select(rows).beside(part.T)
+            to_plain_losses_(part.T, counts, self._alpha or 0)
+
     def _reverse(self) -> None:
-        self.direction = -1
         for part in self.in_parts():
             part.copy_(part.flip(0))
 
     def _check_safe_end(self) -> None:
-        with_loss = int(self.columns[-1].count_nonzero())
+        with_loss = int(self._rows.losses[:, self._index_of(self.m - 1)].count_nonzero())
         if with_loss:
             raise UnfitLossError(
                 f"The loss must be zero at its safe end, the {self._curves.safe_end} threshold, but it is not for "
@@ -114,13 +131,19 @@ class GridSample:
             return None
         return self._index_of(self.m - 1)
 
-    def _mean_loss(self, position: int) -> float:
-        if not self.n:
+    def _risk_at(self, position: int) -> float:
+        """Give the risk on these examples, and 0 where none counts."""
+        index = self._index_of(position)
+        counts = self._rows.counting.at(index, self.n)
+        if not counts.any():
             return 0.0
-        return float(self.columns[position].cpu().numpy().mean())
+        if self._rows.counting.is_plain:
+            return float(self.columns[position].cpu().numpy().mean())
+        return weighted_mean(self._rows.losses[:, index].cpu().numpy(), counts).share
 
     def _score_landmarks(self) -> Table | None:
         """Give the landmarks if they say where each example's scores lie, which not every loss notes."""
-        if self.n and self._landmarks is not None and "order" in self._landmarks:
-            return self._landmarks
+        marks = self._rows.marks
+        if self.n and marks is not None and "order" in marks:
+            return marks
         return None

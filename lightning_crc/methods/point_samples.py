@@ -11,16 +11,27 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from lightning_crc.calibration.result import Profile
 from lightning_crc.functional.grid import to_thresholds
+from lightning_crc.functional.prevalence import wrong_per_right
+from lightning_crc.functional.ratio import exact_running_sums, plain_sums, to_plain_losses_
 from lightning_crc.functional.selective import rank
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.scored import ClassScores
-from lightning_crc.losses.units import draw_one_each
-from lightning_crc.methods.choice import NO_BETA, Beta, Choice, make_profile, with_advice
-from lightning_crc.methods.ranked_sample import TESTED_LOG_ODDS, RankedSample, from_log_odds
+from lightning_crc.methods.choice import (
+    NO_BETA,
+    SATURATED,
+    Beta,
+    Choice,
+    Weights,
+    rests_on_few,
+    saturation_warning,
+    with_advice,
+)
+from lightning_crc.methods.ranked_sample import TESTED_LOG_ODDS, RankedSample, UnitExamples, from_log_odds
+from lightning_crc.methods.score_profile import ScoreCurve, profile_of
 
 _FLOAT32 = np.finfo(np.float32)
+_FEW_OF_THE_RIGHT = 0.1  # A rule that takes fewer examples than this share of the right ones gets a warning.
 
 
 def _oriented(data: ClassScores) -> NDArray:
@@ -49,44 +60,42 @@ def tested_point_cuts(loss: Description) -> NDArray:
     return sign * from_log_odds(sign * TESTED_LOG_ODDS, loss.scale)
 
 
-def _choice(data: ClassScores, cuts: NDArray, risks: NDArray, groups: int, cut: float | None, n: int) -> Choice:
+def _choice(data: ClassScores, curve: ScoreCurve, groups: int, cut: float, n: int) -> Choice:
     """Describe a rule on the scale of the real scores.
 
     Args:
-        cuts: The oriented cuts that take 0, 1, … groups of equal score.
-        risks: The risk at each.
-        groups: How many the rule takes, or −1 for nothing ever.
-        cut: The rule's oriented cut, where it is not ``cuts[groups]``.
+        groups: How many groups of equal score the rule takes.
+        cut: Its cut on the oriented scores.
         n: The units behind it.
     """
-    if groups < 0:
-        groups = 0
-        cut = math.inf
-    elif cut is None:
-        cut = float(cuts[groups])
     real_cut = float(_real_cuts(np.array([cut]), data)[0])
+    threshold = float(to_thresholds(real_cut, data.loss.scale))
     choice = Choice(
-        threshold=float(to_thresholds(real_cut, data.loss.scale)),
+        threshold=threshold,
         cut=real_cut,
         beta=NO_BETA,
-        risk=float(risks[groups]),
+        risk=float(curve.risks[groups]),
         n=n,
-        profile=_profile(data, cuts, risks, groups),
+        profile=profile_of(curve, threshold, groups, NO_BETA),
         cost=data.costs(real_cut),
         vacuous=cut == math.inf,
     )
     problem = _problem_with_rule(data, choice)
     if problem is not None:
         choice.warnings.append(with_advice(problem, data.loss.unit))
+    if data.loss.scale == "probability" and groups < len(curve.scores):
+        choice.warnings += _saturation_warnings(data, first_left_out=abs(float(curve.scores[groups])))
     return choice
 
 
-def _profile(data: ClassScores, cuts: NDArray, risks: NDArray, groups: int) -> Profile:
-    """Give the risk curve with its thresholds ascending. Oriented cuts descend, so only mirrored ones do already."""
-    thresholds = to_thresholds(_real_cuts(cuts, data), data.loss.scale)
-    if data.mirrored:
-        return make_profile(thresholds, risks, groups, NO_BETA)
-    return make_profile(thresholds[::-1], risks[::-1], len(cuts) - 1 - groups, NO_BETA)
+def _saturation_warnings(data: ClassScores, first_left_out: float) -> list[str]:
+    """Warn where the rule stops before probabilities that are tied at an end, among positives and negatives."""
+    if _FLOAT32.tiny <= first_left_out <= SATURATED:
+        return []
+    tied = data.positive[data.scores == first_left_out]
+    if tied.all() or not tied.any():
+        return []
+    return [saturation_warning(round(first_left_out))]
 
 
 def _problem_with_rule(data: ClassScores, choice: Choice) -> str | None:
@@ -110,64 +119,119 @@ def _problem_with_rule(data: ClassScores, choice: Choice) -> str | None:
 class TailSample:
     """For sensitivity and specificity: the examples that it would be wrong to take, from the highest score down.
 
-    Each is weighted by 1 over the number of such examples in its unit, so a unit's loss is the share of them taken.
+    A unit's loss is the share of its such examples that are taken. With weights, a method is given the ℓ′ of
+    ``functional/ratio.py`` in its place.
 
     Attributes:
         n: The units that have any.
         sums: The summed loss of the units where the highest 0, 1, … groups of equal score are taken.
     """
 
-    def __init__(self, data: ClassScores) -> None:
+    def __init__(self, data: ClassScores, alpha: float) -> None:
         self._data = data
-        scores = _oriented(data)[data.wrong]
-        if data.unit is None:
-            scores = -np.sort(-scores)
-            self._units = np.arange(len(scores))
-            self._weights = np.ones(len(scores))
-        else:
-            _, units, unit_sizes = np.unique(data.unit[data.wrong], return_inverse=True, return_counts=True)
-            # Equal scores are ordered by weight, so that the sums do not depend on the order of arrival.
-            order = np.lexsort((unit_sizes[units], -scores))
-            scores = scores[order]
-            self._units = units[order]
-            self._weights = 1 / unit_sizes[self._units]
+        self._alpha = alpha
+        wrong = data.only(data.wrong)
+        scores = _oriented(wrong)
+        self._units = np.arange(len(scores))
+        self._shares = np.ones(len(scores))  # Each example's share of its unit.
+        self._unit_weights = wrong.weights
+        if wrong.unit is not None:
+            _, firsts, self._units, sizes = np.unique(
+                wrong.unit, return_index=True, return_inverse=True, return_counts=True
+            )
+            self._shares = 1 / sizes[self._units]
+            self._unit_weights = None if wrong.weights is None else wrong.weights[firsts]
         self.n = int(self._units.max(initial=-1)) + 1
+        self._weights = Weights.of(self._unit_weights)
+
+        if wrong.unit is None and wrong.weights is None:
+            scores = -np.sort(-scores)
+        else:
+            order = np.argsort(-scores)
+            scores = scores[order]
+            self._units = self._units[order]
+            self._shares = self._shares[order]
         group_starts = np.flatnonzero(np.append(True, scores[1:] != scores[:-1])[: len(scores)])
-        self._taken = np.append(group_starts, len(scores))  # The examples in the highest 0, 1, … groups.
-        self._cuts = np.append(scores[group_starts], -np.inf)
-        self.sums = np.append(0, np.cumsum(self._weights, dtype=np.longdouble)).astype(float)[self._taken]
+        taken = np.append(group_starts, len(scores))  # The examples in the highest 0, 1, … groups.
+
+        parts = self._shares if self._unit_weights is None else self._shares * self._unit_weights[self._units]
+        weighted_sums = exact_running_sums(parts)[taken]
+        total = self.n if self._weights is None else self._weights.total
+        self.sums = plain_sums(weighted_sums, total, self.n, alpha)
+        risks = (weighted_sums / (total or 1)).clip(max=1)
+        self._curve = ScoreCurve(scores[group_starts], taken, risks, data.loss.scale, data.mirrored)
 
     def losses(self, groups: int) -> NDArray:
         """Give each unit's loss where the highest ``groups`` are taken, shape ``(n,)``."""
-        taken = slice(self._taken[groups])
-        return np.bincount(self._units[taken], self._weights[taken], self.n).clip(max=1)
+        taken = slice(self._curve.taken[groups])
+        losses = np.bincount(self._units[taken], self._shares[taken], self.n).astype(float).clip(max=1)
+        if self._unit_weights is not None:
+            to_plain_losses_(torch.from_numpy(losses), torch.from_numpy(self._unit_weights), self._alpha)
+        return losses
 
     def choice(self, groups: int) -> Choice:
         """Take some groups, or for −1 nothing ever."""
-        return _choice(self._data, self._cuts, self.sums / max(self.n, 1), groups, None, self.n)
+        cut = math.inf if groups < 0 else float(np.append(self._curve.scores, -np.inf)[groups])
+        choice = _choice(self._data, self._curve, max(groups, 0), cut, self.n)
+        choice.weights = self._weights
+        return choice
 
 
 class PointRanking(RankedSample):
     """For precision and NPV, which are errors among the taken: one example of each unit, in order of score."""
 
-    def __init__(self, data: ClassScores, seed: int) -> None:
+    def __init__(self, data: ClassScores, alpha: float, seed: int) -> None:
         self._data = data
+        self._alpha = alpha
         scores = _oriented(data)
         right = ~data.wrong
         if data.unit is not None and len(scores):
-            drawn = draw_one_each(data.unit, scores, right, seed)
-            scores = scores[drawn]
-            right = right[drawn]
-        super().__init__(rank(torch.from_numpy(scores), torch.from_numpy(right)), data.loss.scale)
+            self.units = UnitExamples(data.unit, scores, right)
+            ranking = self.units.ranking(seed)
+        else:
+            ranking = rank(torch.from_numpy(scores), torch.from_numpy(right))
+        super().__init__(ranking, data.loss.scale, data.right_share)
 
     def tested_cuts(self) -> NDArray:
         return tested_point_cuts(self._data.loss)
 
     def choice(self, groups: int, beta: Beta = NO_BETA, cut: float | None = None) -> Choice:
-        choice = _choice(self._data, self._cuts(), self._risks(), groups, cut, self.n)
+        cut = self._cut_of(groups, cut)
+        groups = max(groups, 0)
+        curve = ScoreCurve(self.scores, self.accepted, self._risks(), self.scale, self._data.mirrored)
+        choice = _choice(self._data, curve, groups, cut, self.n)
         choice.beta = beta
         choice.support = self.n - int(self.errors[-1])
+        if choice.vacuous:
+            choice.warnings = self._too_few_at_prevalence() or choice.warnings
+        else:
+            choice.warnings += self._few_taken(int(self.accepted[groups]), choice.support)
         return choice
+
+    def _few_taken(self, taken: int, right: int) -> list[str]:
+        if not taken or not (rests_on_few(taken, self._alpha) or taken < _FEW_OF_THE_RIGHT * right):
+            return []
+        loss = self._data.loss
+        return [
+            f"The rule {loss.verb}s only {taken:,} of {self.n:,} calibration {loss.unit}s, so the error among those is "
+            "poorly determined, and this one rule can be far above the bound. Raise `alpha`, use more examples, or "
+            "improve the model."
+        ]
+
+    def _too_few_at_prevalence(self) -> list[str]:
+        """Say so where not even a perfect model could pass, since the wrong examples are too few to show it."""
+        if self.right_share is None:
+            return []
+        needed = math.ceil(1 / wrong_per_right(self._alpha, self.right_share) - 1 - 1e-9)
+        if self.errors[-1] >= needed:
+            return []
+        kind = "positive" if self._data.mirrored else "negative"
+        loss = self._data.loss
+        return [
+            f"There are too few {kind} {loss.unit}s ({int(self.errors[-1]):,}), so the rule is the safe end and "
+            f"{loss.verb}s nothing. At alpha = {self._alpha:g} and this prevalence, it needs at least {needed:,}. Add "
+            "some, or raise `alpha`."
+        ]
 
 
 def never_flagged(data: ClassScores, sample: TailSample | PointRanking) -> Choice:

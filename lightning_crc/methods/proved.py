@@ -2,6 +2,7 @@
 
 from lightning_crc.functional.bootstrap import Bootstrap
 from lightning_crc.functional.limits import TOLERANCE
+from lightning_crc.functional.prevalence import last_within
 from lightning_crc.functional.selective import accepted_groups
 from lightning_crc.functional.staircase import staircase
 from lightning_crc.losses.description import Description
@@ -16,7 +17,7 @@ from lightning_crc.methods.ranked_sample import RankedSample
 class Proved(Method):
     """The staircase on a grid, the plus-one rule on a ranking, and an order statistic on a tail.
 
-    docs/guarantees.md has the three proofs. Only that of the plus-one rule needs independent examples.
+    docs/guarantees.md has the proofs. Only those on a ranking need independent examples.
     """
 
     name = "proved"
@@ -27,10 +28,18 @@ class Proved(Method):
         super().__init__(loss, options)
         self.needs_independence = loss.ranked
 
+    @classmethod
+    def misfit(cls, loss: Description) -> str | None:
+        if loss.skips_by_threshold:
+            return "with `empty='skip'`, its staircase would never leave the safe end"
+        return super().misfit(loss)
+
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:
         return sample.choice(staircase(sample.columns, self._budget(sample.n)))
 
     def on_ranking(self, sample: RankedSample, bootstrap: Bootstrap) -> Choice:
+        if sample.right_share is not None:
+            return sample.choice(last_within(sample.taken_counts(), self.alpha, sample.right_share))
         # The plus-one rule, (wrong + 1)/(accepted + 1) ≤ α, is the selective rule with this margin.
         margin = (1 - self.alpha) / sample.n
         return sample.choice(accepted_groups(sample.ranking, self.alpha, margin), Beta(margin))

@@ -7,14 +7,17 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from lightning_crc.functional.grid import Scale, to_thresholds
-from lightning_crc.functional.selective import Ranking
+from lightning_crc.functional.prevalence import TakenCounts
+from lightning_crc.functional.selective import Ranking, rank
 from lightning_crc.losses.outcomes import SelectiveOutcomes, ranking_of
-from lightning_crc.losses.units import draw_one_each
-from lightning_crc.methods.choice import NO_BETA, Beta, Choice, make_profile
+from lightning_crc.losses.prevalence import errors_in_use
+from lightning_crc.losses.units import UnitDraws
+from lightning_crc.methods.choice import NO_BETA, SATURATED, Beta, Choice, saturation_warning
+from lightning_crc.methods.score_profile import ScoreCurve, profile_of
 
 _FEW_ACCEPTED = 0.1  # A rule that accepts a smaller share of the examples gets a warning.
 # The confidences that are tested, as log-odds from strict to lenient. Every point takes a share of δ, so they are
@@ -29,6 +32,20 @@ def from_log_odds(log_odds: NDArray, scale: Scale) -> NDArray:
     return to_thresholds(log_odds, "log-odds")
 
 
+class UnitExamples:
+    """All examples of a sample's units, on the host: their float32 scores, and whether it is right to take them."""
+
+    def __init__(self, unit: NDArray, scores: NDArray, right: NDArray) -> None:
+        self.scores = scores
+        self.right = right
+        self.draws = UnitDraws(unit, scores, right)
+
+    def ranking(self, seed: int) -> Ranking:
+        """Rank one example of each unit. Those are independent, as the proofs need."""
+        drawn = self.draws.draw(seed)
+        return rank(torch.from_numpy(self.scores[drawn]), torch.from_numpy(self.right[drawn]))
+
+
 class RankedSample(ABC):
     """G groups of equal score, from the highest down. A rule accepts the first few, and never splits one.
 
@@ -36,10 +53,15 @@ class RankedSample(ABC):
         scores: Each group's score, shape ``(G,)``.
         accepted: The examples in the first j groups, shape ``(G + 1,)``.
         errors: The wrong ones among those.
+        right_share: The share of right examples in use, where that is stated and not taken from these.
+        units: Where these examples were drawn, one from each unit, all that they were drawn from.
     """
 
-    def __init__(self, ranking: Ranking, scale: Scale) -> None:
+    units: UnitExamples | None = None
+
+    def __init__(self, ranking: Ranking, scale: Scale, right_share: float | None = None) -> None:
         self.ranking = ranking
+        self.right_share = right_share
         self.n = len(ranking.order)
         self.scale = scale
         self.scores = ranking.scores.cpu().numpy()
@@ -50,13 +72,30 @@ class RankedSample(ABC):
         """Give cuts that do not depend on the data."""
         return from_log_odds(TESTED_LOG_ODDS, self.scale)
 
-    def _cuts(self) -> NDArray:
+    def taken_counts(self) -> TakenCounts:
+        """Count the right and the wrong examples in the first 0, 1, …, G groups."""
+        right = self.accepted - self.errors
+        return TakenCounts(right, self.errors, int(right[-1]), int(self.errors[-1]))
+
+    def _cut_of(self, groups: int, cut: float | None) -> float:
+        """Give the cut that the arguments of ``choice`` stand for."""
+        if groups < 0:
+            return math.inf
+        if cut is None:
+            return float(self.cuts()[groups])
+        return cut
+
+    def cuts(self) -> NDArray:
         """Give the cuts that accept 0, 1, …, G groups."""
         return np.append(self.scores, -np.inf)
 
     def _risks(self) -> NDArray:
         """Give the error among the accepted at each of those cuts, and 0 where none is accepted."""
-        return self.errors / np.maximum(self.accepted, 1)
+        if self.right_share is None:
+            return self.errors / np.maximum(self.accepted, 1)
+        counts = self.taken_counts()
+        right_taken = counts.right / max(counts.all_right, 1)
+        return errors_in_use(right_taken, counts.wrong / max(counts.all_wrong, 1), self.right_share)
 
     @abstractmethod
     def choice(self, groups: int, beta: Beta = NO_BETA, cut: float | None = None) -> Choice:
@@ -68,41 +107,36 @@ class ConfidenceSample(RankedSample):
 
     def __init__(self, outcomes: SelectiveOutcomes, alpha: float, seed: int) -> None:
         if outcomes.unit is not None:
-            outcomes = _one_of_each_unit(outcomes, outcomes.unit, seed)
+            scores = outcomes._scores_on(outcomes.scale).cpu().numpy()
+            self.units = UnitExamples(outcomes.unit.cpu().numpy(), scores, outcomes.correct.cpu().numpy())
+            outcomes = outcomes.select(self.units.draws.draw(seed))
         super().__init__(ranking_of(outcomes), outcomes.scale)
         self._outcomes = outcomes
         self._alpha = alpha
 
     def choice(self, groups: int, beta: Beta = NO_BETA, cut: float | None = None) -> Choice:
-        cuts = self._cuts()
         if cut is not None:
             threshold = float(to_thresholds(cut, self.scale))
         elif groups < 0:
             return self.choice(0, beta, cut=math.inf)
         else:
-            cut = float(cuts[groups])
+            cut = self._cut_of(groups, None)
             threshold = self._threshold_at_score(cut, groups)
         accepted = int(self.accepted[groups])
         risks = self._risks()
-        # A profile has its thresholds ascending, which is the reverse of the ranking.
-        profile = make_profile(
-            thresholds=to_thresholds(cuts, self.scale)[::-1],
-            risk=risks[::-1],
-            chosen=len(self.scores) - groups,
-            beta=beta,
-            acceptance=self.accepted[::-1] / self.n,
-        )
+        curve = ScoreCurve(self.scores, self.accepted, risks, self.scale, abstains=True)
         return Choice(
             threshold=threshold,
             cut=cut,
             beta=beta,
             risk=float(risks[groups]),
             n=self.n,
-            profile=profile,
+            profile=profile_of(curve, threshold, groups, beta),
             acceptance=accepted / self.n,
             cost={"acceptance": accepted / self.n},
+            counts_none=accepted == 0,
             vacuous=groups == 0,
-            warnings=self._warnings(accepted),
+            warnings=self._warnings(accepted) + self._saturation_warnings(groups),
         )
 
     def _threshold_at_score(self, cut: float, groups: int) -> float:
@@ -134,9 +168,10 @@ class ConfidenceSample(RankedSample):
             ]
         return []
 
-
-def _one_of_each_unit(outcomes: SelectiveOutcomes, unit: Tensor, seed: int) -> SelectiveOutcomes:
-    """Draw one example from each unit. Those are independent, as the proofs need."""
-    scores = outcomes.confidence if outcomes.log_odds is None else outcomes.log_odds
-    drawn = draw_one_each(unit.cpu().numpy(), scores.cpu().numpy(), outcomes.correct.cpu().numpy(), seed)
-    return outcomes.select(drawn)
+    def _saturation_warnings(self, groups: int) -> list[str]:
+        """Warn where the rule stops before a group of probabilities that are tied near 1."""
+        if self.scale != "probability" or groups == len(self.scores) or self.scores[groups] <= SATURATED:
+            return []
+        if self.accepted[groups + 1] - self.accepted[groups] < 2:
+            return []
+        return [saturation_warning(1)]

@@ -9,6 +9,7 @@ from lightning_crc.methods.certified import Certified
 from lightning_crc.methods.crc import CRC
 from lightning_crc.methods.crc_c import ConservativeCRC
 from lightning_crc.methods.erm import LeastRisk
+from lightning_crc.methods.grid_sample import UnfitLossError
 from lightning_crc.methods.ltt import LearnThenTest
 from lightning_crc.methods.monotone import Monotone
 from lightning_crc.methods.options import Options
@@ -49,7 +50,7 @@ def _check_fits(method: type[Method], loss: Description) -> None:
     proofs = proofs_for(loss)
     if proofs:
         message += f" For a proof, use {proofs}."
-    raise ValueError(message)
+    raise UnfitLossError(message)
 
 
 def _check_takes(method: type[Method], options: Options) -> None:

@@ -3,6 +3,7 @@
 β bounds how much the expected loss on an example rises when that example is left out of the calibration.
 """
 
+import copy
 from typing import ClassVar, cast
 
 from lightning_crc.arguments import check_number
@@ -14,8 +15,9 @@ from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Beta, Choice
 from lightning_crc.methods.options import Options
 
-# Each β that the statement must name as a condition. The discretisation bound is a theorem, and needs none.
+# Each β in the words of a statement that must name it as a condition.
 _ASSUMED_BETAS = {
+    "discretisation": "the discretisation bound beta, which is proved only where every example counts alike,",
     "bootstrap": "the bootstrap's beta",
     "lipschitz": "the Lipschitz bound beta, whose conditions were checked on this sample only,",
     "selective": "the bound beta from the bootstrap's E K",
@@ -52,13 +54,19 @@ class BetaMethod(Method):
 
     @property
     def guarantee(self) -> Guarantee:
-        if self.beta_source == "discretisation":
+        # That theorem needs a mean of 0 at the safe end, which the losses of `functional/ratio.py` lack.
+        if self.beta_source == "discretisation" and self.loss.is_plain_mean:
             return "proved"
         return "estimated"
 
+    def with_beta(self, beta: Beta) -> "BetaMethod":
+        method = copy.copy(self)
+        method.users_beta = beta
+        return method
+
     def conditions(self) -> list[str]:
         conditions = super().conditions()
-        if self.beta_source not in _ASSUMED_BETAS:
+        if self.guarantee == "proved" or self.beta_source is None:
             return conditions
         if self.options.algorithm:
             conditions.append("your algorithm ignores the order of the examples")
@@ -71,11 +79,11 @@ class BetaMethod(Method):
         # Without a target, take the size that a usual one needs.
         alpha = self.alpha if self.has_target else _USUAL_ALPHA
         needed = 1 / alpha - 1
-        if self.guarantee != "estimated" or choice.vacuous or choice.n >= needed - 1e-9:
+        if self.guarantee != "estimated" or choice.vacuous or choice.worth >= needed - 1e-9:
             return []
         return [
-            f"{choice.n:,} calibration {self.loss.unit}s are too few to support this threshold. Use many more than "
-            f"{needed:.0f}."
+            f"{choice.n:,} calibration {self.loss.unit}s{choice.worth_in_words()} are too few to support this "
+            f"threshold. Use many more than {needed:.0f}."
         ]
 
 

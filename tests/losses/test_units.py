@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 import lightning_crc as crc
-from lightning_crc.losses.units import draw_one_each
+from lightning_crc.losses.units import UnitDraws
 from tests.callbacks.helpers import Model, essence, trainer
 from tests.losses.cases import CASES, false_alarm_share, labels, masks, two_classes
 
@@ -113,8 +113,8 @@ def test_sensitivity_by_unit_takes_the_last_cut_within_the_budget(seed, alpha, k
 def test_the_draw_is_uniform_and_depends_on_the_values():
     unit, scores, correct = np.repeat(np.arange(3), [1, 2, 4]), np.arange(7.0), np.ones(7, bool)
     for draws in (
-        [draw_one_each(unit, scores, correct, seed) for seed in range(2000)],
-        [draw_one_each(unit, scores + shift, correct, 0) for shift in range(2000)],
+        [UnitDraws(unit, scores, correct).draw(seed) for seed in range(2000)],
+        [UnitDraws(unit, scores + shift, correct).draw(0) for shift in range(2000)],
     ):
         assert {tuple(sorted(unit[one])) for one in draws} == {(0, 1, 2)}
         shares = np.bincount(np.concatenate(draws)) / 2000

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from lightning_crc import Calibration, plots
-from lightning_crc.calibration.evaluation import Evaluation, clearly_above
+from lightning_crc.calibration.evaluation import Evaluation
+from lightning_crc.calibration.excess import clearly_above
 from lightning_crc.calibration.per_class import ClassEvaluation, evaluation_of_class, is_per_class
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import USUAL_THRESHOLD, SplitMeasurement
@@ -85,7 +86,7 @@ def _risks_above_bound(
     """Give a warning for each class whose held-out risk suggests that the two splits differ."""
     if calibration.risk_bound is None:
         return []
-    is_above = clearly_above(evaluation, calibration.risk_bound, calibration.n, calibration.class_n, loss)
+    is_above = clearly_above(evaluation, calibration, loss)
     warnings = []
     for index in np.flatnonzero(is_above).tolist():
         subject = "The held-out risk"

@@ -14,7 +14,7 @@ from lightning_crc.experiments.reports.cells import class_cell, controlled_views
 from lightning_crc.experiments.reports.held_out import add_held_out
 from lightning_crc.experiments.reports.report import Report, Row, Section
 from lightning_crc.losses.cost import Cost, figures_of
-from lightning_crc.losses.outcomes import BUILT_IN
+from lightning_crc.losses.description import BUILT_IN
 from lightning_crc.plots.series import recall_at
 
 _CLASSIFIER_RULES = {
