@@ -39,7 +39,7 @@ def test_empty_examples_that_dilute_the_risk_are_pointed_out(kind):
     among_the_rest = (~flagged[target] if kind is FNRLoss else ~target[flagged]).double().mean()
     assert among_the_rest > 0.3
     assert f"the risk is {among_the_rest:.3g}" in str(caught[0].message)
-    assert "(0 where" in rule.statement
+    assert "counting an example with nothing" in rule.statement
 
 
 def test_a_mean_over_classes_says_so():

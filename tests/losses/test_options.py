@@ -82,7 +82,7 @@ def test_classes_with_too_few_positives_share_one_warning():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: crc.FDRLoss(empty="skip"), "for losses of misses"),
+        (lambda: crc.DiceLoss(empty="skip"), "for losses of misses"),
         (lambda: crc.FNRLoss(classes=[1]), "needs several classes"),
         (lambda: crc.FNRLoss("multiclass", num_classes=3, classes=[3]), "from 0 to 2"),
         (lambda: crc.FNRLoss("multiclass", num_classes=3, classes=[0], ignore_index=0), "no class"),
@@ -127,9 +127,14 @@ def test_raw_scores_get_no_softmax():
 def test_the_advice_about_empty_predictions_helps():
     target = (torch.rand(200, 1, 8, 8) < 0.3).long()
     weak = 0.5 * target + torch.randn(200, 1, 8, 8)
-    with pytest.warns(crc.CalibrationWarning, match="empty.*A higher `alpha` flags more"):
+    with pytest.warns(crc.CalibrationWarning, match='empty.*Set `empty="skip"`'):
         rule = crc.calibrate(crc.FDRLoss()(weak, target), 0.2, method="proved")
-    assert crc.calibrate(crc.FDRLoss()(weak, target), 0.5, method="proved").cost.flagged > 3 * rule.cost.flagged
+    assert rule.evaluate(crc.FDRLoss(empty="skip")(weak, target)).risk > 0.3
+
+    outcome = crc.FDRLoss(empty="skip")(weak, target)
+    with pytest.warns(crc.CalibrationWarning):
+        advised = crc.calibrate(outcome, 0.2)
+    assert not advised.evaluate(outcome).risk > 0.2
 
 
 @pytest.mark.parametrize("kind", [crc.MiscoverageLoss, crc.SelectiveLoss])
