@@ -38,13 +38,22 @@ def _in_fixed_point(values: NDArray) -> tuple[NDArray, float]:
     """Give values that are not negative as whole multiples of a step, which is as fine as their sum allows."""
     largest = float(values.max(initial=0))
     step = math.ldexp(1, max(-1000, math.frexp(largest)[1] + len(values).bit_length() - 62))
-    return np.rint(values / step).astype(np.int64), step
+    multiples = values * (1 / step)
+    return np.rint(multiples, out=multiples).astype(np.int64), step
 
 
 def exact_sum(values: NDArray) -> float:
     """Add up values that are not negative in fixed point, so that their order does not change a bit."""
     multiples, step = _in_fixed_point(values)
     return int(multiples.sum()) * step
+
+
+def exact_sums_by(values: NDArray, places: NDArray, count: int) -> NDArray:
+    """Add up likewise the values that share a place, of which there are ``count``."""
+    multiples, step = _in_fixed_point(values)
+    sums = np.zeros(count, np.int64)
+    np.add.at(sums, places, multiples)
+    return sums * step
 
 
 def exact_running_sums(values: NDArray) -> NDArray:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lightning_crc.functional.fallback import with_host_fallback
 from lightning_crc.functional.grid import Scale, to_cuts, to_thresholds
-from lightning_crc.functional.ratio import Rate
+from lightning_crc.functional.ratio import Rate, exact_sums_by
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.prevalence import error_in_use
 from lightning_crc.losses.result import (
@@ -182,6 +182,7 @@ class ClassScores(NamedTuple):
 
     def only(self, keep: NDArray) -> "ClassScores":
         """Give the examples where ``keep`` is true."""
+        keep = np.flatnonzero(keep)  # Positions are quicker to follow than a mask.
         unit = None if self.unit is None else self.unit[keep]
         weights = None if self.weights is None else self.weights[keep]
         return self._replace(scores=self.scores[keep], positive=self.positive[keep], unit=unit, weights=weights)
@@ -221,6 +222,8 @@ class ClassScores(NamedTuple):
         """Give the fields of ``Cost`` that the loss names. A share of no examples is NaN."""
         flagged = self.flagged(cut)
         positive = self.positive
+        if self.weights is not None and self.unit is None:
+            return _weighted_costs(flagged, positive, self.weights, self.loss.costs)
         shares: dict[str, Callable[[], float]] = {
             "flagged": lambda: self.share_flagged(cut),
             "missed": lambda: self.rate(positive & ~flagged, positive, among=positive).share,
@@ -228,6 +231,20 @@ class ClassScores(NamedTuple):
             "false_discoveries": lambda: self.rate(flagged & ~positive, flagged).share,
         }
         return {name: shares[name]() for name in self.loss.costs}
+
+
+def _weighted_costs(flagged: NDArray, positive: NDArray, weights: NDArray, names: tuple[str, ...]) -> dict[str, float]:
+    """Give the costs of examples without units from one weighted 2 x 2 table, which is quicker than a rate for each."""
+    cells = 2 * positive.view(np.uint8) + flagged.view(np.uint8)
+    cleared, false_alarms, missed, found = exact_sums_by(weights, cells, 4)
+    with np.errstate(invalid="ignore"):
+        shares = {
+            "flagged": (false_alarms + found) / (cleared + false_alarms + missed + found),
+            "missed": missed / (missed + found),
+            "false_alarms": false_alarms / (cleared + false_alarms),
+            "false_discoveries": false_alarms / (false_alarms + found),
+        }
+    return {name: float(shares[name]) for name in names}
 
 
 def _flagged(scores: NDArray, cut: float) -> NDArray:
