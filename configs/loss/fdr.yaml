@@ -4,3 +4,4 @@ thresholds: null # null: a grid that resolves both tails
 per_class: true
 classes: null # those to control, such as [1,2]
 scale: null # raw: scores that are neither logits nor probabilities
+empty: zero # skip: leave out what has nothing flagged

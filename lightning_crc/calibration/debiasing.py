@@ -80,7 +80,7 @@ class Debiasing(FitRecord):
         link: ``"identity"`` or ``"logistic"``.
         from_logits: Whether ``predict`` takes logits.
         offsets: What is added for each group that an example is in, on the scale of the link.
-        bias_before: Each group's bias on the calibration examples.
+        bias_before: Each group's bias on the calibration examples. For logits, that of their probabilities.
         bias_after: The same after the correction.
         bias_stderr: By how much one calibration's true bias typically differs from ``bias_after``.
         bias_bound: An estimated bound on the size of each group's bias on new data, averaged over calibration sets.

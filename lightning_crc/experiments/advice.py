@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-_LOSS_ARGUMENTS = ("from_logits", "scale", "thresholds", "per_class", "empty", "classes", "overlap", "task")
-_DATA_ARGUMENTS = ("ignore_index", "num_classes", "unit")
+_LOSS_ARGUMENTS = ("from_logits", "scale", "thresholds", "per_class", "empty", "classes", "overlap", "task", "prevalence")
+_DATA_ARGUMENTS = ("ignore_index", "num_classes", "unit", "weight")
 _METHOD_ARGUMENTS = ("delta", "n_bootstrap", "beta", "procedure", "p_value", "link", "ridge")
 _TOP_LEVEL_ARGUMENTS = ("alpha", "method", "seed")
 
@@ -46,6 +46,8 @@ def _key_of(argument: str, debiasing: bool) -> str | None:
 
 
 def _in_yaml(assignment: str) -> str:
+    if assignment == "=":
+        return ""
     assignment = assignment.replace("'", "").replace('"', "")
     if assignment in ("=True", "=False"):
         return assignment.lower()

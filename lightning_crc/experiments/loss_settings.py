@@ -10,7 +10,7 @@ from collections.abc import Callable
 from omegaconf import DictConfig, OmegaConf
 
 from lightning_crc.experiments import settings
-from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.losses.base import LOSSES, Loss, describe
 from lightning_crc.losses.description import Description
@@ -33,6 +33,8 @@ def make_loss(cfg: DictConfig, info: DataInfo) -> Loss:
     target = settings.target_of(cfg.loss)
     name = loss_name(cfg)
     given = settings.given_arguments(cfg.loss)
+    if name == "sensitivity" and OmegaConf.select(cfg, "triage.loss") == "precision":
+        given.pop("prevalence", None)  # It is the rule-in's.
     if _is_subclass(target, SegmentationLoss):
         _check_mask_loss(name, info)
         # The subclasses pass their keywords on, so it is the base that lists them.
@@ -40,7 +42,9 @@ def make_loss(cfg: DictConfig, info: DataInfo) -> Loss:
     arguments = settings.arguments_from_data(info, target) | given
     if _is_subclass(target, OperatingPointLoss):
         _check_operating_point(name, info)
-        return target(**arguments | _operating_point_arguments(cfg, info))
+        point = target(**arguments | _operating_point_arguments(cfg, info))
+        _check_prevalence(point, info)
+        return point
     loss = target(**arguments)
     _check_other_loss(name, describe(loss), info)
     return loss
@@ -67,6 +71,16 @@ def _check_operating_point(name: str, info: DataInfo) -> None:
     if info.has_many_items and info.columns is None:
         instead = "fnr" if name in ("sensitivity", "npv") else "fdr"
         raise InputError(f"loss={name} is for a classifier, and this data has masks. Use loss={instead}.")
+
+
+def _check_prevalence(loss: OperatingPointLoss, info: DataInfo) -> None:
+    """Refuse one number for two classes that each get a threshold, since it can be right for only one of them."""
+    controls_both_of_two = loss.task == "multiclass" and loss.num_classes == 2 and len(loss.classes or (0, 1)) == 2
+    if controls_both_of_two and isinstance(loss.prevalence, float):
+        raise InputError(
+            f"It is not plain which class has loss.prevalence={loss.prevalence:g}. Set data.positive to it, or list "
+            f"a prevalence for each class, in this order: {some(info.class_names or (0, 1))}."
+        )
 
 
 def _check_other_loss(name: str, loss: Description, info: DataInfo) -> None:
@@ -149,4 +163,9 @@ def _check_triage_losses(cfg: DictConfig, rule_in_name: str) -> None:
     if rule_in_name not in allowed:
         raise InputError(
             f"With loss={rule_out_name}, triage.loss must be {' or '.join(allowed)}, but it is {rule_in_name!r}."
+        )
+    if rule_in_name == "precision" and cfg.data.get("weight") is not None:
+        raise InputError(
+            "triage.loss=precision takes no data.weight. Set triage.loss=specificity. If the weights only make "
+            "positives rarer or more common, leave them out and set loss.prevalence."
         )

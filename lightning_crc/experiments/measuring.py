@@ -84,7 +84,7 @@ def measure_split(
         return _measure_confidences(data, part)
     measurer = _SplitMeasurer(cfg, data.info, data.splits[part], rules)
     for preds, target in data.batches(part):
-        measurer.loss.update(preds, target, unit=measurer.next_units(len(preds)))
+        measurer.update(measurer.loss, preds, target)
         measurer.observe(None, (preds, target))
     return measurer.result()
 
@@ -108,6 +108,9 @@ class _SplitMeasurer:
         self.loss = make_loss(cfg, info)
         self._misses = make_misses(cfg, info)
         self._units = _at(info.units, indices)
+        self._weights: Tensor | None = None
+        if info.has_weights:
+            self._weights = torch.tensor([info.weights[index] for index in indices], dtype=torch.float64)
         self._names = _example_names(info, indices)
         self._n_seen = 0
         if rules:
@@ -125,15 +128,17 @@ class _SplitMeasurer:
         if self._misses is not None:
             measure_also_at(self._misses, cuts)
 
-    def next_units(self, batch_size: int) -> list[str] | None:
-        """Give the units of the batch that has not been observed yet, or None if the data has none."""
-        return self._units[self._n_seen : self._n_seen + batch_size] or None
+    def update(self, loss: Loss, preds: Tensor, target: Tensor) -> None:
+        """Give a loss the batch that has not been observed yet, with the units and weights of its examples."""
+        batch = slice(self._n_seen, self._n_seen + len(preds))
+        weights = None if self._weights is None else self._weights[batch]
+        loss.update(preds, target, unit=self._units[batch] or None, weight=weights)
 
     def observe(self, batch: object, loss_inputs: tuple[Tensor, ...]) -> None:
         """Take what goes with a batch that the loss has been given."""
         preds, target = loss_inputs[:2]
         if self._misses is not None:
-            self._misses.update(preds, target, unit=self.next_units(len(preds)))
+            self.update(self._misses, preds, target)
         if self._mask_cases is not None:
             self._mask_cases.update(self._n_seen, preds, target, _images_of(batch))
         self._n_seen += len(preds)

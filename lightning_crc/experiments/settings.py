@@ -36,6 +36,7 @@ def check(cfg: DictConfig, task_keys: Sequence[str]) -> None:
     _refuse_unknown_keys(cfg, [*KEYS, *task_keys])
     if "path" in cfg.data and cfg.data.get("_target_", "").endswith((".digits", ".scenes")):
         raise InputError("data.path needs an experiment that reads files, such as experiment=predictions. See --help.")
+    _refuse_unread_weights(cfg.data)
     missing = [f"{key}=<value>" for key in sorted(OmegaConf.missing_keys(cfg))]
     if missing:
         raise InputError(f"This run needs {' '.join(missing)}.")
@@ -51,6 +52,16 @@ def _refuse_unknown_keys(cfg: DictConfig, known: Sequence[str]) -> None:
         similar = difflib.get_close_matches(key, known, 1)
         advice = f"Did you mean {similar[0]}?" if similar else "See --help."
         raise InputError(f"There is no setting {key!r}. {advice}")
+
+
+def _refuse_unread_weights(data: DictConfig) -> None:
+    """Of the package's own sources, only saved predictions have weights. ``experiment=apply`` names no source."""
+    source = data.get("_target_", "lightning_crc.")
+    if data.get("weight") is not None and source.startswith("lightning_crc.") and not source.endswith(".predictions"):
+        raise InputError(
+            "This data cannot have weights: data.weight names a column of saved predictions, for calibrating a "
+            "threshold. Leave it out, or save the model's outputs with the weights and use experiment=predictions."
+        )
 
 
 def is_debiasing(cfg: DictConfig) -> bool:

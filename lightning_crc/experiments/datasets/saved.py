@@ -24,6 +24,7 @@ from lightning_crc.experiments.tabular.opening import open_predictions
 from lightning_crc.experiments.tabular.prediction_file import Names, PredictionFile, as_names
 from lightning_crc.experiments.tabular.roles import ColumnRoles
 from lightning_crc.experiments.tabular.rows import SelectedRows, select_rows
+from lightning_crc.experiments.tabular.weights import weight_title
 
 BATCH_ROWS = 4096
 BATCH_VALUES = 2**22
@@ -69,6 +70,7 @@ def predictions(
     parts: Names = None,
     unit: str | None = None,
     mask_pattern: str | None = None,
+    weight: str | None = None,
 ) -> Predictions:
     """Read a table, a file of arrays, or a folder of score maps with a folder of masks.
 
@@ -88,11 +90,17 @@ def predictions(
         parts: The values of the split column whose rows to use.
         unit: What tells the examples that belong together: a column of ids, or for a folder a part of the names.
         mask_pattern: How a mask is named after its score map.
+        weight: The column or array with each example's weight.
     """
     location = existing(path)
     if location.is_dir():
         if any(value is not None for value in (target, score, prediction, positive, labels, sheet, parts)):
             raise InputError(f"{location} is a folder, which has no columns to name. Its masks go in data.masks.")
+        if weight is not None:
+            raise InputError(
+                f"{location} is a folder, which has no column for data.weight. Save the maps, the masks and the "
+                "weights as arrays of one .npz file."
+            )
         info, splits, read = from_folder(
             location, masks, num_classes, ignore_index, unit=unit, mask_pattern=mask_pattern, split=split, seed=seed
         )
@@ -102,7 +110,10 @@ def predictions(
         raise InputError("data.prediction is the one column of predicted labels. List scores in data.score.")
     file = open_predictions(path, [*as_names(target), *as_names(score), *as_names(prediction)], sheet, labels)
     given = _given_roles(file, target, score, prediction, positive)
+    title_of_weights = weight_title(file, weight, given, unit)
     rows = select_rows(file, unit, as_names(parts))
+    if title_of_weights is not None:
+        rows.take_weights(title_of_weights)
     outputs = read_checked(rows.file, given, ignore_index)
     arrays = SavedArrays.checked(file.table.path, outputs, num_classes, ignore_index)
 
@@ -111,7 +122,10 @@ def predictions(
     if arrays.may_have_class_axis:
         rows.notes.append("Each example is read as one volume. If axis 1 holds classes, set data.num_classes.")
     info = _describe(rows, arrays, labels)
-    return Predictions(info, rows.split(split, seed), arrays.read)
+    splits = rows.split(split, seed)
+    if rows.weights is not None:
+        rows.weights.check_splits(splits)
+    return Predictions(info, splits, arrays.read)
 
 
 def _given_roles(
@@ -159,6 +173,7 @@ def _describe(rows: SelectedRows, arrays: SavedArrays, labels_path: str | None) 
         names=rows.names(),
         units=rows.units,
         unit_name=rows.unit_name,
+        weights=() if rows.weights is None else rows.weights.values.tolist(),
         labels=rows.file.labels(roles.target[0]) if arrays.task == "confidence" else (),
         reading=reading,
     )

@@ -33,6 +33,7 @@ class DataInfo:
         names: Each example's name, such as its file or its row.
         units: Each example's unit, or nothing where examples are independent.
         unit_name: What a unit is, as one noun.
+        weights: Each example's weight, or nothing where all count alike.
         labels: Each example's true class, where the scores are only the top label's confidence.
         reading: The choices that were made in reading, as plain values, which ``experiment=apply`` repeats.
     """
@@ -51,6 +52,7 @@ class DataInfo:
     names: Sequence[str] = ()
     units: Sequence[str] = ()
     unit_name: str = "unit"
+    weights: Sequence[float] = ()
     labels: Sequence[str] = ()
     reading: dict[str, Any] = field(default_factory=dict)
 
@@ -58,6 +60,11 @@ class DataInfo:
     def has_units(self) -> bool:
         """Whether examples are grouped, as by patient."""
         return len(self.units) > 0
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether examples count by a weight of their own."""
+        return len(self.weights) > 0
 
     @property
     def has_many_items(self) -> bool:

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from lightning_crc import Calibration
-from lightning_crc.calibration.per_class import ClassEvaluation, ClassView, class_views, is_per_class
+from lightning_crc.calibration.per_class import ClassEvaluation, ClassView, class_views, costs_of_class, is_per_class
+from lightning_crc.calibration.printed_rule import printed_thresholds, rule_in_words
 from lightning_crc.experiments.inputs.module import DataInfo
-from lightning_crc.experiments.reports.report import Row, show
+from lightning_crc.experiments.reports.report import Row, Unrounded
+from lightning_crc.losses.cost import Cost, figures_of
 
 INTERVALS = "Ranges are approximate 95% intervals."
 _Z = 1.959964  # The normal quantile of a 95% interval.
@@ -31,12 +34,39 @@ def class_cell(calibration: Calibration, index: int, info: DataInfo) -> Row:
 
 
 def threshold_in_words(calibration: Calibration, view: ClassView) -> str:
+    """Give a threshold with the digits that make ``score > threshold`` decide tied scores as the rule does."""
     if not math.isinf(view.cut):
-        return show(view.threshold)
+        return printed_thresholds(calibration)[view.index]
     verb = "accepts" if calibration.rule == "selective" else "flags"
     if view.cut < 0:
         return f"none: it {verb} everything"
     return f"none: it {verb} nothing"
+
+
+def threshold_as_number(calibration: Calibration, view: ClassView) -> Unrounded:
+    """Give the printed threshold for ``results.csv``. Near 1 it is printed as a difference."""
+    text = printed_thresholds(calibration)[view.index]
+    if text.startswith("1 - "):
+        return Unrounded(1 - float(text.removeprefix("1 - ")))
+    return Unrounded(text)
+
+
+def comparison(calibration: Calibration, view: ClassView) -> str | None:
+    """Give one threshold's rule on the scale of the scores, such as "flag where logit > 0.625000029802"."""
+    if is_per_class(calibration):
+        calibration = replace(calibration, threshold=view.threshold, cut=view.cut, classes=None)
+    return rule_in_words(calibration) or None
+
+
+def weighing(calibration: Calibration, info: DataInfo) -> str:
+    """Give the words that follow a heading whose figures are not the plain shares of the data."""
+    if info.has_weights:
+        return ", weighted"
+    if calibration.prevalence is None:
+        return ""
+    if isinstance(calibration.prevalence, tuple):
+        return ", at each class's prevalence in use"
+    return f", at a prevalence of {100 * calibration.prevalence:g}%"
 
 
 def percent(share: float) -> str:
@@ -76,9 +106,14 @@ def cost_heading(name: str) -> str:
     return name.replace("_", " ")
 
 
+def class_costs(cost: Cost | None, index: int) -> dict[str, float]:
+    """Give one class's costs by name, with NaN for one that the data shows only for other classes."""
+    return dict.fromkeys(figures_of(cost), math.nan) | costs_of_class(cost, index)
+
+
 def cost_in_words(name: str, value: float) -> str:
     """Write a field of ``Cost``. All but the size of a set are shares."""
-    if name == "set_size":
+    if name == "set_size" and not math.isnan(value):
         return f"{value:.2f}"
     return percent(value)
 

@@ -48,6 +48,8 @@ def groups_report(debiasing: Debiasing, data: GroupTable) -> Report:
         "Bias is the mean of prediction minus outcome. The bound is on its average over calibration sets, so one "
         "calibration leaves each group some bias of either sign.",
     ]
+    if debiasing.from_logits:
+        report.explanations.append("The predictions are logits. Every bias is that of their probabilities.")
     if data.splits["test"]:
         for row, bias in zip(report.rows, _held_out_biases(debiasing, data), strict=True):
             row.update(bias.cells())
@@ -67,7 +69,8 @@ def _calibration_rows(debiasing: Debiasing) -> list[Row]:
 
 
 def _held_out_biases(debiasing: Debiasing, data: GroupTable) -> list[_HeldOutBias]:
-    preds, target, members = data.rows(data.splits["test"])
-    before = preds - target
+    held_out = data.splits["test"]
+    preds, target, members = data.rows(held_out)
+    before = data.uncorrected(debiasing.from_logits)[held_out] - target
     after = debiasing.predict(preds, members).numpy() - target
     return [_HeldOutBias.of(before[members[name]], after[members[name]]) for name in debiasing.group_names]

@@ -7,7 +7,7 @@ import numpy as np
 from lightning_crc import Calibration, plots
 from lightning_crc.calibration.evaluation import Evaluation
 from lightning_crc.calibration.excess import clearly_above
-from lightning_crc.calibration.per_class import ClassEvaluation, evaluation_of_class, is_per_class
+from lightning_crc.calibration.per_class import ClassEvaluation, evaluation_of_class, is_per_class, of_class
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import USUAL_THRESHOLD, SplitMeasurement
 from lightning_crc.experiments.reports import cells
@@ -48,19 +48,24 @@ def _results(calibration: Calibration, evaluation: Evaluation, held_out: SplitMe
         row = cells.class_cell(calibration, view.index, info)
         if not is_per_class(calibration):
             row["held-out n"] = f"{evaluation.n:,}"
+        if isinstance(calibration.prevalence, tuple):
+            row["prevalence"] = f"{100 * of_class(calibration.prevalence, view.index):g}%"
         row["counted in the rate"] = f"{tested.counted:,.0f}"
         row[risk_name] = cells.risk_with_interval(tested)
-        for name, value in tested.costs.items():
+        for name, value in cells.class_costs(evaluation.cost, view.index).items():
             row[cells.cost_heading(name)] = cells.cost_in_words(name, value)
         if at_usual is not None:
-            row.update(_comparison_cells(evaluation_of_class(at_usual, view.index), risk_name))
+            row.update(_comparison_cells(at_usual, view.index, risk_name))
         rows.append(row)
 
     counted = f"{info.unit_name}s" if info.has_units else "examples"
     note = f"On data that played no part in the rule. The first rate is over the {counted} counted. {cells.INTERVALS}"
+    weighing = cells.weighing(calibration, info)
+    if weighing:
+        note += f" Rates and costs are{weighing.removeprefix(',')}, and the count is what the {counted} are then worth."
     if at_usual is not None:
         note += " The usual threshold of 0.5 is for comparison."
-    return Section("Held-out results", rows, note)
+    return Section(f"Held-out results{weighing}", rows, note)
 
 
 def _evaluate_usual_threshold(calibration: Calibration, held_out: SplitMeasurement) -> Evaluation | None:
@@ -71,12 +76,13 @@ def _evaluate_usual_threshold(calibration: Calibration, held_out: SplitMeasureme
     return replace(calibration, threshold=USUAL_THRESHOLD, cut=cut).evaluate(held_out.outcome)
 
 
-def _comparison_cells(at_usual: ClassEvaluation, risk_name: str) -> Row:
+def _comparison_cells(at_usual: Evaluation, index: int, risk_name: str) -> Row:
     """Give the risk at the usual threshold, and the last of its costs, which is the error of the opposite kind."""
-    row: Row = {f"{risk_name} at 0.5": cells.risk_with_interval(at_usual)}
-    if at_usual.costs:
-        name = list(at_usual.costs)[-1]
-        row[f"{cells.cost_heading(name)} at 0.5"] = cells.cost_in_words(name, at_usual.costs[name])
+    row: Row = {f"{risk_name} at 0.5": cells.risk_with_interval(evaluation_of_class(at_usual, index))}
+    costs = cells.class_costs(at_usual.cost, index)
+    if costs:
+        name = list(costs)[-1]
+        row[f"{cells.cost_heading(name)} at 0.5"] = cells.cost_in_words(name, costs[name])
     return row
 
 

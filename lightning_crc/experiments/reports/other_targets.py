@@ -5,6 +5,7 @@ from functools import partial
 
 from lightning_crc import Calibration
 from lightning_crc.calibration.per_class import class_views, is_per_class, of_class
+from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import SplitMeasurement
 from lightning_crc.experiments.reports import cells, worst_cases
 from lightning_crc.experiments.reports.report import Report, Row, Section
@@ -12,7 +13,7 @@ from lightning_crc.losses.cost import figures_of
 
 
 def add_other_targets(
-    report: Report, calibration: Calibration, others: Sequence[Calibration], held_out: SplitMeasurement | None
+    report: Report, calibration: Calibration, others: Sequence[Calibration], held_out: SplitMeasurement | None, info: DataInfo
 ) -> None:
     """Show the run's own calibration among ``others``, in the order of α."""
     if not others:
@@ -25,12 +26,13 @@ def add_other_targets(
             target += " (this run)"
         rows.append({"α": target, **_result_cells(rule, classes, held_out)})
 
+    weighing = cells.weighing(calibration, info)
     if not report.sections:
-        report.sections.append(Section("Calibration results", report.rows))
+        report.sections.append(Section(f"Calibration results{weighing}", report.rows))
     position = len(report.sections)
     if report.sections[-1].title == worst_cases.TITLE:
         position -= 1
-    report.sections.insert(position, Section("Other targets (exploratory)", rows, _note(classes, held_out)))
+    report.sections.insert(position, Section("Other targets (exploratory)", rows, _note(classes, held_out, weighing)))
 
 
 def _result_cells(rule: Calibration, classes: list[int], held_out: SplitMeasurement | None) -> Row:
@@ -45,14 +47,15 @@ def _result_cells(rule: Calibration, classes: list[int], held_out: SplitMeasurem
     if not is_per_class(rule):
         row["threshold"] = cells.threshold_in_words(rule, class_views(rule)[0])
     row["risk"] = cells.span([of_class(risk, index) for index in classes])
-    for name, figure in figures_of(cost).items():
-        values = [of_class(figure, index) for index in classes]
+    for name in figures_of(cost):
+        values = [cells.class_costs(cost, index)[name] for index in classes]
         row[cells.cost_heading(name)] = cells.span(values, partial(cells.cost_in_words, name))
     return row
 
 
-def _note(classes: list[int], held_out: SplitMeasurement | None) -> str:
+def _note(classes: list[int], held_out: SplitMeasurement | None, weighing: str) -> str:
     scope = "On the calibration data" if held_out is None else "On the held-out data"
+    scope += weighing
     if len(classes) > 1:
         scope += ", from the lowest class to the highest"
     return f"{scope}. Exploratory: an α that is chosen from this table needs new data for its guarantee."

@@ -24,9 +24,19 @@ Row = dict[str, object]
 _LINE_WIDTH = 100
 
 
+class Unrounded(float):
+    """A number that a reader may copy, so that ``show`` gives all its digits."""
+
+
+def _as_grid(rows: list[Row]) -> list[list[object]]:
+    """Give the headings, and then each row's values. A row has None in a column that only others have."""
+    headings = dict.fromkeys(heading for row in rows for heading in row)
+    return [list(headings), *(list((headings | row).values()) for row in rows)]
+
+
 @dataclass
 class Section:
-    """A table under a heading, with a note on how to read it. All rows have the same columns."""
+    """A table under a heading, with a note on how to read it."""
 
     title: str
     rows: list[Row]
@@ -34,10 +44,7 @@ class Section:
 
     def cells(self) -> list[list[str]]:
         """Give the header and the rows as text."""
-        lines = [list(self.rows[0])]
-        for row in self.rows:
-            lines.append([show(value) for value in row.values()])
-        return lines
+        return [list(map(show, line)) for line in _as_grid(self.rows)]
 
     def to_text(self) -> str:
         """Align the columns. A single row is turned on its side, with a line for each heading."""
@@ -135,9 +142,7 @@ class Report:
         """Write the CSV file and the page, which ends with the settings in ``config``."""
         # Excel needs the byte order mark to read UTF-8.
         with (folder / RESULTS).open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
-            writer = csv.writer(file)
-            writer.writerow(self.rows[0])
-            writer.writerows(map(as_cell, row.values()) for row in self.rows)
+            csv.writer(file).writerows(map(as_cell, line) for line in _as_grid(self.rows))
         page = _template().render(report=self, opening=self._opening(), sections=self._sections(), config=config)
         (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
 
@@ -180,13 +185,15 @@ def _wrapped(text: str, indent: str = "") -> str:
 
 
 def show(value: object) -> str:
-    """Write a value for a reader. A threshold just below 1 is never rounded up to it.
+    """Write a value for a reader. A score just below 1 is never rounded up to it.
 
     >>> show(0.123456), show(0.9999912), show(1200), show(None)
     ('0.1235', '0.9999912', '1,200', '–')
     """
     if value is None:
         return "–"
+    if isinstance(value, Unrounded):
+        return repr(value)
     if isinstance(value, float):
         return _show_float(value)
     if isinstance(value, int):

@@ -10,7 +10,7 @@ from lightning_crc.calibration.per_class import class_views, costs_of_class, eva
 from lightning_crc.experiments.advice import with_unit_name
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import SplitMeasurement
-from lightning_crc.experiments.reports.cells import class_cell, controlled_views, cost_heading, threshold_in_words
+from lightning_crc.experiments.reports import cells
 from lightning_crc.experiments.reports.held_out import add_held_out
 from lightning_crc.experiments.reports.report import Report, Row, Section
 from lightning_crc.losses.cost import Cost, figures_of
@@ -37,12 +37,13 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: SplitMe
         method=Section("Method", method_rows(calibration, info)),
     )
     _add_calibration_figures(report, calibration, info)
+    weighing = cells.weighing(calibration, info)
     if held_out is None:
-        _add_cost(report, calibration, calibration.cost, "calibration")
+        _add_cost(report, calibration, calibration.cost, f"calibration data{weighing}")
         report.warnings.append("There is no test split, so the risk was not checked on held-out examples.")
     else:
         evaluation = calibration.evaluate(held_out.outcome)
-        _add_cost(report, calibration, evaluation.cost, "held-out")
+        _add_cost(report, calibration, evaluation.cost, f"held-out data{weighing}")
         _add_held_out_columns(report.rows, calibration, evaluation, held_out)
         add_held_out(report, calibration, evaluation, held_out, info)
     if is_per_class(calibration) and len(info.class_names) == len(report.rows):
@@ -60,17 +61,18 @@ def method_rows(calibration: Calibration, info: DataInfo) -> list[Row]:
     """Give the rows of the table "Method"."""
     return [
         {
-            **class_cell(calibration, view.index, info),
+            **cells.class_cell(calibration, view.index, info),
             "loss": calibration.loss,
             "method": calibration.method,
             "guarantee": calibration.guarantee,
-            "threshold": threshold_in_words(calibration, view),
+            "threshold": cells.threshold_in_words(calibration, view),
+            "rule": cells.comparison(calibration, view),
             "β": view.beta,
             "risk bound": view.risk_bound,
             "n": view.n,
             "calibration risk": view.empirical_risk,
         }
-        for view in controlled_views(calibration)
+        for view in cells.controlled_views(calibration)
     ]
 
 
@@ -85,15 +87,16 @@ def _title(calibration: Calibration) -> str:
     return f"{risk_name} at α = {calibration.alpha:g}"
 
 
-def _add_cost(report: Report, calibration: Calibration, cost: Cost | None, split_name: str) -> None:
+def _add_cost(report: Report, calibration: Calibration, cost: Cost | None, measured_on: str) -> None:
     """Say in the opening what the rule gives up, over the classes that it controls."""
     if cost is None:
         return
-    classes = [view.index for view in controlled_views(calibration)]
-    controlled = {}
-    for name, figure in figures_of(cost).items():
-        controlled[name] = tuple(of_class(figure, index) for index in classes)
-    report.opening.append(f"The cost, on the {split_name} data: {Cost(**controlled)}.")
+    controlled: dict[str, tuple[float, ...]] = {}
+    for view in cells.controlled_views(calibration):
+        for name, value in costs_of_class(cost, view.index).items():
+            controlled[name] = (*controlled.get(name, ()), value)
+    if controlled:
+        report.opening.append(f"The cost, on the {measured_on}: {Cost(**controlled)}.")
 
 
 def _add_calibration_figures(report: Report, calibration: Calibration, info: DataInfo) -> None:
@@ -101,7 +104,11 @@ def _add_calibration_figures(report: Report, calibration: Calibration, info: Dat
     if len(info.class_names) == len(calibration.profiles) > 1:
         names = [str(name) for name in info.class_names]
     figure, _ = plots.risk_curve(calibration, class_names=names)
-    report.add_figure("risk", figure, "Risk on the calibration examples. A dot marks a chosen threshold.")
+    caption = (
+        f"Risk on the calibration examples{cells.weighing(calibration, info)}. A dot marks a chosen threshold. Numbers "
+        'are rounded here: copy the rule from the table "Method".'
+    )
+    report.add_figure("risk", figure, caption)
     if any(profile.gap_counts for profile in calibration.profiles):
         figure, _ = plots.bootstrap_gaps(calibration, class_names=names)
         caption = "How much worse an example does when it is left out of calibration. β is the mean, or 0 if negative."
@@ -115,17 +122,27 @@ def _calibration_rows(calibration: Calibration) -> list[Row]:
         row: Row = {}
         if is_per_class(calibration):
             row["class"] = view.index
-        row["threshold"] = view.threshold
+        row["threshold"] = cells.threshold_as_number(calibration, view)
+        row["rule"] = cells.comparison(calibration, view)
+        if calibration.prevalence is not None:
+            row["prevalence"] = of_class(calibration.prevalence, view.index)
+        if calibration.mean_weight is not None:
+            row["mean weight"] = of_class(calibration.mean_weight, view.index)
         if not calibration.p_value:  # A method that tests thresholds has no β.
             row["beta"] = view.beta
         if view.risk_bound is not None:
             row["risk bound"] = view.risk_bound
         row["calibration n"] = view.n
         row["calibration risk"] = view.empirical_risk
-        for name, value in costs_of_class(calibration.cost, view.index).items():
-            row[f"calibration {cost_heading(name)}"] = value
+        row.update(_cost_columns(calibration.cost, view.index, "calibration"))
         rows.append(row)
     return rows
+
+
+def _cost_columns(cost: Cost | None, index: int, split_name: str) -> Row:
+    """Give one class's costs, with an empty cell for one that the data shows only for other classes."""
+    shown = costs_of_class(cost, index)
+    return {f"{split_name} {cells.cost_heading(name)}": shown.get(name) for name in figures_of(cost)}
 
 
 def _add_held_out_columns(
@@ -136,8 +153,7 @@ def _add_held_out_columns(
         row["held-out n"] = evaluation.n
         row["held-out risk"] = tested.risk
         row["standard error"] = tested.stderr
-        for name, value in tested.costs.items():
-            row[f"held-out {cost_heading(name)}"] = value
+        row.update(_cost_columns(evaluation.cost, index, "held-out"))
     if held_out.misses is not None:
         # The diagonal has each class at its own threshold.
         recalls = recall_at(held_out.misses, np.atleast_1d(calibration.threshold)).diagonal()
@@ -148,6 +164,8 @@ def _add_held_out_columns(
 def _explanations(calibration: Calibration, info: DataInfo, held_out: SplitMeasurement | None) -> list[str]:
     """Say how to read the report. The first text is what the rule does."""
     texts = [_rule_in_words(calibration, info)]
+    if calibration.rule != "custom":
+        texts.append('To use it elsewhere, copy the comparison under "Rule" with all its digits, which decide ties.')
     if any(view.cut == -math.inf for view in class_views(calibration)):
         texts.append("A threshold of −inf means that there is none: everything passes, whatever its score.")
     if calibration.guarantee != "high-probability":

@@ -1,7 +1,7 @@
 """Turn the report of a rule-out into that of triage, for the task ``calibrate`` with ``triage.loss``."""
 
 from lightning_crc import Triage
-from lightning_crc.calibration.per_class import evaluation_of_class, of_class
+from lightning_crc.calibration.per_class import class_views, evaluation_of_class, of_class
 from lightning_crc.calibration.triage import TriageEvaluation
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.reports import cells
@@ -27,11 +27,13 @@ def add_triage(report: Report, triage: Triage, evaluation: TriageEvaluation | No
 
     classes = [view.index for view in cells.controlled_views(triage.rule_out)]
     _add_columns(report.rows, triage, evaluation, classes)
-    report.sections[0].title += " of the rule-out alone"
+    report.sections[0].title = f"Held-out results of the rule-out alone{cells.weighing(triage.rule_out, info)}"
+    # The share that is unsure is measured with the rule-in's loss.
+    weighing = cells.weighing(triage.rule_in, info)
     rows = [_held_out_row(triage, evaluation, index, info) for index in classes]
-    report.sections.insert(0, Section("Held-out triage", rows, cells.INTERVALS))
+    report.sections.insert(0, Section(f"Held-out triage{weighing}", rows, cells.INTERVALS))
     unsure = cells.span([of_class(evaluation.unsure, index) for index in classes])
-    report.opening.append(f'The cost, on the held-out data: {unsure} is "unsure".')
+    report.opening.append(f'The cost, on the held-out data{weighing}: {unsure} is "unsure".')
 
 
 def _held_out_row(triage: Triage, evaluation: TriageEvaluation, index: int, info: DataInfo) -> Row:
@@ -45,13 +47,17 @@ def _held_out_row(triage: Triage, evaluation: TriageEvaluation, index: int, info
 
 def _add_columns(rows: list[Row], triage: Triage, evaluation: TriageEvaluation, controlled: list[int]) -> None:
     """Extend ``results.csv``, with empty cells for a class that is not controlled."""
-    for index, row in enumerate(rows):
-        added = {
-            "rule-in threshold": of_class(triage.rule_in.threshold, index),
-            "held-out unsure": of_class(evaluation.unsure, index),
-            "held-out rule-in risk": of_class(evaluation.rule_in.risk, index),
+    rule_in = triage.rule_in
+    for view, row in zip(class_views(rule_in), rows, strict=True):
+        added: Row = {
+            "rule-in threshold": cells.threshold_as_number(rule_in, view),
+            "held-out unsure": of_class(evaluation.unsure, view.index),
+            "held-out rule-in risk": of_class(evaluation.rule_in.risk, view.index),
+            "rule-in rule": cells.comparison(rule_in, view),
         }
-        if index in controlled:
+        if rule_in.prevalence is not None:
+            added["rule-in prevalence"] = of_class(rule_in.prevalence, view.index)
+        if view.index in controlled:
             row.update(added)
         else:
             row.update(dict.fromkeys(added))

@@ -1,5 +1,6 @@
 """The held-out results by true class, since one threshold can keep its promise and still never find a rare class."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from lightning_crc import Calibration
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import SplitMeasurement
-from lightning_crc.experiments.reports.cells import INTERVALS, percent, with_interval
+from lightning_crc.experiments.reports.cells import INTERVALS, percent, weighing, with_interval
 from lightning_crc.experiments.reports.report import Report, Row, Section
 from lightning_crc.experiments.reports.verdicts import ExampleVerdicts, example_verdicts
 
@@ -33,20 +34,30 @@ class _TrueClass:
         return int(self.verdicts.right[self.members].sum())
 
     def share(self, marked: np.ndarray) -> float:
-        return float(marked[self.members].mean())
+        weights = self.verdicts.weights[self.members]
+        if not weights.any():
+            return math.nan
+        return float(np.average(marked[self.members], weights=weights))
+
+    def share_with_interval(self, marked: np.ndarray) -> str:
+        """Weighted examples are worth (Σw)² / Σw² that count alike."""
+        weights = self.verdicts.weights[self.members]
+        worth = weights.sum() ** 2 / np.square(weights).sum() if weights.any() else 0.0
+        return with_interval(self.share(marked), 0.0, worth)
 
     def is_rarely_found(self) -> bool:
         right = self.verdicts.right
-        return self.size >= _FEWEST_TO_WARN and self.share(right) < _RARELY_FOUND * right.mean()
+        overall = np.average(right, weights=self.verdicts.weights)
+        return self.size >= _FEWEST_TO_WARN and self.share(right) < _RARELY_FOUND * float(overall)
 
     def row(self) -> Row:
         verdicts = self.verdicts
         row: Row = {"true class": self.name, "examples": self.size}
-        row["right"] = with_interval(self.share(verdicts.right), 0.0, self.size)
+        row["right"] = self.share_with_interval(verdicts.right)
         if verdicts.answers is not None:
             row["wrong"] = percent(self.share(verdicts.wrong))
             row["no answer"] = percent(1 - self.share(verdicts.answers.accepted))
-            row["right if always answering"] = with_interval(self.share(verdicts.answers.correct), 0.0, self.size)
+            row["right if always answering"] = self.share_with_interval(verdicts.answers.correct)
         return row
 
 
@@ -65,7 +76,7 @@ def add_true_classes(report: Report, calibration: Calibration, held_out: SplitMe
         rows.append(true_class.row())
         if true_class.is_rarely_found():
             rarely_found.append(f"{name} ({true_class.n_right} of {true_class.size})")
-    report.sections.append(Section("Held-out results by true class", rows, note))
+    report.sections.append(Section(f"Held-out results by true class{weighing(calibration, info)}", rows, note))
     if rarely_found:
         report.warnings.append(
             f"The rule almost never finds these held-out classes: {', '.join(rarely_found[:_MOST_NAMED])}. Its promise "

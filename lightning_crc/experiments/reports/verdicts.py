@@ -22,6 +22,7 @@ class ExampleVerdicts:
     Attributes:
         true_classes: Their names, or empty where the file says only whether each prediction is right.
         severity: Larger the worse an error is.
+        weights: How much each counts, which is 1 without ``data.weight``.
         answers: The predictions behind the verdicts, for a rule that may abstain.
     """
 
@@ -29,6 +30,7 @@ class ExampleVerdicts:
     right: np.ndarray
     wrong: np.ndarray
     severity: np.ndarray
+    weights: np.ndarray
     answers: Answers | None = None
 
 
@@ -52,6 +54,7 @@ def example_verdicts(calibration: Calibration, held_out: SplitMeasurement, info:
             right=answers.accepted & answers.correct,
             wrong=answers.accepted & ~answers.correct,
             severity=row_losses_at(held_out.outcome, 0, cut).severity,
+            weights=np.ones(len(answers.accepted)),
             answers=answers,
         )
     if rows is None:
@@ -61,4 +64,5 @@ def example_verdicts(calibration: Calibration, held_out: SplitMeasurement, info:
     grid = cast(LossCurves, held_out.outcome).cuts
     assert grid is not None
     wrong = is_missed[:, grid.tolist().index(cut)]
-    return ExampleVerdicts(true_classes=true_classes, right=~wrong, wrong=wrong, severity=is_missed.sum(1))
+    weights = rows["weight"].cpu().numpy() if "weight" in rows else np.ones(len(wrong))
+    return ExampleVerdicts(true_classes=true_classes, right=~wrong, wrong=wrong, severity=is_missed.sum(1), weights=weights)

@@ -22,7 +22,7 @@ def compas_study(cfg: DictConfig, data: GroupTable) -> Report:
         return (preds - data.target) @ members / members.sum(0)
 
     fits_by_method = _fit_on_draws(cfg, data)
-    raw_biases = group_biases(data.preds)
+    raw_biases = group_biases(data.uncorrected(cfg.method.get("from_logits", False)))
     report = Report("Study: bias by group", data.info.description, resampling.description(cfg, len(members)), [])
     report.rows.append(_row("raw score", data, raw_biases))
     biases_by_method = {}

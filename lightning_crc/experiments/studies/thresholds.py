@@ -55,6 +55,8 @@ def _check_study(cfg: DictConfig, name: str, data: SplitData | Predictions) -> N
         raise InputError("A study compares all the methods that apply, with the bootstrap's β. Leave method= out.")
     if data.info.has_units:
         raise InputError("A study resamples single examples, so leave data.unit out.")
+    if data.info.has_weights or cfg.loss.get("empty") == "skip":
+        raise InputError("In a study all examples count alike, so leave data.weight and loss.empty out.")
 
 
 def _run_trials(

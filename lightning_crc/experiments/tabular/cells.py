@@ -29,13 +29,26 @@ def numbers(table: TextTable, name: str) -> np.ndarray:
     _check_commas(table, name, cells)
     values = np.empty(len(cells))
     for index, cell in enumerate(cells):
-        text = BOOLEANS.get(cell.lower(), cell).replace(",", ".").removesuffix("%").strip()
+        text = _plain_number(cell)
         if not NUMBER.fullmatch(text):
             raise table.error(index, name, f"is {cell[:60]!r}, not a number. Correct it, or remove the row")
         values[index] = float(text)
         if cell.endswith("%"):
             values[index] /= 100
     return values
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether ``numbers`` can read a cell as one number.
+
+    >>> [is_number(cell) for cell in ("0,25", "9%", "TRUE", "nan", "", "[0.5]")]
+    [True, True, True, False, False, False]
+    """
+    return NUMBER.fullmatch(_plain_number(_normalised(cell))) is not None
+
+
+def _plain_number(cell: str) -> str:
+    return BOOLEANS.get(cell.lower(), cell).replace(",", ".").removesuffix("%").strip()
 
 
 def _check_commas(table: TextTable, name: str, cells: list[str]) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.inputs.module import DataInfo
@@ -35,6 +36,10 @@ class GroupTable:
     def rows(self, index: Sequence[int] | np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """Give the arguments of ``debias`` for some rows."""
         return self.preds[index], self.target[index], {name: column[index] for name, column in self.groups.items()}
+
+    def uncorrected(self, from_logits: bool) -> np.ndarray:
+        """Give the predictions on the scale of the outcome, which is that of a bias."""
+        return expit(self.preds) if from_logits else self.preds
 
 
 def group_table(

@@ -89,6 +89,13 @@ class PredictionFile:
                 arrays[title] = array.only(indices)
         return replace(self, table=self.table.only(indices), arrays=arrays)
 
+    def without(self, title: str) -> "PredictionFile":
+        """Hide a column or an array from every later step. A column stays in the rows, without a name."""
+        key = column_key(title)
+        titles = ["" if column_key(other) == key else other for other in self.table.titles]
+        arrays = {other: array for other, array in self.arrays.items() if column_key(other) != key}
+        return replace(self, table=replace(self.table, titles=titles), arrays=arrays)
+
     def texts(self, title: str) -> list[str]:
         """Give a column's cells unchecked, or nothing for an array that is no column."""
         if title not in self.table.titles:

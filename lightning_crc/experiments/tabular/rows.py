@@ -19,6 +19,7 @@ from lightning_crc.experiments.tabular import cells, repeats
 from lightning_crc.experiments.tabular.id_columns import ROW_IDS, UNIT_IDS, columns_named, unit_noun
 from lightning_crc.experiments.tabular.prediction_file import PredictionFile
 from lightning_crc.experiments.tabular.split_column import PART_SPELLINGS, SplitColumn, find_split_column
+from lightning_crc.experiments.tabular.weights import WeightColumn
 
 
 @dataclass
@@ -28,6 +29,7 @@ class SelectedRows:
     Attributes:
         file: The file without the rows that are left out. Every index counts the rows that remain.
         listed_splits: The calibration and test rows, where the file says which they are.
+        weights: None until ``take_weights`` is called.
     """
 
     file: PredictionFile
@@ -37,6 +39,15 @@ class SelectedRows:
     units: Sequence[str] = ()
     unit_name: str = "unit"
     listed_splits: Splits | None = None
+    weights: WeightColumn | None = None
+
+    def take_weights(self, title: str) -> None:
+        """Read a column as weights, and take it out of the file, so that it is never taken for scores or labels."""
+        self.weights = WeightColumn(self.file, title)
+        self.weights.check_units(self.units, self.unit_name)
+        self.file = self.file.without(title)
+        values = self.weights.values
+        self.facts["Weights"] = f"{title!r}, from {values.min():.3g} to {values.max():.3g}"
 
     def split(self, sizes: Sizes, seed: int) -> Splits:
         """Give the calibration and test rows as the file lists them, or else at random."""

@@ -4,7 +4,9 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from lightning_crc import Calibration, Triage
 from lightning_crc.calibration.checks import checks_in_words
+from lightning_crc.calibration.printed_rule import rule_in_words
 from lightning_crc.experiments import checkpoints, settings
 from lightning_crc.experiments.advice import in_settings, with_unit_name
 from lightning_crc.experiments.finished_run import APPLIED, FinishedRun
@@ -26,7 +28,7 @@ class Apply(Task):
         facts = _write_decisions(request.cfg, finished, request.folder)
         checks = [request.check_in_users_words(check, finished.unit_name) for check in finished.checks]
         paragraphs = [
-            facts_as_text({"Rule": f"That of {finished.folder}", **facts}),
+            facts_as_text({"Rule": f"That of {finished.folder}", **_comparisons(finished.rule), **facts}),
             with_unit_name(finished.rule.statement, finished.unit_name),
             "\n".join(checks_in_words(checks)),
             *(f"Warning: {in_settings(message)}" for message in request.warnings),
@@ -34,6 +36,18 @@ class Apply(Task):
         summary = "\n\n".join(paragraphs)
         (request.folder / APPLIED).write_text(f"{summary}\n", encoding="utf-8", errors="replace")
         print(f"{summary}\n\nResults: {request.folder}")
+
+
+def _comparisons(rule: Calibration | Triage) -> dict[str, str]:
+    """Give the rule as facts to print, with the digits that a reader needs to decide as it does."""
+    if isinstance(rule, Triage):
+        return {
+            "Rule-out": rule_in_words(rule.rule_out),
+            "Rule-in": rule_in_words(rule.rule_in),
+            "Answer": '"yes" where the rule-in flags, "no" where neither does, and else "unsure"',
+        }
+    comparison = rule_in_words(rule)
+    return {"Comparison": comparison} if comparison else {}
 
 
 def _write_decisions(cfg: DictConfig, finished: FinishedRun, folder: Path) -> dict[str, str]:

@@ -90,7 +90,7 @@ class _Calibrator:
             held_out = self._measure_held_out([calibration, rule_in, *other_targets])
             report = threshold_report(calibration, info, held_out)
             self._add_triage(report, Triage(rule_out=calibration, rule_in=rule_in), self.rule_in_cfg, held_out)
-        add_other_targets(report, calibration, other_targets, held_out)
+        add_other_targets(report, calibration, other_targets, held_out, info)
         return report
 
     def _save_with_file_checks(self, calibration: Calibration) -> Calibration:
@@ -145,6 +145,8 @@ def _check_method(cfg: DictConfig, info: DataInfo) -> None:
         return
     if info.has_units:
         loss = loss.by_unit()
+    if info.has_weights:
+        loss = loss.with_weights()
     method_for(loss, _options(cfg))
 
 
