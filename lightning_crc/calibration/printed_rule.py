@@ -112,7 +112,8 @@ def _probability_text(cut: float, has_ties_above: bool) -> str:
 
 
 def _moved(value: float, *, is_down: bool, cut: float) -> str:
-    margin = _SIGMOID_ERROR * max(1, abs(cut))  # A large logit has coarser neighbours.
+    # A large logit has coarser neighbours. A step in it changes the value by the share 1 − value of that step.
+    margin = _SIGMOID_ERROR * max(1, abs(cut) * (1 - value))
     if is_down:
         return _rounded(value * max(0.0, 1 - margin), _PROBABILITY_DIGITS, ROUND_FLOOR)
     return _rounded(value * (1 + margin), _PROBABILITY_DIGITS, ROUND_CEILING)
