@@ -7,12 +7,13 @@ import warnings
 
 import torch
 
-from benchmarks import scale, speed, traffic, training
+from benchmarks import scale, speed, traffic, training, weighting
 
 PARTS = (
     speed.grid,
     speed.selective,
     speed.update,
+    weighting.weights,
     traffic.traffic,
     speed.multigroup,
     speed.proofs,

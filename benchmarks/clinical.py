@@ -4,10 +4,7 @@ Whole videos, patients or ECGs are drawn with replacement from a file, so the fi
 by the risk that it promises: that of a new row where rows were counted, and that of a new unit where units were.
 """
 
-import argparse
-import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -15,6 +12,7 @@ from mapie.risk_control import BinaryClassificationController
 from tqdm.auto import tqdm
 
 from benchmarks import data
+from benchmarks.pages import Findings, run_study
 from benchmarks.validity import DELTA, TESTS, Result, Task, curve_task, holds, resampler, study
 from lightning_crc import FDRLoss, FNRLoss, NPVLoss, PrecisionLoss, SensitivityLoss, SpecificityLoss
 
@@ -164,35 +162,8 @@ def run(draws):
         compared = [results[diagnosis, "precision", method] for method in METHODS]
         compared.append(mapie_study(diagnosis, ECGS, draws))
         mapie.append([diagnosis, *(f"{one.usefulness:.3f} / {one.misses:.1%}" for one in compared)])
-    return {"videos": videos, "xrays": xrays, "ecgs": ecgs, "mapie": mapie}, broken
-
-
-def markdown(rows):
-    return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
-
-
-def write(path, tables):
-    page = path.read_text(encoding="utf-8")
-    for name, rows in tables.items():
-        place = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
-        page, found = re.subn(place, rf"\g<1>{markdown(rows)}\g<2>", page, flags=re.S)
-        if not found:
-            raise SystemExit(f"{path} has no `<!-- {name} -->` to put a table after.")
-    path.write_text(page, encoding="utf-8")
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000, help="calibration sets for each row")
-    parser.add_argument("--write", type=Path, help="a page whose tables of results to replace")
-    arguments = parser.parse_args()
-    tables, broken = run(arguments.draws)
-    print("\n".join(map(markdown, tables.values())))
-    if arguments.write:
-        write(arguments.write, tables)
-    if broken:
-        raise SystemExit(f"A proved method missed its promise: {'; '.join(broken)}.")
+    return Findings({"videos": videos, "xrays": xrays, "ecgs": ecgs, "mapie": mapie}, broken)
 
 
 if __name__ == "__main__":
-    main()
+    run_study(run, __doc__, draws=1000)

@@ -58,6 +58,15 @@ def ptbxl(diagnosis):
         return file["probs"][:, column], file["labels"][:, column] == 1
 
 
+def employment():
+    """Give each person's probability of being employed, whether they are, and whether they are 65 or over."""
+    with open(folder() / "employment.csv", newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    scores = np.array([float(row["predicted_probability"]) for row in rows], dtype=np.float32)
+    employed = np.array([row["employed"] == "1" for row in rows])
+    return scores, employed, np.array([row["age_band"] == "65 and over" for row in rows])
+
+
 def compas():
     """Give the risk score, the outcome and the five overlapping groups, in order of screening date."""
     with open(folder() / "compas.csv", newline="", encoding="utf-8") as file:

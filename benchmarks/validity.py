@@ -4,18 +4,16 @@ A real calibration set is drawn with replacement from a file, so the whole file 
 true one.
 """
 
-import argparse
-import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
 from tqdm.auto import tqdm
 
 from benchmarks import data
+from benchmarks.pages import Findings, run_study
 from lightning_crc import CalibrationWarning, FDRLoss, FNRLoss, IoULoss, SelectiveOutcomes, calibrate
 
 SIZES = (50, 200, 1000)
@@ -139,37 +137,22 @@ def cell(result, method, alpha):
     return f"{risk} / {result.usefulness:.2f}" + (f" / {result.misses:.0%}" if method in TESTS else "")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=500, help="calibration sets for each cell")
-    parser.add_argument("--write", type=Path, help="a page whose table of results to replace")
-    arguments = parser.parse_args()
+def run(draws):
     tasks = [selective_task("ImageNet", data.imagenet()), uninformative_task()]
     tasks += mask_tasks("PraNet", data.pranet(), 0.2, thresholds=1001, from_logits=False)
     tasks += mask_tasks("U-Net", data.unet(), 0.1)
     tasks += map(hard_task, data.HARD_RISKS)
-    lines = [f"| Data | Target | Method | {' | '.join(f'n = {n}' for n in SIZES)} |", "|---" * (3 + len(SIZES)) + "|"]
+    rows = [["Data", "Target", "Method", *(f"n = {n}" for n in SIZES)]]
     broken = []
     for task, method in tqdm([(one, method) for one in tasks for method in one.methods], leave=False):
-        results = [study(task, method, n, arguments.draws) for n in SIZES]
+        results = [study(task, method, n, draws) for n in SIZES]
         target = f"best {task.best:.4f}" if task.alpha is None else f"α = {task.alpha:g}"
-        lines.append(
-            f"| {task.name} | {target} | `{method}` | {' | '.join(cell(r, method, task.alpha) for r in results)} |"
-        )
-        if method in ("proved", "monotone", "certified", *TESTS) and not all(
-            holds(r, method, task.alpha) for r in results
-        ):
+        rows.append([task.name, target, f"`{method}`", *(cell(result, method, task.alpha) for result in results)])
+        has_proof = method in ("proved", "monotone", "certified", *TESTS)
+        if has_proof and not all(holds(result, method, task.alpha) for result in results):
             broken.append(f"{method} on {task.name}")
-    table = "\n".join(lines) + "\n"
-    print(table)
-    if arguments.write:
-        page = arguments.write.read_text(encoding="utf-8")
-        arguments.write.write_text(
-            re.sub(r"^\| Data \| Target .*\n(\|.*\n)*", table, page, flags=re.M), encoding="utf-8"
-        )
-    if broken:
-        raise SystemExit(f"A proved method missed its promise: {', '.join(broken)}.")
+    return Findings({"methods": rows}, broken)
 
 
 if __name__ == "__main__":
-    main()
+    run_study(run, __doc__, draws=500)

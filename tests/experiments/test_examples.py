@@ -56,6 +56,18 @@ def test_triage(example, tmp_path):
     assert figures["share unsure"] == pytest.approx(0.311, abs=0.07)
 
 
+def test_prevalence(example, tmp_path):
+    random = np.random.default_rng(0)
+    labels = random.random((40_000, 1)) < 0.1
+    probabilities = 1 / (1 + np.exp(1.5 - 3 * labels - random.normal(size=labels.shape)))
+    np.savez(tmp_path / "outputs.npz", probs=probabilities, labels=labels, class_names=["AFIB"])
+    text, figures = example("prevalence.py", tmp_path / "outputs.npz")
+    assert "precision is at least 80% at a prevalence of" in text
+    assert figures["precision with `prevalence=`"] == pytest.approx(0.8, abs=0.1)
+    # 80% on balanced classes flags negatives a quarter as often as positives, and in use there are nine for each.
+    assert figures["precision without `prevalence=`"] == pytest.approx(1 / (1 + 9 / 4), abs=0.04)
+
+
 def test_lightning_cli(example):
     text, _ = example("lightning_cli.py", "fit", "--config", ROOT / "examples/lightning_cli.yaml")
     assert re.search(r"Calibration\('selective'.*alpha=0.05.*n=900", text)
