@@ -16,9 +16,9 @@ _ROUNDING = 1e-9
 
 
 def clearly_above(met: Evaluation, record: Calibration, loss: Description) -> NDArray:
-    """Tell it for each class, for a record with a bound or an α. The chance of a false alarm is shared among the classes.
+    """Tell it for each class, for a record with a bound or an α.
 
-    ``loss`` describes the held-out data.
+    The chance of a false alarm is shared among the classes. ``loss`` describes the held-out data.
     """
     bounds = np.asarray(record.alpha if record.risk_bound is None else record.risk_bound)
     tested = np.maximum(1, met.counted)
