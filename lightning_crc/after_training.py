@@ -45,6 +45,7 @@ def calibrate_model(
     extract: Extract | None = None,
     target: BatchKey | None = None,
     unit: BatchKey | None = None,
+    weight: BatchKey | None = None,
     output: str | int | None = None,
     datamodule: LightningDataModule | None = None,
     progress: bool = True,
@@ -66,6 +67,8 @@ def calibrate_model(
         extract: A function of ``(model, batch, None)`` that gives ``(preds, target)``, in place of the step.
         target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
         unit: The same for the id of each example's unit, such as its patient.
+        weight: The same for each example's weight in [0, 1], in proportion to how much more common such an example is
+            in use than in these data. The promise is then about the weighted mean, and takes the weights on trust.
         output: The key or index of the scores in the model's output, where it has several heads. ``predict`` and
             ``wrap`` follow it.
         datamodule: The data module whose batch transfer hooks to apply.
@@ -88,9 +91,9 @@ def calibrate_model(
         raise ValueError(f"`model` must be an `nn.Module`, but it is {model!r}. For saved outputs, use `calibrate`.")
     metric = fresh_loss(loss)
     checked_options = Options(alpha=alpha, **options)
-    description = describe(metric) if unit is None else describe(metric).by_unit()
+    description = describe(metric).given(units=unit is not None, weights=weight is not None)
     method_for(description, checked_options)  # A method that does not fit is refused before the long pass.
-    reader = BatchReader(("preds", "target"), extract, target, unit, output)
+    reader = BatchReader(("preds", "target"), extract, target, unit, output, weight)
 
     is_validation_data = False
     source: object = dataloader

@@ -16,8 +16,8 @@ from lightning_crc.measure.splits import drawn_indices, has_repeats, multiplies
 NAME = "distinct"
 
 _EACH_ONCE = (
-    "Calibrate on a loader that gives each example once, with the classes as common as they are in use: no balancing "
-    "sampler, and no oversampled data set."
+    "Calibrate on a loader that gives each example once: no balancing sampler, and no oversampled data set. If some "
+    "kinds of example are more or less common in use, say so with `weight=`, or for precision and NPV `prevalence=`."
 )
 
 

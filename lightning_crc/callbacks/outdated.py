@@ -35,7 +35,8 @@ def _of_threshold(record: Calibration, spec: CalibrationSpec, options: Options) 
     assert isinstance(metric, Loss)
     loss = describe(metric)
     has_units = spec.reader.unit is not None
-    method = method_for(loss.by_unit() if has_units else loss, options)
+    has_weights = spec.reader.weight is not None
+    method = method_for(loss.given(units=has_units, weights=has_weights), options)
     settings: _Settings = {
         "alpha": (record.alpha, options.alpha),
         "loss": (record.loss_settings, loss.settings),
@@ -46,6 +47,7 @@ def _of_threshold(record: Calibration, spec: CalibrationSpec, options: Options) 
         "beta": (record.beta_source, method.beta_source),
         "method_settings": (record.method_settings, method.settings),
         "unit": (_given(record.n_examples not in (None, record.n)), _given(has_units)),
+        "weight": (_given(record.mean_weight is not None), _given(has_weights)),
     }
     if record.beta_source == method.beta_source == "user":
         betas = record.beta if isinstance(record.beta, tuple) else (record.beta,)

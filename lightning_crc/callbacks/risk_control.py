@@ -25,6 +25,12 @@ from lightning_crc.methods.calibrate import calibrate_quietly, rehearse
 from lightning_crc.methods.options import Algorithm, Options
 from lightning_crc.methods.registry import method_for
 
+_TESTED_WITHOUT_WEIGHTS = (
+    "The promise is about the weighted risk, but no weights were found in the test batches, so each test example "
+    "counts alike. That is right only for test data like that in use: give those a weight of 1 each to say so. Give "
+    "any other the weights of calibration, where the callback's `weight=` names them."
+)
+
 
 def _of_controlled(record: Calibration, figures: LoggedValues) -> LoggedValues:
     """Leave out the values of classes that are not controlled."""
@@ -92,6 +98,9 @@ class _ThresholdSpec(CalibrationSpec):
             reasons.append("`test_step` gives the scores of `forward`, and others were calibrated")
         if reasons:
             warnings.append(f"The test risk may not be that of your pipeline, because {reasons[0]}.")
+        was_weighted = record.mean_weight is not None or self.reader.weight is not None
+        if was_weighted and "weight" not in measurement.table:
+            warnings.append(_TESTED_WITHOUT_WEIGHTS)
         if record.alpha != self.options.alpha:
             warnings.append(
                 f"The rule tested is the stored one, for α = {record.alpha}, not this callback's {self.options.alpha}."
@@ -138,6 +147,8 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         extract: A function of ``(pl_module, batch, outputs)`` that gives ``(preds, target)``.
         target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
         unit: The same for the id of each example's unit, such as its patient. The promise is then about a new unit.
+        weight: The same for each example's weight in [0, 1], in proportion to how much more common such an example is
+            in use than in these data. The promise is then about the weighted mean, and takes the weights on trust.
         output: The key or index of the scores in the model's output, where it has several heads. ``predict`` and
             ``wrap`` follow it.
         weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
@@ -180,6 +191,7 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         extract: Extract | None = None,
         target: BatchKey | None = None,
         unit: BatchKey | None = None,
+        weight: BatchKey | None = None,
         output: str | int | None = None,
         weights_only: bool = True,
     ) -> None:
@@ -196,10 +208,10 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
             reference=reference,
         )
         metric = fresh_loss(loss)
-        description = describe(metric) if unit is None else describe(metric).by_unit()
+        description = describe(metric).given(units=unit is not None, weights=weight is not None)
         spec = _ThresholdSpec(
             method=method_for(description, options).name,
-            reader=BatchReader(("preds", "target"), extract, target, unit, output),
+            reader=BatchReader(("preds", "target"), extract, target, unit, output, weight),
             given_name=name,
             dataloader=dataloader,
             dataloader_idx=dataloader_idx,

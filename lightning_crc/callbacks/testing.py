@@ -1,6 +1,7 @@
 """A ``test``: the stored rule is applied to each test loader, and the risk that it meets is logged."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,11 +33,12 @@ class HeldOutRun(Run):
         if isinstance(result, Missing):
             self.reporter.warn(f"No calibration of these weights is loaded, so no test risk is logged. {result.reason}")
             return
+        reader = replace(self.spec.reader, needs_weight=False)
         for index, loader in enumerate(flatten(self.trainer.test_dataloaders)):
             self.sharding.refuse_uneven(loader)
             part = as_given(loader, self.trainer.num_test_batches[index])
             metric = self.spec.new_metric(result)
-            self._collectors[index] = Collector(metric, self.spec.reader, part, hash_weights=False)
+            self._collectors[index] = Collector(metric, reader, part, hash_weights=False)
 
     def end_test(self, log_module: LightningModule | None = None) -> None:
         loader_count = max(self.ranks.gather(len(self._collectors)))

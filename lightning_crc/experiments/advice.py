@@ -3,7 +3,17 @@
 import re
 from collections.abc import Sequence
 
-_LOSS_ARGUMENTS = ("from_logits", "scale", "thresholds", "per_class", "empty", "classes", "overlap", "task", "prevalence")
+_LOSS_ARGUMENTS = (
+    "from_logits",
+    "scale",
+    "thresholds",
+    "per_class",
+    "empty",
+    "classes",
+    "overlap",
+    "task",
+    "prevalence",
+)
 _DATA_ARGUMENTS = ("ignore_index", "num_classes", "unit", "weight")
 _METHOD_ARGUMENTS = ("delta", "n_bootstrap", "beta", "procedure", "p_value", "link", "ridge")
 _TOP_LEVEL_ARGUMENTS = ("alpha", "method", "seed")

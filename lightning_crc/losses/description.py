@@ -173,6 +173,15 @@ class Description:
         """Tell whether a class gets a threshold and a promise. Any other is never flagged."""
         return self.classes is None or index in self.classes
 
+    def given(self, *, units: bool, weights: bool) -> "Description":
+        """Describe the loss as it will be once it has been given examples with units or weights."""
+        described = self
+        if units:
+            described = described.by_unit()
+        if weights:
+            described = described.with_weights()
+        return described
+
     def by_unit(self) -> "Description":
         """Describe the loss of units."""
         return replace(self, unit="unit")

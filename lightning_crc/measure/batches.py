@@ -119,8 +119,8 @@ def _as_position(batch: object, key: BatchKey | None) -> BatchKey | None:
     field_names = getattr(batch, "_fields", ())
     if key in field_names:
         return field_names.index(key)
-    if isinstance(key, int) and isinstance(batch, list | tuple):
-        return key % len(batch)
+    if isinstance(key, int) and key < 0 and isinstance(batch, list | tuple):
+        return key + len(batch)
     return key
 
 
@@ -134,6 +134,8 @@ class BatchReader:
         target: Where the labels are in the batch.
         unit: Where each example's unit, such as its patient, is in the batch.
         output: The key or index of the scores in the model's output.
+        weight: Where each example's weight is in the batch.
+        needs_weight: Whether a batch that lacks it is refused. Test data may be like that in use, and have none.
     """
 
     fields: tuple[str, ...]
@@ -141,6 +143,8 @@ class BatchReader:
     target: BatchKey | None = None
     unit: BatchKey | None = None
     output: str | int | None = None
+    weight: BatchKey | None = None
+    needs_weight: bool = True
 
     def __post_init__(self) -> None:
         if self.extract is not None and not callable(self.extract):
@@ -149,6 +153,7 @@ class BatchReader:
             )
         check_batch_key("target", self.target)
         check_batch_key("unit", self.unit)
+        check_batch_key("weight", self.weight)
         if isinstance(self.output, bool) or not isinstance(self.output, str | int | None):
             raise ValueError(
                 f"`output` must be a key or index of the model's output, but it is {self.output!r}. For a function of "
@@ -193,10 +198,30 @@ class BatchReader:
         if self.target is not None:
             return {self.target: item_of(batch, "target", self.target)}
         usual = self._usual_targets(batch)
-        candidates = {key: value for key, value in usual.items() if not self._is_unit(batch, key)}
+        reserved = self.reserved(batch)
+        candidates = {key: value for key, value in usual.items() if key not in reserved}
         if not candidates:
             raise self._where_are_the_labels(batch, suits)
         return candidates
+
+    def weights(self, batch: object) -> object | None:
+        """Give the weights of a batch as it holds them, or None if there are none."""
+        if self.weight is None:
+            return None
+        try:
+            weights = item_of(batch, "weight", self.weight)
+        except (UnreadableBatchError, LookupError):
+            if self.needs_weight:
+                raise
+            return None
+        if weights is None and self.needs_weight:
+            raise UnreadableBatchError("`weight` gives None for a batch. It must give a number for each example.")
+        return weights
+
+    def reserved(self, batch: object) -> list[BatchKey]:
+        """Give the keys or positions of the unit and the weight, which are neither inputs nor labels."""
+        named = [_as_position(batch, self.unit), _as_position(batch, self.weight)]
+        return [key for key in named if key is not None]
 
     def others(self, batch: object) -> list[object]:
         """Give the values of the fields after the labels."""
@@ -234,7 +259,7 @@ class BatchReader:
         return self._asking_for_target(batch, [f"`target={key!r}`" for key in dict.fromkeys(keys)])
 
     def _where_are_the_labels(self, batch: object, suits: Suits = has_numbers_in_rows) -> UnreadableBatchError:
-        return self._asking_for_target(batch, target_options(batch, suits, _as_position(batch, self.unit)))
+        return self._asking_for_target(batch, target_options(batch, suits, self.reserved(batch)))
 
     def _asking_for_target(self, batch: object, options: Sequence[str]) -> UnreadableBatchError:
         problem = f"Cannot tell the inputs and labels in {_describe(batch)}."
@@ -253,9 +278,6 @@ class BatchReader:
     def _field_list(self) -> str:
         return f"({', '.join(self.fields)})"
 
-    def _is_unit(self, batch: object, key: object) -> bool:
-        return key == _as_position(batch, self.unit)
-
     def _usual_targets(self, batch: object) -> dict[BatchKey, object]:
         if isinstance(batch, Mapping):
             return {key: batch[key] for key in _USUAL_KEYS["target"] if key in batch}
@@ -272,7 +294,7 @@ class BatchReader:
         if len(input_keys) == 1 and _count_required(parameters) <= 1 and not takes_only_kwargs:
             return Arguments((batch[input_keys[0]],), {})
 
-        withheld = {*self.targets(whole), *_USUAL_KEYS["groups"], self.unit}
+        withheld = {*self.targets(whole), *_USUAL_KEYS["groups"], *self.reserved(whole)}
         offered = [key for key in batch if key not in withheld]
         if takes_only_kwargs:
             taken = [key for key in offered if isinstance(batch[key], Tensor)]
@@ -295,7 +317,7 @@ class BatchReader:
         return self._inputs_by_key(model, fields, whole=batch)
 
     def _inputs_by_position(self, model: nn.Module, batch: Sequence[object]) -> Arguments:
-        withheld = (self._target_position(batch), _as_position(batch, self.unit))
+        withheld = (self._target_position(batch), *self.reserved(batch))
         offered = [item for position, item in enumerate(batch) if position not in withheld]
         # The input stands in the scores' place, so a batch without surplus has an item for each field.
         has_no_surplus = len(offered) + 1 == len(self.fields)
@@ -305,11 +327,14 @@ class BatchReader:
         return Arguments(tuple(offered[: max(1, required)]), {})
 
     def _target_position(self, batch: Sequence[object]) -> int:
-        """Give the position that the user named, or else the first after the input that is not the unit's."""
+        """Give the position that the user named, or else the first after the input that is not reserved."""
         named = _as_position(batch, self.target)
         if isinstance(named, int):
             return named
-        return 2 if self._is_unit(batch, 1) else 1
+        position = 1
+        while position in self.reserved(batch):
+            position += 1
+        return position
 
 
 def _forward_parameters(model: nn.Module) -> Mapping[str, inspect.Parameter]:

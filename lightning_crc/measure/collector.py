@@ -131,24 +131,23 @@ class Collector:
         self.examples.add(batch, len(values.scores), values.target, values.unit, padding)
 
     def _update(self, values: BatchValues, batch: object) -> None:
-        units = {} if values.unit is None else {"unit": values.unit}
         try:
             if isinstance(self.metric, CustomLoss):
-                self._update_users_loss(values, units)
+                self._update_users_loss(values)
             else:
-                self.metric.update(*values.arguments, **units)
+                self.metric.update(*values.arguments, **values.keywords)
         except ShapeError as error:
             first_batch = self.scores.first_batch
             from_step = first_batch is None or first_batch.from_step
             raise with_advice(error, self.metric, self.reader, batch, values, from_step) from None
         self._score_sizes.update(_sizes_of_examples(values.scores))
 
-    def _update_users_loss(self, values: BatchValues, units: Mapping[str, Tensor]) -> None:
+    def _update_users_loss(self, values: BatchValues) -> None:
         """A user's loss may have buffers, and may draw random numbers."""
         if isinstance(values.scores, Tensor) and self.metric.device != values.scores.device:
             self.metric.to(values.scores.device)
         with keep_random_state(self.metric.device):
-            self.metric.update(*values.arguments, **units)
+            self.metric.update(*values.arguments, **values.keywords)
 
     def _without_padding(self, values: BatchValues) -> BatchValues | None:
         """Leave out what is there only to even out the ranks, which may be the whole batch."""
@@ -166,8 +165,8 @@ class Collector:
                 "A batch with a repeated example was left out, since its rows do not match its examples."
             )
             return None
-        unit = None if values.unit is None else _without_row(values.unit, row)
-        return BatchValues(tuple(_without_row(argument, row) for argument in values.arguments), unit)
+        arguments = tuple(_without_row(argument, row) for argument in values.arguments)
+        return BatchValues(arguments, **_without_row(values.keywords, row))
 
     def notes(self) -> list[str]:
         """Give the warnings of this pass that leave the guarantee as it is."""

@@ -4,7 +4,7 @@ Nothing that is found here is used: it is offered in an error, as code for the u
 ``shape_advice.py`` word those errors.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -32,12 +32,17 @@ class Candidate(NamedTuple):
     path: _Path = ()
 
 
-def target_options(batch: object, suits: Suits, unit: object = None) -> list[str]:
-    """Spell out a ``target=`` for each part of the batch that suits in some form, the likeliest first."""
+def target_options(batch: object, suits: Suits, reserved: Collection[object] = ()) -> list[str]:
+    """Spell out a ``target=`` for each part of the batch that suits in some form, the likeliest first.
+
+    ``reserved`` has the keys of parts that the user has named as something else.
+    """
     by_path: dict[_Path, Candidate] = {}
     for candidate in _candidates(Candidate("batch", batch), _CLASS_DIMS_OF_BATCH):
         path = candidate.path
-        if not path or _is_input(path) or unit in (path[0], ".".join(map(str, path))):
+        if not path or _is_input(path):
+            continue
+        if path[0] in reserved or ".".join(map(str, path)) in reserved:
             continue
         if suits(candidate.value):
             by_path.setdefault(path, candidate)

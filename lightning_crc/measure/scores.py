@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from lightning_crc.calibration.outputs import members
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.losses.units import read_units
+from lightning_crc.losses.weights import read_weights
 from lightning_crc.measure.batches import BatchReader, UnreadableBatchError, item_of
 from lightning_crc.measure.findings import Mismatch, Observations, ScoreOrigin
 from lightning_crc.measure.host_copy import HostCopy
@@ -33,10 +34,18 @@ class BatchValues:
     Attributes:
         arguments: The scores, the labels, and any further values that the metric takes by position.
         unit: Each example's unit, where the user named one.
+        weight: Each example's weight, likewise.
     """
 
     arguments: tuple[Any, ...]
     unit: Tensor | None = None
+    weight: Tensor | None = None
+
+    @property
+    def keywords(self) -> dict[str, Tensor]:
+        """The unit and the weight, as far as they are given."""
+        named = {"unit": self.unit, "weight": self.weight}
+        return {name: column for name, column in named.items() if column is not None}
 
     @property
     def scores(self) -> Any:
@@ -116,7 +125,7 @@ class ScoreReader:
         self._may_select_rows = False
         if start.follower is not None:
             self._check_rows(start.follower, step, arguments[1])
-        return self._with_units(arguments, step)
+        return self._with_keywords(arguments, step.batch)
 
     def _arguments(self, step: ObservedStep, modes: list[bool]) -> tuple[Any, ...]:
         if self._plan is None:
@@ -140,10 +149,15 @@ class ScoreReader:
         values = self._locator.returned(step)
         return values is not None and not self._locator.preferred_outputs(step, values[1])
 
-    def _with_units(self, arguments: tuple[Any, ...], step: ObservedStep) -> BatchValues:
-        if self._reader.unit is None:
-            return BatchValues(arguments)
-        return BatchValues(arguments, read_units(item_of(step.batch, "unit", self._reader.unit), len(arguments[0])))
+    def _with_keywords(self, arguments: tuple[Any, ...], batch: object) -> BatchValues:
+        values = BatchValues(arguments)
+        if self._reader.unit is not None:
+            units = item_of(batch, "unit", self._reader.unit)
+            values = replace(values, unit=read_units(units, len(values.scores)))
+        weights = self._reader.weights(batch)
+        if weights is not None:
+            values = replace(values, weight=read_weights(weights, len(values.scores)))
+        return values
 
     def _read_first(self, step: ObservedStep, modes: list[bool]) -> tuple[Any, ...]:
         planned = Planner(self._locator, step, self.observations).plan()

@@ -28,7 +28,7 @@ def with_advice(
         if expressions:
             return ShapeError(f"{error} To give the labels in a form that fits, return {either(expressions)} instead.")
         return error
-    options = target_options(batch, suits, reader.unit)
+    options = target_options(batch, suits, reader.reserved(batch))
     if options:
         advice = f"If the labels are elsewhere in the batch or in another form, pass {either(options)}."
     elif _is_one_example(metric, values):

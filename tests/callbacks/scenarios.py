@@ -362,6 +362,18 @@ def shuffled_slices_give_the_result_of_whole_volumes(runner):
     assert (found.cut, found.beta, found.cost, found.n, found.n_examples) == expected
 
 
+def weights_follow_their_rows_across_ranks(runner):
+    rows = [row | {"w": (1 + index % 5) / 5} for index, row in enumerate(volumes()[2])]
+    (whole,) = DataLoader(rows, len(rows))
+    loss = FDRLoss(sync_on_compute=False)
+    loss.update(whole["image"], whole["mask"], weight=whole["w"])
+    expected = calibrate(loss, 0.2, method="proved")
+    callback = ConformalRiskControl(FDRLoss(), 0.2, method="proved", weight="w")
+    runner.trainer([callback]).validate(Slices(), DataLoader(rows, 4), verbose=False)
+    found = callback.calibration
+    assert (found.cut, found.mean_weight, found.n) == (expected.cut, expected.mean_weight, len(rows))
+
+
 class NotesWarnings(Slices):
     """Write the warnings of a test to a file, since those of a spawned process do not reach its parent."""
 
@@ -395,6 +407,7 @@ EVERYWHERE = [
     the_parent_keeps_the_result_of_its_own_weights,
 ]
 IN_RANKS = [
+    weights_follow_their_rows_across_ranks,
     steps_that_validation_did_not_see,
     buffers_that_ddp_does_not_sync,
     random_loaders_count_once,

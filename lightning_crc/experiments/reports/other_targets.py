@@ -13,7 +13,11 @@ from lightning_crc.losses.cost import figures_of
 
 
 def add_other_targets(
-    report: Report, calibration: Calibration, others: Sequence[Calibration], held_out: SplitMeasurement | None, info: DataInfo
+    report: Report,
+    calibration: Calibration,
+    others: Sequence[Calibration],
+    held_out: SplitMeasurement | None,
+    info: DataInfo,
 ) -> None:
     """Show the run's own calibration among ``others``, in the order of α."""
     if not others:

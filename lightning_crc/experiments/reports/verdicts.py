@@ -65,4 +65,6 @@ def example_verdicts(calibration: Calibration, held_out: SplitMeasurement, info:
     assert grid is not None
     wrong = is_missed[:, grid.tolist().index(cut)]
     weights = rows["weight"].cpu().numpy() if "weight" in rows else np.ones(len(wrong))
-    return ExampleVerdicts(true_classes=true_classes, right=~wrong, wrong=wrong, severity=is_missed.sum(1), weights=weights)
+    return ExampleVerdicts(
+        true_classes=true_classes, right=~wrong, wrong=wrong, severity=is_missed.sum(1), weights=weights
+    )
