@@ -31,11 +31,10 @@ from lightning_crc import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_crc.CalibrationWarning")
-ALPHA = 0.2
 UNITS = 400
 DRAWS = 2000
 GRID = (np.arange(-32, 41) / 8).tolist()
-COARSE_GRID = [-1.0, 0.0, 1.0, 2.0, 3.0]
+COARSE_GRID = [-3.0, 3.0, 5.0]  # Even the best of these loses much, so that IoU and Dice are far apart.
 PADDING = -100
 
 
@@ -50,7 +49,8 @@ class Population(NamedTuple):
 def population(kind):
     """One unit in five is hard, has many examples and weighs least. Each unit's first example is large, and harder.
 
-    Masks and cases have two classes, whose scores differ. Some easy units are blank for a class.
+    Masks and cases have two classes, whose scores differ. Some units are blank for a class, and half of a small mask
+    is plainly background.
     """
     rng = np.random.default_rng(0)
     is_hard_unit = np.arange(UNITS) % 5 == 0
@@ -70,6 +70,7 @@ def population(kind):
         target = objects[:, None] & ~is_blank[..., None]
         scores = gap[:, None, None] * (target - 0.5) + rng.standard_normal(target.shape) + np.array([[0], [2]])
         scores[:, 1] += rng.standard_normal((n, 12))
+        scores[~is_large, :, 6:] -= 9
         scores = (scores - 9 * is_blank[..., None])[:, :, None]
         target = target[:, :, None]
     else:
@@ -99,7 +100,8 @@ def _of_flags(count):
 
 def _lesions(flags, truth):
     runs = itertools.groupby(zip(flags, truth, strict=True), key=lambda pixel: pixel[1])
-    found = [np.mean([flag for flag, _ in run]) >= 0.1 for is_lesion, run in runs if is_lesion]
+    lesions = [[flag for flag, _ in run] for is_lesion, run in runs if is_lesion]
+    found = [sum(lesion) >= 0.1 * len(lesion) for lesion in lesions]
     return found.count(False), len(found)
 
 
@@ -261,12 +263,13 @@ def flagged_background(preds, target, thresholds):
 
 
 class Kind(NamedTuple):
-    """A loss, its population, the options that it takes, and a quantity that it might be taken for."""
+    """A loss, its population, the options that it takes, a quantity that it might be taken for, and its target."""
 
     make: functools.partial
     data: str
     options: tuple[str, ...]
     other_quantity: str
+    alpha: float | None = 0.2
 
 
 def _of_masks(loss, grid=GRID):
@@ -282,13 +285,14 @@ LOSSES = {
     "fdr": Kind(_of_masks(FDRLoss), "masks", _OF_MASKS, "the negatives .* are flagged"),
     "fnr": Kind(_of_masks(FNRLoss), "masks", _OF_MASKS, "the lesions .* are missed"),
     "lesions": Kind(_of_masks(LesionLoss), "masks", _OF_MASKS, "what there is to find .* is missed"),
-    "iou": Kind(_of_masks(IoULoss, COARSE_GRID), "masks", _OF_OVERLAP, "Dice loss"),
-    "dice": Kind(_of_masks(DiceLoss, COARSE_GRID), "masks", _OF_OVERLAP, "IoU loss"),
+    "iou": Kind(_of_masks(IoULoss, COARSE_GRID), "masks", _OF_OVERLAP, "Dice loss", alpha=None),
+    "dice": Kind(_of_masks(DiceLoss, COARSE_GRID), "masks", _OF_OVERLAP, "IoU loss", alpha=None),
     "custom": Kind(
         functools.partial(CustomLoss, flagged_background, scale="raw", thresholds=[*GRID, 99]),
         "masks",
         ("units", "weights"),
         "IoU loss",
+        alpha=0.03,
     ),
     "sets": Kind(functools.partial(MiscoverageLoss), "labels", _OF_TAIL[:2], "the labels in the sets are wrong"),
     "sets of tokens": Kind(
@@ -334,7 +338,7 @@ def loss_and_people(name, options):
     return kind.make(**settings), people
 
 
-def calibrated(loss, people, options, drawn_by):
+def calibrated(loss, alpha, people, options, drawn_by):
     """Calibrate on independent draws of the population's units, or of its examples."""
     drawn = np.random.default_rng(1).integers(drawn_by.max() + 1, size=DRAWS)
     members = np.split(np.arange(len(drawn_by)), np.flatnonzero(np.diff(drawn_by)) + 1)
@@ -345,7 +349,7 @@ def calibrated(loss, people, options, drawn_by):
     if "weights" in options:
         columns["weight"] = people.weight[rows]
     loss.update(people.scores[rows], people.target[rows], **columns)
-    return calibrate(loss, None if isinstance(loss, IoULoss | DiceLoss) else ALPHA, n_bootstrap=10)
+    return calibrate(loss, alpha, n_bootstrap=10)
 
 
 def rivals_of(reading, name, options):
@@ -373,7 +377,7 @@ def rivals_of(reading, name, options):
 def test_counting_what_the_lead_sentence_says_finds_it_kept(name, options):
     loss, people = loss_and_people(name, options)
     drawn_by = people.unit if "units" in options else np.arange(len(people.unit))
-    calibration = calibrated(loss, people, options, drawn_by)
+    calibration = calibrated(loss, LOSSES[name].alpha, people, options, drawn_by)
     sentence = calibration.statement.split(". (")[0]
     reading = reading_of(sentence)
     decisions = calibration.predict(people.scores).numpy()

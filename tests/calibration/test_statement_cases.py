@@ -361,7 +361,9 @@ def test_saving_stripped_records_removes_their_scores_from_a_format_2_checkpoint
     names = list(torch.load(path, weights_only=True)[KEY]["calibrations"])
     records = {name: load_calibration(path, name=name) for name in names}
     curves = {threshold for record in records.values() for threshold in record.profiles[0].thresholds}
-    scores = {score for score in curves if 0 < score < 1} - {record.threshold for record in records.values()}
+    # One cut is a logit of 0.5, which is also the probability of another example.
+    chosen = {number for record in records.values() for number in (record.threshold, record.cut)}
+    scores = {score for score in curves if 0 < score < 1} - chosen
     assert len(scores & set(numbers_in_bytes(path.read_bytes()))) > 20
 
     for name, record in records.items():
