@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+import torch
 
 from lightning_crc import (
     CustomLoss,
@@ -348,7 +349,7 @@ def calibrated(loss, alpha, people, options, drawn_by):
         columns["unit"] = np.repeat(np.arange(DRAWS), np.bincount(drawn_by)[drawn])
     if "weights" in options:
         columns["weight"] = people.weight[rows]
-    loss.update(people.scores[rows], people.target[rows], **columns)
+    loss.update(torch.from_numpy(people.scores[rows]), torch.from_numpy(people.target[rows]), **columns)
     return calibrate(loss, alpha, n_bootstrap=10)
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import torch
 
 from lightning_crc import FDRLoss, calibrate
 from tests.calibration import plain_rules
@@ -21,11 +22,14 @@ def images(seed, n, classes=1):
     """Give images of six pixels for each class, in half of which the class is absent."""
     rng = np.random.default_rng(seed)
     target = (rng.random((n, classes, 6)) < 0.5) & (rng.random((n, classes, 1)) < 0.5)
-    return np.round(8 * (3 * target + rng.standard_normal(target.shape))) / 8, target
+    scores = np.round(8 * (3 * target + rng.standard_normal(target.shape))) / 8
+    return torch.from_numpy(scores), torch.from_numpy(target)
 
 
 def rates(scores, target, units):
     """Give each unit's mean FDR over the classes that have flags, at each cut, and whether it has any."""
+    scores = np.asarray(scores)
+    target = np.asarray(target)
     losses = np.zeros((units.max() + 1, len(CUTS)))
     has_flags = np.zeros(losses.shape)
     for unit in range(len(losses)):
@@ -110,7 +114,7 @@ def test_beta_is_that_of_refitting_on_the_transformed_losses(method):
     losses, counts = rates(scores, target, np.arange(3))
     kinds = plain_rules.transformed(losses, counts, ALPHA)
     beta = plain_rules.exact_bootstrap_beta(kinds, copies, ALPHA)
-    outcome = skipping()(scores.repeat(copies, 0), target.repeat(copies, 0))
+    outcome = skipping()(torch.from_numpy(scores.repeat(copies, 0)), torch.from_numpy(target.repeat(copies, 0)))
 
     calibration = calibrate(outcome, ALPHA, method=method, n_bootstrap=4000)
 
