@@ -10,6 +10,7 @@ from benchmarks.timing import duration, row, seconds
 from lightning_crc import FDRLoss, FNRLoss, SensitivityLoss, calibrate
 
 TARGET = 1.2
+MANY_CASES = 100_000
 
 
 def _compare(work, plain, weighted, turns, device):
@@ -59,3 +60,6 @@ def weights(device):
     _calibrate_row("U-Net FDR, `crc-c`, n = 500", FDRLoss, logits, masks, 40, device)
     _calibrate_row("U-Net FNR, `monotone`, n = 500", FNRLoss, logits, masks, 100, device)
     _calibrate_row(f"sensitivity, {len(ill):,} ECGs", SensitivityLoss, ecg_logits, ill, 300, device)
+    many_ill = torch.rand(MANY_CASES, device=device) < 0.5
+    many_logits = 2.0 * many_ill + torch.randn(MANY_CASES, device=device)
+    _calibrate_row(f"sensitivity, {MANY_CASES:,} cases", SensitivityLoss, many_logits, many_ill, 60, device)

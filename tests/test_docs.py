@@ -1,6 +1,7 @@
 """Each page's Python blocks run, top to bottom, and its links lead somewhere."""
 
 import re
+import shutil
 from pathlib import Path
 
 import lightning.pytorch as pl
@@ -15,8 +16,8 @@ PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs"
 LIBRARIES = "libraries.md"  # Each of its blocks needs another model, so `tests/libraries` runs them.
 
 
-def blocks(name):
-    return re.findall(r"^```python\n(.*?)^```", PAGES[name].read_text(encoding="utf-8"), re.S | re.M)
+def blocks(name, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text(encoding="utf-8"), re.S | re.M)
 
 
 class Segmenter(pl.LightningModule):
@@ -46,7 +47,7 @@ def scenes(n=100):
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name) and name != LIBRARIES])
-def test_python_blocks_run(name, tmp_path, monkeypatch):
+def test_python_blocks_run_and_print_the_output_shown(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     images, target = scenes()
     namespace = {"Segmenter": Segmenter, "model": Segmenter(), "images": images, "target": target}
@@ -56,6 +57,24 @@ def test_python_blocks_run(name, tmp_path, monkeypatch):
     for block in blocks(name):
         exec(compile(block, name, "exec"), namespace)
     assert set(namespace) - given - {"__builtins__"}
+    printed = capsys.readouterr().out
+    assert [output for output in blocks(name, "output") if output not in printed] == []
+
+
+def test_the_recipe_strips_every_record_of_an_older_checkpoint(tmp_path):
+    path = shutil.copy(ROOT / "tests/fixtures/release_2/triage.ckpt", tmp_path)
+
+    def records():
+        names = torch.load(path, weights_only=True)["conformal_risk_control"]["calibrations"]
+        return [lightning_crc.load_calibration(path, name=name) for name in names]
+
+    before = records()
+    assert min(len(record.profiles[0].thresholds) for record in before) > 10
+    [recipe] = [block for block in blocks("checkpoints.md") if "without_scores" in block]
+
+    exec(recipe, vars(lightning_crc) | {"path": path, "calibration": before[0]})
+
+    assert [record.profiles[0].thresholds for record in records()] == [(record.threshold,) for record in before]
 
 
 @pytest.mark.parametrize("name", PAGES)
