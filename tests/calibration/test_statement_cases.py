@@ -261,7 +261,7 @@ def patients(loss, seed, units, gap=2.0):
     return loss()(logits, ill.astype(int), unit=np.arange(20 * units) // 20)
 
 
-@pytest.mark.parametrize("loss", [NPVLoss, SensitivityLoss, "weights", "prevalence"])
+@pytest.mark.parametrize("loss", [SelectiveLoss, SensitivityLoss, "weights", "prevalence"])
 def test_unchanged_data_is_as_seldom_called_shifted_as_documented(loss):
     def is_called_shifted(calibration, outcome):
         return bool(clearly_above(calibration.evaluate(outcome), calibration, describe_outcome(outcome)).any())

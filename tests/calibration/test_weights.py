@@ -301,6 +301,16 @@ def test_weights_of_one_give_the_unweighted_numbers_bit_for_bit(setting, with_un
 
 
 @quiet
+@pytest.mark.parametrize("setting", ["sensitivity", "miscoverage"])
+def test_weights_of_one_give_the_unweighted_ltt_cut_of_the_test_that_takes_weights(setting):
+    rows = rows_of(setting, with_units=False)
+    ones = torch.ones_like(rows.pop("weight"))
+    weighted = calibrate(filled(setting, rows | {"weight": ones}), 0.2, method="ltt")
+    plain = calibrate(filled(setting, rows), 0.2, method="ltt", p_value="hoeffding-bentkus")
+    assert (weighted.status, weighted.cut, weighted.p_value) == ("ok", plain.cut, plain.p_value)
+
+
+@quiet
 @every_setting
 @with_and_without_units
 def test_a_weight_of_zero_is_the_same_as_leaving_the_row_out(setting, with_units):
@@ -452,6 +462,16 @@ def test_a_unit_whose_weight_changes_between_batches_is_refused(setting):
     batches = [rows | {"weight": torch.full((20,), weight)} for weight in (0.5, 0.25, 0.75) * 4]
     with pytest.raises(ValueError, match=r"weight.*unit|unit.*weight"):
         calibrate(filled(setting, *batches), 0.3)
+
+
+@quiet
+@pytest.mark.parametrize("setting", ["fnr", "sensitivity", "miscoverage", "custom"])
+def test_a_batch_with_the_wrong_number_of_weights_leaves_the_earlier_ones_as_they_were(setting):
+    rows = rows_of(setting, with_units=False)
+    loss = filled(setting, rows)
+    with pytest.raises(ValueError, match="each of the 240 examples, but it has 239"):
+        loss.update(**rows | {"weight": rows["weight"][1:]})
+    assert numbers(setting, loss) == numbers(setting, filled(setting, rows))
 
 
 @quiet
