@@ -19,6 +19,8 @@ from lightning_crc.losses.segmentation import FNRLoss, SegmentationLoss
 
 _ONLY_CONFIDENCE = "This file has only the top label's confidence, so it needs loss=selective."
 _CLASSIFIERS_COUNTERPART = {"fnr": "sensitivity", "lesion": "sensitivity", "fdr": "precision"}
+_WEIGHTED_COUNTERPART = {"precision": "specificity", "npv": "sensitivity"}
+_PREVALENCE_FOR_WEIGHTS = "If the weights only make positives rarer or more common, set loss.prevalence in their place."
 _RULE_OUT_LOSSES = ("sensitivity", "fnr", "lesion")
 _RULE_OUT_ONLY_SETTINGS = ("empty", "overlap")
 
@@ -42,6 +44,7 @@ def make_loss(cfg: DictConfig, info: DataInfo) -> Loss:
     arguments = settings.arguments_from_data(info, target) | given
     if _is_subclass(target, OperatingPointLoss):
         _check_operating_point(name, info)
+        _check_weights(name, info)
         point = target(**arguments | _operating_point_arguments(cfg, info))
         _check_prevalence(point, info)
         return point
@@ -71,6 +74,14 @@ def _check_operating_point(name: str, info: DataInfo) -> None:
     if info.has_many_items and info.columns is None:
         instead = "fnr" if name in ("sensitivity", "npv") else "fdr"
         raise InputError(f"loss={name} is for a classifier, and this data has masks. Use loss={instead}.")
+
+
+def _check_weights(name: str, info: DataInfo) -> None:
+    if info.has_weights and name in _WEIGHTED_COUNTERPART:
+        raise InputError(
+            f"loss={name} takes no data.weight, since its proofs need examples that count alike. Set "
+            f"loss={_WEIGHTED_COUNTERPART[name]}. {_PREVALENCE_FOR_WEIGHTS}"
+        )
 
 
 def _check_prevalence(loss: OperatingPointLoss, info: DataInfo) -> None:
@@ -166,6 +177,5 @@ def _check_triage_losses(cfg: DictConfig, rule_in_name: str) -> None:
         )
     if rule_in_name == "precision" and cfg.data.get("weight") is not None:
         raise InputError(
-            "triage.loss=precision takes no data.weight. Set triage.loss=specificity. If the weights only make "
-            "positives rarer or more common, leave them out and set loss.prevalence."
+            f"triage.loss=precision takes no data.weight. Set triage.loss=specificity. {_PREVALENCE_FOR_WEIGHTS}"
         )

@@ -7,7 +7,7 @@ import numpy as np
 from lightning_crc import Calibration, plots
 from lightning_crc.calibration.evaluation import Evaluation
 from lightning_crc.calibration.excess import clearly_above
-from lightning_crc.calibration.per_class import ClassEvaluation, evaluation_of_class, is_per_class, of_class
+from lightning_crc.calibration.per_class import evaluation_of_class, is_per_class, of_class
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import USUAL_THRESHOLD, SplitMeasurement
 from lightning_crc.experiments.reports import cells

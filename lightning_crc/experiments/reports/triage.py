@@ -7,6 +7,7 @@ from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.reports import cells
 from lightning_crc.experiments.reports.report import Report, Row, Section
 from lightning_crc.experiments.reports.threshold import method_rows, promise
+from lightning_crc.losses.description import BUILT_IN
 
 _RULE = 'The answer is "yes" above the second threshold, "no" up to the lower one, and else "unsure".'
 
@@ -19,14 +20,14 @@ def add_triage(report: Report, triage: Triage, evaluation: TriageEvaluation | No
         f'Answers of "no": {promise(triage.rule_out, info)}',
         f'Answers of "yes": {promise(triage.rule_in, info)}',
     ]
-    report.add_new_warnings(triage.rule_in.warnings)
+    report.add_new_warnings(tuple(map(_as_rule_in_warning, triage.rule_in.warnings)))
     report.method = Section("Method", method_rows(triage.rule_out, info) + method_rows(triage.rule_in, info))
     report.explanations[0] = _RULE
+    _add_columns(report.rows, triage, evaluation)
     if evaluation is None:
         return
 
     classes = [view.index for view in cells.controlled_views(triage.rule_out)]
-    _add_columns(report.rows, triage, evaluation, classes)
     report.sections[0].title = f"Held-out results of the rule-out alone{cells.weighing(triage.rule_out, info)}"
     # The share that is unsure is measured with the rule-in's loss.
     weighing = cells.weighing(triage.rule_in, info)
@@ -34,6 +35,12 @@ def add_triage(report: Report, triage: Triage, evaluation: TriageEvaluation | No
     report.sections.insert(0, Section(f"Held-out triage{weighing}", rows, cells.INTERVALS))
     unsure = cells.span([of_class(evaluation.unsure, index) for index in classes])
     report.opening.append(f'The cost, on the held-out data{weighing}: {unsure} is "unsure".')
+
+
+def _as_rule_in_warning(warning: str) -> str:
+    """Take back the advice to set ``loss.empty``, which reaches only the rule-out."""
+    advice = 'For a promise about the rest, calibrate "yes" in a run of its own, with loss=fdr loss.empty=skip.'
+    return warning.replace(BUILT_IN["fdr"].if_empty, advice)
 
 
 def _held_out_row(triage: Triage, evaluation: TriageEvaluation, index: int, info: DataInfo) -> Row:
@@ -45,19 +52,18 @@ def _held_out_row(triage: Triage, evaluation: TriageEvaluation, index: int, info
     }
 
 
-def _add_columns(rows: list[Row], triage: Triage, evaluation: TriageEvaluation, controlled: list[int]) -> None:
+def _add_columns(rows: list[Row], triage: Triage, evaluation: TriageEvaluation | None) -> None:
     """Extend ``results.csv``, with empty cells for a class that is not controlled."""
     rule_in = triage.rule_in
     for view, row in zip(class_views(rule_in), rows, strict=True):
-        added: Row = {
-            "rule-in threshold": cells.threshold_as_number(rule_in, view),
-            "held-out unsure": of_class(evaluation.unsure, view.index),
-            "held-out rule-in risk": of_class(evaluation.rule_in.risk, view.index),
-            "rule-in rule": cells.comparison(rule_in, view),
-        }
+        added: Row = {"rule-in threshold": cells.threshold_as_number(rule_in, view)}
+        if evaluation is not None:
+            added["held-out unsure"] = of_class(evaluation.unsure, view.index)
+            added["held-out rule-in risk"] = of_class(evaluation.rule_in.risk, view.index)
+        added["rule-in rule"] = cells.comparison(rule_in, view)
         if rule_in.prevalence is not None:
             added["rule-in prevalence"] = of_class(rule_in.prevalence, view.index)
-        if view.index in controlled:
+        if view.is_controlled:
             row.update(added)
         else:
             row.update(dict.fromkeys(added))

@@ -21,9 +21,7 @@ def weight_title(file: PredictionFile, weight: str | None, given: ColumnRoles, u
     if not titles:
         return None
     if len(titles) > 1:
-        raise InputError(
-            f"data.weight is one column, but it names {some(titles)}. Classes have no weights of their own."
-        )
+        raise InputError(f"data.weight is one column, but it names {some(titles)}. Give one weight for each row.")
     [title] = titles
     if title in (*given.titles, *file.named(unit, "unit")):
         raise InputError(

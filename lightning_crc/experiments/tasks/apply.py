@@ -29,7 +29,7 @@ class Apply(Task):
         checks = [request.check_in_users_words(check, finished.unit_name) for check in finished.checks]
         paragraphs = [
             facts_as_text({"Rule": f"That of {finished.folder}", **_comparisons(finished.rule), **facts}),
-            with_unit_name(finished.rule.statement, finished.unit_name),
+            with_unit_name(in_settings(finished.rule.statement), finished.unit_name),
             "\n".join(checks_in_words(checks)),
             *(f"Warning: {in_settings(message)}" for message in request.warnings),
         ]

@@ -37,6 +37,7 @@ class Request:
         lines = [line for message in self.warnings for line in message.splitlines()]
         report.warnings += [line for line in lines if not any(known in line for known in report.warnings)]
         report.warnings = [self._in_users_words(message, class_names, unit_name) for message in report.warnings]
+        report.statement = self.in_settings(report.statement)
         if report.checks is not None:
             report.checks = [self.check_in_users_words(check, unit_name) for check in report.checks]
         report.write(self.folder, self.config_yaml)
