@@ -7,11 +7,13 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 from scipy.special import expit
 
 from lightning_crc import (
     Calibration,
+    Debiasing,
     FDRLoss,
     FNRLoss,
     MiscoverageLoss,
@@ -38,6 +40,12 @@ WEIGHTS = np.where(IS_HARD, 1.0, 0.125)
 # Interleaved, so that a weight which is taken by its place in a split lands on another row.
 IS_TEST = np.arange(N) % 3 == 0
 COLUMNS = {"logit": LOGITS, "label": LABELS, "w": WEIGHTS, "split": np.where(IS_TEST, "test", "calibration")}
+
+
+@pytest.fixture(autouse=True)
+def _skip_rendering(monkeypatch):
+    """The figures are still built. Turning them into pixels would take most of the time."""
+    monkeypatch.setattr(Figure, "savefig", lambda *arguments, **options: None)
 
 
 @pytest.fixture
@@ -140,12 +148,12 @@ def test_label_sets_are_weighted_in_each_true_class(on_table):
 
 
 def score_maps(n=240):
-    """Give maps of which the hard ones are noisier, and every fourth has nothing to find and low scores."""
+    """Give maps of which the hard ones are noisier, and every second has nothing to find and low scores."""
     random = np.random.default_rng(1)
     masks = random.random((n, 6, 6)) < 0.4
-    masks[::4] = False
+    masks[::2] = False
     logits = random.normal(size=masks.shape) + (2 * masks - 1) * np.where(IS_HARD[:n], 0.5, 1.5)[:, None, None]
-    logits[::4] -= 6
+    logits[::2] -= 6
     return logits.astype(np.float32), masks
 
 
@@ -161,9 +169,9 @@ def on_maps(tmp_path, command):
 
 def test_weights_in_an_array_weigh_masks_and_their_recall(on_maps):
     logits, masks = score_maps()
-    report, folder = on_maps("loss=fnr", "data.weight=w")
+    report, folder = on_maps("loss=fnr", "loss.empty=skip", "data.weight=w")
     record = record_in(folder)
-    assert record.cut == calibrate(filled(FNRLoss(), logits, masks, weight=WEIGHTS[:240]), 0.1).cut
+    assert record.cut == calibrate(filled(FNRLoss(empty="skip"), logits, masks, weight=WEIGHTS[:240]), 0.1).cut
     rows = np.flatnonzero(IS_TEST[:240] & masks.any((1, 2)))
     flagged = flags(record, logits)
     recalls = [flagged[row][masks[row]].mean() for row in rows]
@@ -187,12 +195,21 @@ def test_fdr_can_leave_out_the_maps_without_flags(on_maps):
     ("arguments", "fix"),
     [
         ("loss=fdr", "Set loss.empty=skip"),
-        ("loss=fnr triage.loss=fdr", "run of its own, with loss=fdr loss.empty=skip"),
+        ("loss=fnr triage.loss=fdr", "its own, with loss=fdr loss.empty=skip"),
     ],
 )
 def test_a_rate_that_empty_maps_lower_names_the_setting_that_skips_them(on_maps, arguments, fix):
-    report, _ = on_maps(*arguments.split(), "alpha=0.25", "method=crc")
+    report, _ = on_maps(*arguments.split(), "method=crc", "method.n_bootstrap=5")
     assert any(fix in warning for warning in report.warnings)
+
+
+def test_fdr_without_the_empty_maps_names_the_method_that_proves_it(on_maps):
+    arguments = "loss=fdr", "loss.empty=skip", "alpha=0.4"
+    with pytest.raises(InputError, match=r"loss.empty=skip.*ltt"):
+        on_maps(*arguments, "method=proved")
+    _, folder = on_maps(*arguments, "method=ltt")
+    assert record_in(folder).cut == calibrate(filled(FDRLoss(empty="skip"), *score_maps()), 0.4, method="ltt").cut
+    assert np.isfinite(record_in(folder).cut)
 
 
 @pytest.mark.parametrize("method", ["proved", "ltt"])
@@ -225,6 +242,7 @@ def test_in_triage_the_prevalence_is_that_of_the_rule_in(on_table):
     assert unsure.any()
     assert report.rows[0]["held-out unsure"] == pytest.approx(sum(shares_at(0.1, unsure)))
     assert report.sections[0].title == "Held-out triage, at a prevalence of 10%"
+    assert report.sections[1].title.endswith("rule-out alone, at the data's own prevalence")
 
 
 def test_one_prevalence_for_two_named_classes_needs_the_positive_one(on_table):
@@ -312,7 +330,7 @@ def test_weights_are_not_read_as_scores_whatever_their_name(tmp_path):
         ("loss=precision", "takes no data.weight.*Set loss=specificity", "loss=specificity"),
         ("loss=npv", "set loss.prevalence in their place", "data.weight=null loss.prevalence=0.1"),
         ("triage.loss=precision", "takes no data.weight. Set triage.loss=specificity", "triage.loss=specificity"),
-        ("data.weight=weight", "data.weight.*'weight'", "data.weight=w"),
+        ("data.weight=weight", "no column 'weight', which data.weight names", "data.weight=w"),
         ("data.weight=[w,logit]", "data.weight is one column", "data.weight=w"),
         ("data.score=w", "data.weight names 'w', as another setting does", "data.score=logit"),
         ("method=certified", "data.weight", "method=proved"),
@@ -357,7 +375,7 @@ def test_a_run_that_would_not_read_weights_refuses_them(tmp_path, monkeypatch, c
         ("loss.prevalence=[0.1,0.2]", "loss.prevalence lists 2 numbers"),
         (
             "loss.prevalence=0.1 method=ltt method.procedure=ladder",
-            "procedure=ladder is not valid with loss.prevalence",
+            "ladder is not valid with loss.prevalence",
         ),
     ],
 )
@@ -407,10 +425,12 @@ def test_both_biases_of_logits_are_on_the_scale_of_the_outcome(tmp_path, command
     path = write(tmp_path / "a.csv", COLUMNS | {"logit": LOGITS - 2, "kind": words(IS_HARD * 1, "easy", "hard")})
     columns = "data.prediction=logit", "data.target=label", "data.groups=[kind]"
     method = "method.link=logistic", "method.from_logits=true", "method.n_bootstrap=5"
-    report, _ = command("experiment=debias", f"data.path={path}", *columns, *method)
+    report, folder = command("experiment=debias", f"data.path={path}", *columns, *method)
     [hard] = [row for row in report.rows if row["group"] == "kind: hard"]
     errors = expit(LOGITS - 2) - LABELS
-    assert hard["bias before"] == pytest.approx(errors[IS_HARD & ~IS_TEST].mean())
+    record = Debiasing.from_json((folder / "calibration.json").read_bytes())
+    before = dict(zip(record.group_names, record.bias_before, strict=True))
+    assert before["kind: hard"] == pytest.approx(errors[IS_HARD & ~IS_TEST].mean())
     assert hard["held-out bias before"] == pytest.approx(errors[IS_HARD & IS_TEST].mean())
 
 

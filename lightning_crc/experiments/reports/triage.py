@@ -10,6 +10,10 @@ from lightning_crc.experiments.reports.threshold import method_rows, promise
 from lightning_crc.losses.description import BUILT_IN
 
 _RULE = 'The answer is "yes" above the second threshold, "no" up to the lower one, and else "unsure".'
+_OWN_PREVALENCE = (
+    "The costs of the rule-out alone, also for the other targets, are at the data's own share of positives, and not at "
+    "loss.prevalence. What it misses depends on neither."
+)
 
 
 def add_triage(report: Report, triage: Triage, evaluation: TriageEvaluation | None, info: DataInfo) -> None:
@@ -29,6 +33,9 @@ def add_triage(report: Report, triage: Triage, evaluation: TriageEvaluation | No
 
     classes = [view.index for view in cells.controlled_views(triage.rule_out)]
     report.sections[0].title = f"Held-out results of the rule-out alone{cells.weighing(triage.rule_out, info)}"
+    if triage.rule_in.prevalence is not None:
+        report.explanations.append(_OWN_PREVALENCE)
+        report.sections[0].title += ", at the data's own prevalence"
     # The share that is unsure is measured with the rule-in's loss.
     weighing = cells.weighing(triage.rule_in, info)
     rows = [_held_out_row(triage, evaluation, index, info) for index in classes]
