@@ -7,7 +7,7 @@ import numpy as np
 from lightning_crc import Calibration, plots
 from lightning_crc.calibration.evaluation import Evaluation
 from lightning_crc.calibration.excess import clearly_above
-from lightning_crc.calibration.per_class import evaluation_of_class, is_per_class, of_class
+from lightning_crc.calibration.per_class import evaluation_of_class, is_per_class
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import USUAL_THRESHOLD, SplitMeasurement
 from lightning_crc.experiments.reports import cells
@@ -49,7 +49,7 @@ def _results(calibration: Calibration, evaluation: Evaluation, held_out: SplitMe
         if not is_per_class(calibration):
             row["held-out n"] = f"{evaluation.n:,}"
         if isinstance(calibration.prevalence, tuple):
-            row["prevalence"] = f"{100 * of_class(calibration.prevalence, view.index):g}%"
+            row["prevalence"] = f"{100 * calibration.prevalence[view.index]:g}%"
         row["counted in the rate"] = f"{tested.counted:,.0f}"
         row[risk_name] = cells.risk_with_interval(tested)
         for name, value in cells.class_costs(evaluation.cost, view.index).items():
