@@ -86,6 +86,8 @@ def _cut_text(cut: float) -> str:
     """
     if not math.isfinite(cut):
         return str(cut)
+    if cut == 0:  # The float64 scores that round to it are below 1e-45.
+        return "0"
     with np.errstate(over="ignore"):
         above = float(np.nextafter(np.float32(cut), np.float32(np.inf)))
     if above == math.inf:

@@ -8,7 +8,8 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_crc.calibration.record import Record
 from lightning_crc.exceptions import warn
 
-LoggedValue = float | tuple[float | None, ...] | Mapping[int, float] | Mapping[str, float] | None
+_Number = float | None
+LoggedValue = _Number | tuple[_Number, ...] | Mapping[int, _Number] | Mapping[str, _Number]
 LoggedValues = Mapping[str, LoggedValue]
 """A tuple or a mapping is logged under each of its positions or keys, and None is left out."""
 

@@ -20,6 +20,7 @@ from torchmetrics import Metric
 import lightning_crc
 from lightning_crc.calibration.rule import CalibratedModel
 from lightning_crc.losses.base import Loss
+from lightning_crc.losses.table import Table
 from tests.devices import second_trainer
 
 FUNCTIONS = ("calibrate", "calibrate_model", "debias")
@@ -58,8 +59,10 @@ def moved(value, device):
         return type(value)(moved(item, device) for item in value)
     if type(value) is dict:
         return {key: moved(item, device) for key, item in value.items()}
+    if isinstance(value, Table):
+        return Table(**moved(value.columns, device))
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        tensors = {name: item for name, item in vars(value).items() if isinstance(item, torch.Tensor)}
+        tensors = {name: item for name, item in vars(value).items() if isinstance(item, torch.Tensor | Table)}
         if tensors:
             value = copy.copy(value)
             vars(value).update(moved(tensors, device))
