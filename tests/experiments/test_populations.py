@@ -394,8 +394,8 @@ def test_every_printed_threshold_decides_tied_scores_as_predict_does(on_table, c
         [number] = re.findall(rf"flag where {title} (?:>|&gt;) ([-+.e\d]+)", path.read_text("utf-8"))
         assert (scores > float(number)).tolist() == expected
     probabilities = expit(scores) if title == "logit" else scores
-    for number in (results_in(folder)[0]["threshold"], report.method.rows[0]["threshold"]):
-        assert (probabilities > float(number)).tolist() == expected
+    assert (probabilities > float(report.method.rows[0]["threshold"])).tolist() == expected
+    assert float(results_in(folder)[0]["threshold"]) == record_in(folder).threshold
 
 
 def test_triage_without_a_test_split_still_lists_both_rules(on_table):

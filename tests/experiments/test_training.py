@@ -11,7 +11,6 @@ from lightning.pytorch import __version__ as lightning_version
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_crc import Calibration, load_calibration
-from lightning_crc.calibration.printed_rule import printed_thresholds
 from lightning_crc.experiments import models
 from lightning_crc.experiments.datasets.builtin import digits
 from lightning_crc.experiments.errors import InputError
@@ -64,10 +63,7 @@ def test_a_multiclass_folder_gets_a_threshold_for_each_class(tmp_path, command):
     root = make_mask_folder(tmp_path / "data", classes=3)
     data = f"data.path={root}", "data.num_classes=3", "data.ignore_index=255"
     report, folder = command("experiment=segment", *TINY, *data, "loss=fnr", "alpha=0.3", "logger=none")
-    stored = load_calibration(folder / "model.ckpt")
-    shown = [row["threshold"] for row in report.rows]
-    assert shown == [float(text) for text in printed_thresholds(stored)]
-    assert shown == pytest.approx(stored.threshold, rel=2e-6)
+    assert tuple(row["threshold"] for row in report.rows) == load_calibration(folder / "model.ckpt").threshold
     assert [(row["class"], row["calibration n"], row["held-out n"]) for row in report.rows] == [
         (index, 10, 6) for index in range(3)
     ]

@@ -8,7 +8,7 @@ from lightning_crc import Calibration
 from lightning_crc.calibration.per_class import ClassEvaluation, ClassView, class_views, costs_of_class, is_per_class
 from lightning_crc.calibration.printed_rule import printed_thresholds, rule_in_words
 from lightning_crc.experiments.inputs.module import DataInfo
-from lightning_crc.experiments.reports.report import Row, Unrounded
+from lightning_crc.experiments.reports.report import Row
 from lightning_crc.losses.cost import Cost, figures_of
 
 INTERVALS = "Ranges are approximate 95% intervals."
@@ -41,14 +41,6 @@ def threshold_in_words(calibration: Calibration, view: ClassView) -> str:
     if view.cut < 0:
         return f"none: it {verb} everything"
     return f"none: it {verb} nothing"
-
-
-def threshold_as_number(calibration: Calibration, view: ClassView) -> Unrounded:
-    """Give the printed threshold for ``results.csv``. Near 1 it is printed as a difference."""
-    text = printed_thresholds(calibration)[view.index]
-    if text.startswith("1 - "):
-        return Unrounded(1 - float(text.removeprefix("1 - ")))
-    return Unrounded(text)
 
 
 def comparison(calibration: Calibration, view: ClassView) -> str | None:

@@ -12,7 +12,7 @@ from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import SplitMeasurement
 from lightning_crc.experiments.reports import cells
 from lightning_crc.experiments.reports.held_out import add_held_out
-from lightning_crc.experiments.reports.report import Report, Row, Section
+from lightning_crc.experiments.reports.report import Report, Row, Section, Unrounded
 from lightning_crc.losses.cost import Cost, figures_of
 from lightning_crc.losses.description import BUILT_IN
 from lightning_crc.plots.series import recall_at
@@ -122,7 +122,7 @@ def _calibration_rows(calibration: Calibration) -> list[Row]:
         row: Row = {}
         if is_per_class(calibration):
             row["class"] = view.index
-        row["threshold"] = cells.threshold_as_number(calibration, view)
+        row["threshold"] = Unrounded(view.threshold)
         row["rule"] = cells.comparison(calibration, view)
         if calibration.prevalence is not None:
             row["prevalence"] = of_class(calibration.prevalence, view.index)

@@ -5,7 +5,7 @@ from lightning_crc.calibration.per_class import class_views, evaluation_of_class
 from lightning_crc.calibration.triage import TriageEvaluation
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.reports import cells
-from lightning_crc.experiments.reports.report import Report, Row, Section
+from lightning_crc.experiments.reports.report import Report, Row, Section, Unrounded
 from lightning_crc.experiments.reports.threshold import method_rows, promise
 from lightning_crc.losses.description import BUILT_IN
 
@@ -63,7 +63,7 @@ def _add_columns(rows: list[Row], triage: Triage, evaluation: TriageEvaluation |
     """Extend ``results.csv``, with empty cells for a class that is not controlled."""
     rule_in = triage.rule_in
     for view, row in zip(class_views(rule_in), rows, strict=True):
-        added: Row = {"rule-in threshold": cells.threshold_as_number(rule_in, view)}
+        added: Row = {"rule-in threshold": Unrounded(view.threshold)}
         if evaluation is not None:
             added["held-out unsure"] = of_class(evaluation.unsure, view.index)
             added["held-out rule-in risk"] = of_class(evaluation.rule_in.risk, view.index)
