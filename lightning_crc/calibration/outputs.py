@@ -32,13 +32,25 @@ def _is_list_of_arrays(value: object) -> bool:
     return isinstance(value, list) and len(value) > 0 and all(_is_array(item) for item in value)
 
 
+def is_detections(value: object) -> bool:
+    """Tell whether a value is a detector's output: a list with a dict of boxes and scores for each image."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(isinstance(image, Mapping) and "boxes" in image and "scores" in image for image in value)
+
+
 def members(value: object, place: Place = _WHOLE_OUTPUT) -> dict[Place, Any]:
-    """Give the tensors in a tuple, dict or result object by their places. A list of tensors is a member too."""
+    """Give the tensors in a tuple, dict or result object by their places.
+
+    A list of tensors is a member too, and so is a detector's list of dicts.
+    """
     if _is_array(value):
         return {place: value}
     by_place: dict[Place, object] = {}
     if _is_list_of_arrays(value):
         by_place[place] = value
+    elif isinstance(value, list | tuple) and is_detections(value):
+        by_place[place] = list(value)
     for key, child in _children(value, is_outermost=place == _WHOLE_OUTPUT):
         by_place |= members(child, (*place, key))
     return by_place
@@ -101,7 +113,7 @@ def key_of(output: object, place: Place) -> str | int:
 def is_float(member: Tensor | NDArray | list) -> bool:
     """Tell whether a member could hold scores. A list goes by its first item."""
     if isinstance(member, list):
-        return is_float(member[0])
+        return is_detections(member) or is_float(member[0])
     if isinstance(member, Tensor):
         return member.is_floating_point()
     return member.dtype.kind == "f"

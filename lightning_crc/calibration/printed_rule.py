@@ -17,6 +17,7 @@ _CUT_DIGITS = 12
 _PROBABILITY_DIGITS = 7
 _SIGMOID_ERROR = 5e-7  # Bounds the relative error of a sigmoid or a softmax in float32.
 _NEARLY_ONE = 0.9999
+_VERBS = {"selective": "accept", "detection": "keep"}
 
 
 class StoredRule(Protocol):
@@ -52,7 +53,7 @@ def rule_in_words(record: StoredRule) -> str:
     """Give the exact comparison, such as "flag where logit > 0.625000029802". A user's own ``decide`` has none."""
     if record.rule == "custom":
         return ""
-    verb = "accept" if record.rule == "selective" else "flag"
+    verb = _VERBS.get(record.rule, "flag")
     if record.cut == math.inf:
         return f"{verb} nothing"
     if record.cut == -math.inf:
@@ -66,7 +67,7 @@ def rule_in_words(record: StoredRule) -> str:
 
 
 def _score_name(record: StoredRule) -> str:
-    if record.scale == "raw":
+    if record.scale == "raw" or record.rule == "detection":
         return "score"
     if record.scale == "probability":
         return "the top probability" if record.rule == "selective" else "probability"

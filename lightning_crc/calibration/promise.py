@@ -55,7 +55,8 @@ def weighing_of(loss: Description, by_class: bool) -> str:
         clauses.append("for each class taken alone")
     words = "".join(f", {clause}" for clause in clauses if clause)
     if loss.classes is not None:
-        words += f" (of the classes {', '.join(map(str, loss.classes))}; no other is flagged)"
+        flagged = "kept" if loss.rule == "detection" else "flagged"
+        words += f" (of the classes {', '.join(map(str, loss.classes))}; no other is {flagged})"
     return words
 
 
@@ -83,7 +84,11 @@ def _of_empty(loss: Description) -> str:
         return f"among the {loss.unit}s with something {loss.empty}"
     if not loss.empty or not loss.has_items:
         return ""
-    one = "a unit" if loss.pooling == "sum" else "an example"
+    one = "an example"
+    if loss.pooling == "sum":
+        one = "a unit"
+    elif loss.pooling is None:
+        one = f"an {loss.unit}"
     return f"counting {one} with nothing {loss.empty} as 0"
 
 
@@ -116,13 +121,18 @@ def remarks_on(loss: Description) -> list[str]:
     remarks = []
     if loss.class_mean:
         remarks.append("Some classes can be higher.")
+    if loss.may_give_up:
+        remarks.append(
+            "A calibration set on which the target is out of reach ends with no promise, and counts as no error. So a "
+            "rule that does reach it can be above the bound, and most of all where such sets are common."
+        )
     remarks.append(loss.caveat.format(unit=loss.unit))
     if loss.pooling is not None:
         remarks.append(
             "A unit with many examples counts no more for that, so the share over all examples can be higher."
         )
     elif loss.has_items and loss.share is not None:
-        remarks.append("Each example has its own rate, so the share over all of them together can be higher.")
+        remarks.append(f"Each {loss.unit} has its own rate, so the share over all of them together can be higher.")
     if loss.pooling == "draw":
         remarks.append("The promise also averages over the draw of one example from each calibration unit.")
     if loss.weighted:

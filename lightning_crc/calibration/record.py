@@ -25,7 +25,8 @@ class Record:
     Attributes:
         name: Its name in checkpoints and logs.
         n: The number of calibration examples, or of units where those were given.
-        guarantee: ``"proved"``, ``"high-probability"``, ``"estimated"`` or ``"approximate"``.
+        guarantee: ``"proved"``, ``"high-probability"``, ``"estimated"`` or ``"approximate"``. It is ``"none"`` for a
+            detector that reaches its target in no class.
         statement: What is promised, in a plain sentence, and then under what conditions.
         warnings: The warnings raised while it was made.
         fingerprint: A hash of the weights it was measured on, or None if it has seen none.
@@ -115,7 +116,8 @@ def from_plain(stored: Any, wanted: type[R]) -> R:
     if not issubclass(kind, wanted):
         raise CheckpointError(f"The record is of kind {stored['kind']!r}, which {wanted.__name__} cannot read.")
     record: R = decode(_migrated(fields, kind, stored["version"]), kind, "record")
-    fewest = 0 if fields.get("status") == "vacuous" else 1  # A class without positives has the safe end.
+    # A class without positives has the safe end.
+    fewest = 0 if fields.get("status") in ("vacuous", "unreachable") else 1
     if problem := ("`n` is below 1" if record.n < fewest else record._inconsistency()):
         raise damaged(problem)
     return record
@@ -138,6 +140,8 @@ def with_checks(record: R, checks: Iterable[Check]) -> R:
     if not failed:
         return record
     warnings = (*(check.warning() for check in failed), *record.warnings)
+    if record.guarantee == "none":
+        return dataclasses.replace(record, warnings=warnings)
     if record.statement_parts is None:
         statement = f"{record.statement} It is approximate only, because {failed[0].reason}."
     else:

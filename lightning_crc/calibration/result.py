@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 from torch import nn
 
+from lightning_crc.calibration.box_rule import BoxRule
 from lightning_crc.calibration.conditions import Conditions, Precision, SamePrecision, SameSize
 from lightning_crc.calibration.encoding import too_new
 from lightning_crc.calibration.evaluation import Evaluation, evaluate
@@ -72,6 +73,8 @@ class Calibration(Record):
         acceptance: The share of calibration examples that a selective rule accepts.
         beta_accepted: ``beta / acceptance``, which is β on the scale of error among the accepted.
         status: ``"vacuous"`` where the rule, or any class's, is the safe end or flags no calibration example.
+            ``"unreachable"`` where a detector, in any class, could not be shown to miss as little as α. It then keeps
+            every box of that class, and has the bound 1. Otherwise ``"ok"``.
         class_n: The examples behind each class's threshold, where they differ from ``n``.
         loss_settings: The loss's arguments, to repeat the calibration.
         method_settings: The user's own algorithm or Lipschitz constants, likewise, or an empty string.
@@ -117,7 +120,7 @@ class Calibration(Record):
     method: str
     risk_bound: PerClass | None
     empirical_risk: PerClass
-    status: Literal["ok", "vacuous"]
+    status: Literal["ok", "vacuous", "unreachable"]
     loss: str
     loss_settings: str
     method_settings: str
@@ -167,7 +170,8 @@ class Calibration(Record):
 
         Returns:
             A tensor of labels with −1 to abstain for selective loss, and otherwise of bool, shaped like the scores.
-            A list of examples that differ in size gives a list.
+            A list of examples that differ in size gives a list. A detector's list of dicts gives such a list, with the
+            boxes that are kept and their entries in other keys, such as masks.
         """
         return decide(rule_of(self, loss), outputs, self.scores_at)
 
@@ -298,8 +302,15 @@ def curves_of(record: Calibration) -> RuleCurves:
     )
 
 
-def rule_of(record: Calibration, loss: Loss | None = None) -> DecisionRule:
+def rule_of(record: Calibration, loss: Loss | None = None) -> DecisionRule | BoxRule:
     """Give the module that applies a calibration. ``loss`` supplies a user's ``decide``, which is never stored."""
+    if record.rule == "detection":
+        return BoxRule(record.scale, _cuts_of(record), record.num_classes)
+    return item_rule_of(record, loss)
+
+
+def item_rule_of(record: Calibration, loss: Loss | None = None) -> DecisionRule:
+    """Give that module for a rule that takes a tensor of scores."""
     users_decide = _users_decide(record, loss)
     rule = DecisionRule(record.rule, record.scale, _cuts_of(record), record.num_classes, users_decide, record.class_dim)
     rule.by_item = record.acceptance is None

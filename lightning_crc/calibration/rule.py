@@ -11,6 +11,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor, nn
 
+from lightning_crc.calibration.box_rule import BoxRule, detections_in
 from lightning_crc.calibration.conditions import Conditions
 from lightning_crc.calibration.modules import begin_trace, end_trace, set_mode
 from lightning_crc.calibration.outputs import Place, scores_in
@@ -241,8 +242,13 @@ class TriageRule(nn.Module):
         return torch.where(self.rule_out.is_defined(outputs), answers, _UNSURE)
 
 
-def decide(rule: DecisionRule | TriageRule, outputs: object, place: Place | None) -> Tensor | list[Tensor]:
+def decide(rule: DecisionRule | TriageRule | BoxRule, outputs: object, place: Place | None) -> Tensor | list:
     """Check the scores in a model's outputs, and apply a rule to them. Examples that differ in size give a list."""
+    if isinstance(rule, BoxRule):
+        detections = detections_in(outputs, place)
+        if not _in_graph():
+            rule.check_values(detections)
+        return rule(detections)
     member = scores_in(outputs, place)
     if isinstance(member, list) and _differ_in_shape(member):
         return [decide(rule, example[None], None)[0] for example in member]
@@ -274,7 +280,7 @@ class CalibratedModel(nn.Module):
     def __init__(
         self,
         model: nn.Module,
-        rule: DecisionRule | TriageRule,
+        rule: DecisionRule | TriageRule | BoxRule,
         scores: Callable[..., object] | None,
         scores_at: Place | None,
         conditions: Conditions | None = None,
@@ -287,7 +293,7 @@ class CalibratedModel(nn.Module):
         self._conditions = conditions or Conditions()
         self._checked = False  # Whether `check_values` has passed on a real batch.
 
-    def forward(self, x: object = None, *args: object, **kwargs: object) -> Tensor | list[Tensor]:
+    def forward(self, x: object = None, *args: object, **kwargs: object) -> Tensor | list:
         """Run the model on all the arguments, and decide on its scores. A list of scores gives a list."""
         if torch.jit.is_tracing():
             end_trace(self.model)
@@ -295,6 +301,9 @@ class CalibratedModel(nn.Module):
         if x is not None or args:
             args = (x, *args)
         output = self.model(*args, **kwargs) if self._scores is None else self._scores(self.model, *args, **kwargs)
+        if isinstance(self.rule, BoxRule):
+            self._check_precision(torch.device("cpu"))
+            return decide(self.rule, output, self._scores_at)
         scores = scores_in(output, self._scores_at)
         if isinstance(scores, list):
             return [self._decide(example[None])[0] for example in scores]
@@ -320,6 +329,7 @@ class CalibratedModel(nn.Module):
         )
 
     def _decide(self, scores: Tensor) -> Tensor:
+        assert not isinstance(self.rule, BoxRule)
         if not _in_graph():
             scores = as_tensor(scores, "outputs")
             self._conditions.check_size(scores)
@@ -330,6 +340,10 @@ class CalibratedModel(nn.Module):
                 "This rule needs probabilities, and an exported model cannot check that `forward` gives them. Call the "
                 "wrapped model on a real batch before exporting it."
             )
-        if not torch.compiler.is_dynamo_compiling():  # This adds nothing to a graph that is exported or traced.
-            self._conditions.check_precision(self.model, scores.device)
+        self._check_precision(scores.device)
         return self.rule(scores)
+
+    def _check_precision(self, device: torch.device) -> None:
+        """``device`` is where the model computes, if it has no weights to tell."""
+        if not torch.compiler.is_dynamo_compiling():  # This adds nothing to a graph that is exported or traced.
+            self._conditions.check_precision(self.model, device)

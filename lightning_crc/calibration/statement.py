@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-Guarantee = Literal["proved", "high-probability", "estimated", "approximate"]
+Guarantee = Literal["proved", "high-probability", "estimated", "approximate", "none"]
 
 _BASES = {"proved": "Proved", "high-probability": "Proved", "estimated": "Estimated, not proved"}
 
@@ -31,6 +31,11 @@ class Statement:
     def as_approximate(self, reason: str) -> "Statement":
         """Take back the claim to be proved or estimated."""
         return replace(self, basis="Approximate only", sample=f"{self.sample}, because {reason}")
+
+
+def no_promise(reason: str, sample: str, consequence: str) -> Statement:
+    """Make the statement of a result that promises nothing."""
+    return Statement(f"Nothing is promised: {reason}", "No guarantee", sample, consequence)
 
 
 def percent(share: float) -> str:

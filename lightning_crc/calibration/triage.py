@@ -17,7 +17,7 @@ from torch import nn
 from lightning_crc.calibration.checks import checks_in_words, checks_of_both
 from lightning_crc.calibration.evaluation import Evaluation
 from lightning_crc.calibration.outputs import Place, scores_in
-from lightning_crc.calibration.result import Calibration, PerClass, check_deployment, rule_of
+from lightning_crc.calibration.result import Calibration, PerClass, check_deployment, item_rule_of
 from lightning_crc.calibration.rule import CalibratedModel, TriageRule, decide
 from lightning_crc.calibration.statement import Guarantee, percent
 from lightning_crc.exceptions import warn
@@ -237,11 +237,16 @@ class Triage:
         return _first_known(self.rule_out.scores_at, self.rule_in.scores_at)
 
     def _rule(self) -> TriageRule:
-        return TriageRule(rule_of(self.rule_out), rule_of(self.rule_in))
+        return TriageRule(item_rule_of(self.rule_out), item_rule_of(self.rule_in))
 
 
 def _check_role(argument: str, record: object, role: str) -> None:
     """Refuse anything but a calibration of one of the package's losses that can play ``role``."""
+    if getattr(record, "rule", None) == "detection":
+        raise ValueError(
+            f"`{argument}` is a detector's rule, which `Triage` does not take: a missed object has no box to answer "
+            "for. Call each calibration's `predict` for the boxes to review and for those to trust."
+        )
     suitable = [loss_class for loss_class in LOSSES.values() if loss_class._description.triage == role]
     if _loss_class(record) not in suitable:
         names = " or ".join(loss_class.__name__ for loss_class in suitable)

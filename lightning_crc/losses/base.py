@@ -5,7 +5,7 @@ whether they were given a loss or what one has computed.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -154,7 +154,7 @@ class Loss(ExampleMetric):
         self._settings = call
 
     def update(self, preds: object, target: object, *, unit: object = None, weight: object = None) -> None:
-        """Add a batch of model outputs and labels. Without units or lesions, it never waits for the device.
+        """Add a batch of model outputs and labels. Without units, lesions or boxes, it never waits for the device.
 
         Wrong shapes are refused at once, and the batch is then not added. Wrong values are raised by ``compute``.
 
@@ -162,6 +162,7 @@ class Loss(ExampleMetric):
             preds: The model's outputs, before any threshold or argmax, in the shape that the loss's class gives. A
                 tensor or an array, or a list or tuple of them with an item for each example. Items may differ in size.
                 They have no batch dimension, but one of size 1 is dropped where the shapes would not suit otherwise.
+                For detection, a list with a dict for each image.
             target: The labels, in any of the same forms.
             unit: A whole number or a string for each example, such as its patient's id, where examples of one unit
                 depend on each other. The guarantee is then about a new unit. Give it with every batch or with none.
@@ -196,21 +197,26 @@ class Loss(ExampleMetric):
         attempt(lambda: self._add_batch(preds, target, unit, weight), again_on_host)
 
     def _add_batch(self, preds: object, target: object, unit: object, weight: object) -> None:
-        batches = self._read(preds, target)
-        examples = sum(len(scores) for scores, _ in batches)
+        batches = [batch for batch in self._read(preds, target) if len(batch[0])]
+
+        def tables() -> Iterator[Table]:
+            for scores, labels in batches:
+                yield from self._measure(scores, labels.to(scores.device))
+
+        self._add_rows(tables(), sum(len(scores) for scores, _ in batches), unit, weight)
+
+    def _add_rows(self, tables: Iterator[Table], examples: int, unit: object, weight: object) -> None:
+        """Add the rows of a batch, which are measured only once all else has been checked."""
         given = self._given_columns(unit, weight, examples)
         self._check_size(self._seen + examples)
-        tables: list[Table] = []
+        kept: list[Table] = []
         start = 0
-        for scores, labels in batches:
-            if len(scores) == 0:
-                continue
-            for table in self._measure(scores, labels.to(scores.device)):
-                for name, column in given.items():
-                    table.columns[name] = column[start : start + len(table)].to(scores.device)
-                start += len(table)
-                tables.append(self._to_keep(table))
-        self._append(tables)
+        for table in tables:
+            for name, column in given.items():
+                table.columns[name] = column[start : start + len(table)].to(table["labelled"].device)
+            start += len(table)
+            kept.append(self._to_keep(table))
+        self._append(kept)
 
     def _given_columns(self, unit: object, weight: object, examples: int) -> dict[str, Tensor]:
         """Read what the user says of each example, beside its outputs and labels."""
@@ -333,6 +339,10 @@ class Loss(ExampleMetric):
 
     def _review(self, table: Table) -> list[str]:
         """Raise for the bad values that ``update`` counted, and give warnings about those that are only suspect."""
+        return self._review_values(table)
+
+    def _review_values(self, table: Table) -> list[str]:
+        """Do that for the columns of ``CHECKS``."""
         checks = {name: table[name].cpu() for name in CHECKS}
         _refuse_nan(checks["nan"])
 

@@ -37,7 +37,7 @@ class Cost:
     and None where the loss does not measure it or the data cannot show it, as false alarms without any negative.
 
     Attributes:
-        flagged: The share of items that are flagged.
+        flagged: The share of items that are flagged, or of a detector's boxes that are kept.
         missed: The share of true items that are not.
         false_discoveries: The share of flagged items that are false.
         false_alarms: The share of false items that are flagged.
@@ -109,6 +109,8 @@ def figures_at(counts: Table | None, index: int, names: Sequence[str], weights: 
         "false_alarms": (false_positives, items - positives),
     }
     share_flagged = (flagged, items)
+    if "kept" in counts:
+        share_flagged = (counts["kept"][:, index], counts["boxes"])
     return {name: _mean_share(*fractions.get(name, share_flagged), weights) for name in names}
 
 

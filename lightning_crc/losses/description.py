@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_crc.functional.grid import SafeEnd, Scale
 from lightning_crc.losses.class_values import PerClass
 
-Rule = Literal["threshold", "multilabel", "multiclass", "selective", "custom", "binary"]
+Rule = Literal["threshold", "multilabel", "multiclass", "selective", "custom", "binary", "detection"]
 Decide = Callable[[Tensor, Tensor], Tensor]
 Pooling = Literal["sum", "mean", "draw"]
 """How a unit becomes one observation: by the sum of its examples' counts, the mean of their losses, or one of them."""
@@ -50,7 +50,7 @@ class Description:
         empty_by_threshold: Whether it depends on the threshold which examples those are.
         skips_empty: Whether they are left out. If not, they count as 0.
         class_mean: Whether one threshold controls the mean over the classes.
-        unit: What n counts: "example", or "unit".
+        unit: What n counts: "example", for a detector "image", or "unit".
         sums_counts: Whether the counts of a unit's examples are added up.
         weighted: Whether the user gave weights.
         prevalence: The share of positives in use, at which the risk is taken.
@@ -66,6 +66,8 @@ class Description:
         rule: The kind of decision that ``predict`` makes.
         scale: The scale of the model's outputs.
         safe_end: The end of the thresholds at which no possible example has a loss, if there is one.
+        may_give_up: Whether the loss at that end can be above 0, as a detector's misses are. A method is then given
+            one more place beyond it, "give up", which has no loss.
         default_method: None stands for "crc-c", or for "erm" where there is no safe end.
         ranked: Whether it gives confidences to sort, and not curves on a grid.
         point: Whether it is a classifier's operating point, with a score and a label for each class.
@@ -105,6 +107,7 @@ class Description:
     rule: Rule = "threshold"
     scale: Scale = "probability"
     safe_end: SafeEnd = None
+    may_give_up: bool = False
     default_method: str | None = None
     ranked: bool = False
     point: bool = False
@@ -134,7 +137,7 @@ class Description:
     @property
     def pooling(self) -> Pooling | None:
         """How a unit becomes one observation, or None without units."""
-        if self.unit == Description.unit:
+        if self.unit != "unit":
             return None
         if self.ranked:
             return "draw"

@@ -145,6 +145,10 @@ class ExampleMetric(Metric):
         """Give the first two arguments of ``update`` as pairs of tensors, or refuse their types or shapes."""
         raise NotImplementedError
 
+    def _check_layout(self, preds: object, target: object) -> None:
+        """Raise where ``update`` would refuse the types or shapes of its first two arguments."""
+        self._read(preds, target)
+
     def _append(self, tables: Sequence[Table]) -> None:
         """Add all of the tables, or none."""
         columns = self._runs_by_column()
@@ -306,7 +310,7 @@ def _join_in_place(runs: list[Tensor]) -> Tensor:
 def fits(metric: ExampleMetric, preds: object, target: object) -> bool:
     """Tell from types and shapes alone whether ``metric.update`` would take this pair, which may be any objects."""
     try:
-        metric._read(preds, target)
+        metric._check_layout(preds, target)
     except Exception:  # Making an array of an unknown object runs its code, which may raise anything.
         return False
     return True

@@ -56,7 +56,7 @@ from lightning_crc.losses.weights import (
 LANDMARKS = ("all_flagged_below", "any_flagged_below", "defined_below", "order")
 """Columns of shape (n, C). The places on the grid below which an example has every item flagged, any flagged, and a
 loss that is not 0/0; and whether its true items score higher (1) or lower (−1) than its false ones."""
-MARKS = (*LANDMARKS, *COUNTS, "items", "positives", "present", "with_flags")
+MARKS = (*LANDMARKS, *COUNTS, "items", "positives", "present", "with_flags", "boxes", "kept")
 """All that a ``LossCurves`` may keep beside the losses, for warnings and costs."""
 
 # Pickles of format 1 name this class, and their losses by name alone.

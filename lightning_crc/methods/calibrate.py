@@ -1,10 +1,13 @@
 """From per-example outcomes to a ``Calibration``, for ``calibrate``, ``calibrate_model`` and the callback."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.result import Calibration
+from lightning_crc.calibration.statement import Statement, no_promise, percent
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.fallback import with_host_fallback
 from lightning_crc.losses.base import Loss, outcome_of
@@ -14,6 +17,7 @@ from lightning_crc.losses.description import Description
 from lightning_crc.losses.outcomes import Outcome, count_rows, describe_outcome, is_by_class
 from lightning_crc.losses.result import RowCounts
 from lightning_crc.methods.base import Method
+from lightning_crc.methods.box_review import near_floor_warnings, unreachable_warning
 from lightning_crc.methods.choice import Choice
 from lightning_crc.methods.choosing import choose
 from lightning_crc.methods.grid_sample import UnfitLossError
@@ -106,15 +110,14 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
     for choice in controlled.values():
         _add_warnings(choice, method, by_class)
     n, examples = _reported_size(rows, choices, loss, by_class)
-    promised = list(controlled.values())
-    statement = method.statement(promised, _sample_in_words(loss, promised, examples), by_class)
-    is_vacuous = any(choice.vacuous for choice in promised)
+    statement = _statement(method, controlled, examples, by_class)
+    all_gave_up = all(choice.gave_up for choice in controlled.values())
     return Calibration(
         name=loss.name,
         n=n,
         n_examples=examples,
         classes=loss.classes,
-        guarantee=method.guarantee,
+        guarantee="none" if all_gave_up else method.guarantee,
         statement=str(statement),
         statement_parts=statement,
         seed=options.seed,
@@ -133,7 +136,7 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         method=method.name,
         risk_bound=_risk_bound(method, controlled, len(choices), by_class),
         empirical_risk=join_classes([choice.risk for choice in choices], by_class),
-        status="vacuous" if is_vacuous else "ok",
+        status=_status(list(controlled.values())),
         loss=loss.name,
         label=loss.label,
         loss_settings=loss.settings,
@@ -169,13 +172,45 @@ def _controlled(choices: Sequence[Choice], loss: Description, by_class: bool) ->
     return {index: choice for index, choice in enumerate(choices) if loss.controls(index)}
 
 
+def _statement(method: Method, controlled: dict[int, Choice], examples: int, by_class: bool) -> Statement:
+    """Word the promise, for the classes that have one."""
+    loss = method.loss
+    promised = [choice for choice in controlled.values() if not choice.gave_up]
+    if not promised:
+        choices = list(controlled.values())
+        reason = f"no threshold could be shown to keep the {loss.risk} at or below {percent(method.alpha)}"
+        return no_promise(reason, _sample_in_words(loss, choices, examples), _left_after_giving_up(loss, choices))
+    statement = method.statement(promised, _sample_in_words(loss, promised, examples), by_class)
+    given_up = ", ".join(str(index) for index, choice in controlled.items() if choice.gave_up)
+    if not given_up:
+        return statement
+    return replace(statement, claim=f"{statement.claim}, except for the classes {given_up}, where nothing is promised")
+
+
+def _left_after_giving_up(loss: Description, choices: Sequence[Choice]) -> str:
+    floors = [choice.floor for choice in choices if choice.floor is not None]
+    if not floors:
+        return "Every box is kept."
+    most = "up to " if len(floors) > 1 else ""
+    return f"Every box is kept. On the calibration data, that leaves a {loss.risk} of {most}{max(floors):.1%}."
+
+
+def _status(choices: Sequence[Choice]) -> Literal["ok", "vacuous", "unreachable"]:
+    if any(choice.gave_up for choice in choices):
+        return "unreachable"
+    if any(choice.vacuous for choice in choices):
+        return "vacuous"
+    return "ok"
+
+
 def _risk_bound(method: Method, controlled: dict[int, Choice], classes: int, by_class: bool) -> PerClass | None:
-    """Give the promised risk. A class that is not controlled gets 1, which promises nothing."""
+    """Give the promised risk. A class that is not controlled, or was given up, gets 1, which promises nothing."""
     if not method.has_target:
         return None
     bounds = [1.0] * classes
     for index, choice in controlled.items():
-        bounds[index] = method.risk_bound(choice)
+        if not choice.gave_up:
+            bounds[index] = method.risk_bound(choice)
     return join_classes(bounds, by_class)
 
 
@@ -225,8 +260,14 @@ def _sample_in_words(loss: Description, choices: Sequence[Choice], examples: int
 
 def _add_warnings(choice: Choice, method: Method, by_class: bool) -> None:
     """Add the method's warnings. Where too few examples explain a vacuous rule, say that in place of other guesses."""
-    if choice.vacuous and choice.worth < method.fewest():
+    fewest_for_any_method = math.ceil(1 / method.alpha - 1 - 1e-9)
+    fewest = max(method.fewest(), fewest_for_any_method)
+    if choice.gave_up:
+        choice.warnings = [unreachable_warning(choice, method.loss, method.alpha, fewest)]
+    elif choice.vacuous and choice.worth < method.fewest():
         choice.warnings = [_too_few(method, _count_in_words(choice, by_class))]
+    if method.guarantee != "high-probability" and choice.worth >= fewest:
+        choice.warnings += near_floor_warnings(choice, method.loss, method.alpha)
     if choice.weights is not None and choice.weights.largest < _SMALL_WEIGHT:
         choice.warnings.append(_all_weights_small(method.loss))
     choice.warnings += method.warnings_about(choice, proofs_for(method.loss))

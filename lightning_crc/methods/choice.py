@@ -85,6 +85,8 @@ class Choice:
         counts_none: Whether the risk is over no calibration example, as where a selective rule accepts none.
         draw_range: Where one example was drawn from each unit, what other draws give.
         vacuous: Whether the rule does nothing useful, as at the safe end.
+        floor: For a detector's misses, the risk with every box kept.
+        gave_up: Whether the method ended beyond that, so that nothing is promised.
     """
 
     threshold: float
@@ -100,6 +102,8 @@ class Choice:
     counts_none: bool = False
     draw_range: DrawRange | None = None
     vacuous: bool = False
+    floor: float | None = None
+    gave_up: bool = False
     warnings: list[str] = field(default_factory=list)
 
     @property

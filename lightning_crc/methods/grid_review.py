@@ -93,10 +93,10 @@ class GridReview:
             flagged = "everything" if self.index == 0 and last_index > 0 else "nothing"
             return (
                 f"No other threshold could be shown to meet the target with these {self._n:,} {self.loss.unit}s, so "
-                f"the rule is the safe end and flags {flagged}."
+                f"the rule is the safe end and {self.loss.verb}s {flagged}."
             )
         if self._flags_nothing():
-            return "The rule flags nothing in any calibration example."
+            return f"The rule {self.loss.verb}s nothing in any calibration example."
         if self._flags_everything():
             return "The rule flags every item of every calibration example, so the scores play no part in it."
         if self._looks_inverted():

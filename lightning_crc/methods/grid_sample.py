@@ -4,6 +4,10 @@
 a ``Choice``, so no method needs to know at which end of the grid the loss is safe.
 """
 
+from dataclasses import replace
+
+import numpy as np
+import torch
 from torch import Tensor
 
 from lightning_crc.functional.bootstrap import canonical_order
@@ -11,6 +15,7 @@ from lightning_crc.functional.limits import chunk_size
 from lightning_crc.functional.ratio import ratios, to_plain_losses_, weighted_mean
 from lightning_crc.losses.outcomes import ClassCurves, LossCurves, describe_outcome
 from lightning_crc.losses.table import Table
+from lightning_crc.methods.box_review import BoxReview
 from lightning_crc.methods.choice import NO_BETA, Beta, Choice, Weights, make_profile
 from lightning_crc.methods.grid_review import GridReview
 
@@ -24,6 +29,9 @@ class GridSample:
 
     An *index* counts the thresholds in ascending order. A *position* counts them toward the safe end, which is at
     m − 1. Without a target there is no safe end, and the two are the same.
+
+    A detector's misses have no safe end. Such a loss gets one more position after its thresholds, "give up", at which
+    no example has a loss. It counts among the m, and a method runs as it does for any other loss.
 
     Where examples do not all count alike, a method is given the ℓ′ of ``functional/ratio.py``, and controls its plain
     mean. The choice then has the risk and β on the scale of the loss again.
@@ -43,13 +51,19 @@ class GridSample:
         self._curves = curves
         self._rows = rows
         self._alpha = alpha
-        self.n, self.m = rows.losses.shape
-        self.thresholds = curves.thresholds.cpu().numpy()
+        self._loss = describe_outcome(curves)
+        self._extra = int(alpha is not None and self._loss.may_give_up)  # The places that are no thresholds.
+        self.n = len(rows.losses)
+        self.m = rows.losses.shape[1] + self._extra
+        self.thresholds = np.append([-np.inf] * self._extra, curves.thresholds.cpu().numpy())
         self.direction = -1 if alpha is not None and curves.safe_end == "first" else 1
-        if alpha is not None:
+        if alpha is not None and not self._extra:
             self._check_safe_end()
         order = canonical_order(rows.losses, rows.counting.weights)
-        self.columns = rows.losses.index_select(0, order).T
+        ordered = rows.losses.index_select(0, order)
+        if self._extra:
+            ordered = torch.nn.functional.pad(ordered, (self._extra, 0))
+        self.columns = ordered.T
         if not rows.counting.is_plain:
             self._make_plain(order)
         if self.direction < 0:
@@ -62,16 +76,30 @@ class GridSample:
 
     def choice(self, position: int, beta: Beta = NO_BETA) -> Choice:
         """Describe the threshold at a position, with any warnings about it."""
+        if not self._extra:
+            return self._choice_of_threshold(position, beta)
+        every_box = self.m - 2
+        choice = self._choice_of_threshold(min(position, every_box), beta)
+        if self.n:
+            choice.floor = self._risk_at(every_box)
+        if position > every_box:
+            return replace(choice, gave_up=True, vacuous=True, warnings=[])
+        return choice
+
+    def _choice_of_threshold(self, position: int, beta: Beta) -> Choice:
         assert self._curves.cuts is not None
-        loss = describe_outcome(self._curves)
+        loss = self._loss
         index = self._index_of(position)
+        thresholds = self.thresholds[self._extra :]
         counting = self._rows.counting
-        totals = counting.totals(self.n, self.m)
-        risks = ratios(self.sums.numpy()[:: self.direction], totals, self.n, self._alpha or 0)
+        totals = counting.totals(self.n, len(thresholds))
+        sums = self.sums.numpy()[:: self.direction][self._extra :]
+        risks = ratios(sums, totals, self.n, self._alpha or 0)
         risk = self._risk_at(position)
         if totals[index] and not counting.is_plain:
             beta = beta.divided_by(float(totals[index]) / self.n)
-        review = GridReview(
+        reviewer = BoxReview if loss.rule == "detection" else GridReview
+        review = reviewer(
             loss=loss,
             index=index,
             safe_index=self._safe_index(),
@@ -84,12 +112,12 @@ class GridSample:
             landmarks=self._score_landmarks(),
         )
         return Choice(
-            threshold=float(self.thresholds[index]),
+            threshold=float(thresholds[index]),
             cut=float(self._curves.cuts[index]),
             beta=beta,
             risk=risk,
             n=self.n,
-            profile=make_profile(self.thresholds, risks, index, beta),
+            profile=make_profile(thresholds, risks, index, beta),
             cost=self._rows.costs_at(index, loss.costs),
             weights=Weights.of(counting.weights_on_host()),
             counts_none=loss.skips_by_threshold and not totals[index],
@@ -124,10 +152,10 @@ class GridSample:
             )
 
     def _index_of(self, position: int) -> int:
-        return range(self.m)[:: self.direction][position]
+        return range(self.m)[:: self.direction][position] - self._extra
 
     def _safe_index(self) -> int | None:
-        if self._alpha is None:
+        if self._alpha is None or self._extra:
             return None
         return self._index_of(self.m - 1)
 
