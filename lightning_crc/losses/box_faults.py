@@ -143,7 +143,7 @@ def _refuse_broken(geometry: _Geometry, name: str, box_format: BoxFormat) -> Non
             f"{geometry.not_finite:,} of the {geometry.total:,} boxes in `{name}` have a NaN or infinite coordinate. "
             "Check the model for divergence and the annotations for gaps, or drop those boxes."
         )
-    if geometry.swapped > _FEW_SWAPPED * geometry.total:
+    if geometry.swapped > max(1, _FEW_SWAPPED * geometry.total):
         raise ValueError(_swapped(geometry, name, box_format))
 
 
