@@ -77,6 +77,31 @@ def compas():
     return scores, np.array([float(row["is_recid"]) for row in rows]), np.array(groups, dtype=float)
 
 
+VOC = "voc07_yolov3.npz"
+WIDER = "widerface_yolov7.npz"
+
+
+def detections(name):
+    """Give a detector's boxes and the objects, each with a dict for every image. Objects to ignore are crowds."""
+    with np.load(folder() / name) as file:
+        preds = _by_image(file, "det", {"boxes": "box", "scores": "score", "labels": "label"})
+        target = _by_image(file, "gt", {"boxes": "box", "labels": "label", "iscrowd": "ignore"})
+    return preds, target
+
+
+def _by_image(file, side, keys):
+    image = file[f"{side}_image"]
+    order = image.argsort(kind="stable")
+    sizes = np.bincount(image, minlength=len(file["images"])).tolist()
+    columns = [torch.from_numpy(file[f"{side}_{stored}"][order]).split(sizes) for stored in keys.values()]
+    return [dict(zip(keys, tensors, strict=True)) for tensors in zip(*columns, strict=True)]
+
+
+def voc_classes():
+    with np.load(folder() / VOC) as file:
+        return file["class_names"].tolist()
+
+
 _FALL = np.linspace(1, 0, 101)[1:]
 HARD_RISKS = {
     "plateau": np.concatenate([np.full(100, 0.16), 0.16 * _FALL]),
