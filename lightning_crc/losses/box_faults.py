@@ -17,7 +17,9 @@ from lightning_crc.losses.box_inputs import DetectionBatch
 
 _LARGEST_NORMALISED = 1.5  # A box in [0, 1] may stick out of its image.
 _SMALLEST_IN_PIXELS = 4
-_FEW_SWAPPED = 0.01  # Published annotations have a stray one, which must not stop a calibration.
+# So many swapped boxes are only warned of. Published annotations have a few, and so do detectors that clip boxes.
+_STRAY_BOXES = 5
+_STRAY_SHARE = 0.01
 _HIT_IOU = 0.5
 _ENOUGH_FOR_A_PATTERN = 30  # Objects.
 _AT_THE_EDGE = 0.03  # The share of objects that touch the left or top edge of their image, at the least.
@@ -143,7 +145,7 @@ def _refuse_broken(geometry: _Geometry, name: str, box_format: BoxFormat) -> Non
             f"{geometry.not_finite:,} of the {geometry.total:,} boxes in `{name}` have a NaN or infinite coordinate. "
             "Check the model for divergence and the annotations for gaps, or drop those boxes."
         )
-    if geometry.swapped > max(1, _FEW_SWAPPED * geometry.total):
+    if geometry.swapped > max(_STRAY_BOXES, _STRAY_SHARE * geometry.total):
         raise ValueError(_swapped(geometry, name, box_format))
 
 
