@@ -2,5 +2,6 @@
 # Calibrate saved predictions.
 defaults:
   - override /data: predictions
+  - override /loss: default
 
 alpha: 0.1

@@ -1,6 +1,7 @@
 _target_: lightning_crc.DiceLoss
 from_logits: null # null: as the data says
 thresholds: null # null: a grid that resolves both tails
-per_class: true
-classes: null # those to control, such as [1,2]
+per_class: null # null: a threshold for each class of masks, and one for all boxes
+classes: null # those to control, such as [1,2], or for boxes [cat,dog]
 scale: null # raw: scores that are neither logits nor probabilities
+iou_threshold: null # the overlap with an object that makes a box right; null: 0.5

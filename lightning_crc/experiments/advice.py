@@ -13,14 +13,18 @@ _LOSS_ARGUMENTS = (
     "overlap",
     "task",
     "prevalence",
+    "iou_threshold",
 )
-_DATA_ARGUMENTS = ("ignore_index", "num_classes", "unit", "weight")
+_DATA_ARGUMENTS = ("ignore_index", "num_classes", "unit", "weight", "box_format")
 _METHOD_ARGUMENTS = ("delta", "n_bootstrap", "beta", "procedure", "p_value", "link", "ridge")
 _TOP_LEVEL_ARGUMENTS = ("alpha", "method", "seed")
 
 _ARGUMENT = re.compile(r"`(?P<name>\w+)(?P<assignment>=[^`=]*)?`")
 _LOSS_CLASS = re.compile(r"`(?P<name>[A-Z]\w+)Loss`")
 _CLASS_NUMBERS = re.compile(r"^Class (?P<numbers>[0-9, ]+):")
+_SIDE_OF_BOXES = re.compile(r"(?:(?<=boxes in )|(?<=No image in ))`(preds|target)`")
+_FILE_OF_SIDE = {"preds": "data.path", "target": "data.labels"}
+_CLASSES_WITHOUT_OBJECTS = re.compile(r"(?<=has an object of the classes )\[([0-9, ]+)\]")
 _WORD_UNIT = re.compile(r"(?<![^ ])unit(?=s?\b)")
 
 
@@ -37,6 +41,7 @@ def in_settings(text: str, *, debiasing: bool = False) -> str:
             return match[0]
         return key + _in_yaml(match["assignment"] or "")
 
+    text = _SIDE_OF_BOXES.sub(lambda match: _FILE_OF_SIDE[match[1]], text)
     text = _ARGUMENT.sub(as_setting, text)
     return _LOSS_CLASS.sub(lambda match: f"loss={match['name'].lower()}", text)
 
@@ -70,11 +75,14 @@ def with_class_names(text: str, names: Sequence[str]) -> str:
     >>> with_class_names("Class 0, 2: too few.", "abc")
     'Class a, c: too few.'
     """
-    match = _CLASS_NUMBERS.match(text)
-    if match is None or not names:
+    if not names:
         return text
-    named = [names[int(number)] for number in match["numbers"].split(",")]
-    return f"Class {', '.join(named)}:{text[match.end() :]}"
+
+    def named(match: re.Match[str]) -> str:
+        return ", ".join(names[int(number)] for number in match[1].split(","))
+
+    text = _CLASSES_WITHOUT_OBJECTS.sub(named, text)
+    return _CLASS_NUMBERS.sub(lambda match: f"Class {named(match)}:", text)
 
 
 def with_unit_name(text: str, noun: str) -> str:

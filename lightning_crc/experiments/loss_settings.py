@@ -6,14 +6,17 @@
 import inspect
 import math
 from collections.abc import Callable
+from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 
 from lightning_crc.experiments import settings
+from lightning_crc.experiments.datasets.saved_boxes import are_coco_files
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.losses.base import LOSSES, Loss, describe
 from lightning_crc.losses.description import Description
+from lightning_crc.losses.detection import MaskOrBoxLoss
 from lightning_crc.losses.operating_point import OperatingPointLoss
 from lightning_crc.losses.segmentation import FNRLoss, SegmentationLoss
 
@@ -23,6 +26,21 @@ _WEIGHTED_COUNTERPART = {"precision": "specificity", "npv": "sensitivity"}
 _PREVALENCE_FOR_WEIGHTS = "If the weights only make positives rarer or more common, set loss.prevalence in their place."
 _RULE_OUT_LOSSES = ("sensitivity", "fnr", "lesion")
 _RULE_OUT_ONLY_SETTINGS = ("empty", "overlap")
+_BOX_SETTINGS = ("thresholds", "per_class", "classes", "scale", "empty", "iou_threshold")
+
+
+def choose_default_loss(cfg: DictConfig) -> None:
+    """Put the loss that suits the data in the place of ``loss=default``, so that ``config.yaml`` names it."""
+    if cfg.loss.get("_target_") is not None:
+        return
+    if are_coco_files(cfg.data.get("path"), cfg.data.get("labels"), cfg.data.get("target")):
+        cfg.loss._target_ = "lightning_crc.FDRLoss"
+        return
+    cfg.loss._target_ = "lightning_crc.SelectiveLoss"
+    with open_dict(cfg.loss):
+        for key in _BOX_SETTINGS:
+            if cfg.loss.pop(key, None) is not None:
+                raise InputError(f"This data's default, loss=selective, has no loss.{key}. Set loss= to one that has.")
 
 
 def loss_name(cfg: DictConfig) -> str:
@@ -37,6 +55,10 @@ def make_loss(cfg: DictConfig, info: DataInfo) -> Loss:
     given = settings.given_arguments(cfg.loss)
     if name == "sensitivity" and OmegaConf.select(cfg, "triage.loss") == "precision":
         given.pop("prevalence", None)  # It is the rule-in's.
+    if info.task == "detection":
+        if not _is_subclass(target, MaskOrBoxLoss):
+            raise InputError(f"loss={name} is not for a detector's boxes. Use loss=fdr, fnr or dice.")
+        return target(**_box_arguments(given, info))
     if _is_subclass(target, SegmentationLoss):
         _check_mask_loss(name, info)
         # The subclasses pass their keywords on, so it is the base that lists them.
@@ -56,6 +78,32 @@ def make_loss(cfg: DictConfig, info: DataInfo) -> Loss:
 def _is_subclass(target: Callable, base: type) -> bool:
     """A ``_target_`` may also be a function."""
     return isinstance(target, type) and issubclass(target, base)
+
+
+def _box_arguments(given: dict[str, Any], info: DataInfo) -> dict[str, Any]:
+    """All of a detector's classes are counted together, unless each is to have its own threshold."""
+    arguments = given | {"task": "detection", "box_format": "xywh"}
+    if "box_format" in given:
+        raise InputError("The files' formats are data.box_format and data.labels_box_format. Leave the loss's out.")
+    if arguments.pop("per_class", False):
+        arguments.update(per_class=given["per_class"], num_classes=len(info.class_names))
+    if "classes" in given:
+        if "num_classes" not in arguments:
+            raise InputError("For boxes, loss.classes chooses those that get a threshold. Add loss.per_class=true.")
+        arguments["classes"] = _class_places(given["classes"], info)
+    return arguments
+
+
+def _class_places(classes: object, info: DataInfo) -> list[int]:
+    """Only names are taken, since a number could be a category's id as well as its place."""
+    names = [str(name) for name in classes] if isinstance(classes, list) else [str(classes)]
+    unknown = [name for name in names if name not in info.class_names]
+    if unknown:
+        raise InputError(
+            f"For boxes, loss.classes must list names of categories, but it has {some(unknown)}. Choose from "
+            f"{some(info.class_names, 100)}."
+        )
+    return [place for place, name in enumerate(info.class_names) if name in names]
 
 
 def _check_mask_loss(name: str, info: DataInfo) -> None:
@@ -131,7 +179,7 @@ def _operating_point_task(info: DataInfo, n_scores: int | None) -> str:
 
 
 def make_misses(cfg: DictConfig, info: DataInfo) -> FNRLoss | None:
-    """For a loss of masks, give the false negative rate on the same grid, from which recall follows."""
+    """For a loss of masks or boxes, give the false negative rate on the same grid, from which recall follows."""
     loss = make_loss(cfg, info)
     if not isinstance(loss, SegmentationLoss):
         return None
@@ -141,6 +189,8 @@ def make_misses(cfg: DictConfig, info: DataInfo) -> FNRLoss | None:
         flag_nothing = math.inf if loss.scale else 1.0
         thresholds = sorted({*thresholds, flag_nothing})
     given = settings.given_arguments(cfg.loss)
+    if info.task == "detection":
+        return FNRLoss(**_box_arguments(given, info) | {"thresholds": thresholds, "empty": "zero"})
     if settings.target_of(cfg.loss) is not FNRLoss:
         shared = inspect.signature(SegmentationLoss).parameters
         given = {name: value for name, value in given.items() if name in shared}
@@ -149,11 +199,13 @@ def make_misses(cfg: DictConfig, info: DataInfo) -> FNRLoss | None:
     return FNRLoss(**arguments)
 
 
-def rule_in_config(cfg: DictConfig) -> DictConfig | None:
+def rule_in_config(cfg: DictConfig, info: DataInfo) -> DictConfig | None:
     """Give the settings of triage's second rule, which shares all that it can with the first. None without triage."""
     rule_in_name = OmegaConf.select(cfg, "triage.loss")
     if rule_in_name is None:
         return None
+    if info.task == "detection":
+        raise InputError("Triage is not for a detector's boxes. Leave triage.loss out, and run once for each loss.")
     _check_triage_losses(cfg, rule_in_name)
     rule_in = settings.plain(cfg)
     for key in _RULE_OUT_ONLY_SETTINGS:

@@ -13,12 +13,15 @@ from lightning_crc import Calibration, LossCurves, SelectiveOutcomes
 from lightning_crc.after_training import measure_model
 from lightning_crc.calibration.per_class import class_views
 from lightning_crc.experiments.datasets.saved import Predictions
+from lightning_crc.experiments.datasets.saved_boxes import ImageBoxes, SavedBoxes
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData
 from lightning_crc.experiments.loss_settings import make_loss, make_misses
 from lightning_crc.functional.grid import to_cuts
 from lightning_crc.losses.base import Loss, build_outcome, describe
 from lightning_crc.losses.custom import CustomLoss, fresh_loss
+from lightning_crc.losses.detection import MaskOrBoxLoss
 from lightning_crc.losses.gridded import measure_also_at, measure_only_at
+from lightning_crc.losses.masks import SegmentationLoss
 from lightning_crc.losses.metric import table_of
 from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.losses.table import Table
@@ -26,6 +29,8 @@ from lightning_crc.measure.batches import BatchReader
 
 MOST_SAMPLES = 8
 USUAL_THRESHOLD = 0.5
+
+_Batch = Tensor | ImageBoxes
 
 
 @dataclass(frozen=True)
@@ -38,17 +43,27 @@ class MaskSample:
 
 
 @dataclass(frozen=True)
+class BoxSplit:
+    """The images of one split of a detector's saved boxes, and the IoU at which they are judged."""
+
+    data: SavedBoxes
+    indices: Sequence[int]
+    iou_threshold: float
+
+
+@dataclass(frozen=True)
 class SplitMeasurement:
     """What the loss computed on one split, with what else the report needs. A case is a unit, or else an example.
 
     Attributes:
         outcome: The loss's own result.
-        misses: For masks, the false negative rate at the same thresholds.
+        misses: For masks and boxes, the false negative rate at the same thresholds.
         samples: For masks, the example with the most foreground of each of the first few cases, by the case's name.
-        case_losses: For masks, the loss of each case at the first rule's thresholds. Its ids are places in ``names``.
+        case_losses: For masks and boxes, each case's loss under the first rule. Its ids are places in ``names``.
         example_rows: For a classifier, the loss's rows for the labelled examples.
         names: Of the cases; for a classifier, of the labelled examples.
         true_classes: Each example's, where the scores are only confidences.
+        boxes: For a detector, the boxes themselves.
     """
 
     outcome: Outcome
@@ -58,11 +73,12 @@ class SplitMeasurement:
     example_rows: Table | None = None
     names: Sequence[str] = ()
     true_classes: Sequence[str] = ()
+    boxes: BoxSplit | None = None
 
 
 def measure_split(
     cfg: DictConfig,
-    data: SplitData | Predictions,
+    data: SplitData | Predictions | SavedBoxes,
     model: nn.Module | None,
     part: str,
     rules: Sequence[Calibration] = (),
@@ -79,6 +95,8 @@ def measure_split(
         reader = BatchReader(("preds", "target"), unit=data.unit_key)
         measure_model(model, data.loader(part), measurer.loss, reader, datamodule=data.hooks, observer=measurer.observe)
         return measurer.result()
+    if isinstance(data, SavedBoxes):
+        return _measure_boxes(cfg, data, part, rules)
     if data.info.task == "confidence":
         make_loss(cfg, data.info)  # It refuses a loss that needs more than confidences.
         return _measure_confidences(data, part)
@@ -87,6 +105,15 @@ def measure_split(
         measurer.update(measurer.loss, preds, target)
         measurer.observe(None, (preds, target))
     return measurer.result()
+
+
+def _measure_boxes(cfg: DictConfig, data: SavedBoxes, part: str, rules: Sequence[Calibration]) -> SplitMeasurement:
+    measurer = _SplitMeasurer(cfg, data.info, data.splits[part], rules)
+    for found, true in data.batches(part):
+        measurer.update(measurer.loss, found, true)
+        measurer.observe(None, (found, true))
+    iou_threshold = cast(MaskOrBoxLoss, measurer.loss).iou_threshold
+    return replace(measurer.result(), boxes=BoxSplit(data, data.splits[part], iou_threshold))
 
 
 def _measure_confidences(data: Predictions, part: str) -> SplitMeasurement:
@@ -107,6 +134,8 @@ class _SplitMeasurer:
     def __init__(self, cfg: DictConfig, info: DataInfo, indices: Sequence[int], rules: Sequence[Calibration]) -> None:
         self.loss = make_loss(cfg, info)
         self._misses = make_misses(cfg, info)
+        if info.task == "detection" and not rules:
+            self._misses = None  # Only a report shows them, and with many classes they double the memory.
         self._units = _at(info.units, indices)
         self._weights: Tensor | None = None
         if info.has_weights:
@@ -116,7 +145,7 @@ class _SplitMeasurer:
         if rules:
             self._add_thresholds_of(rules)
         self._mask_cases: _MaskCases | None = None
-        if self._misses is not None or isinstance(self.loss, CustomLoss):
+        if isinstance(self.loss, SegmentationLoss | CustomLoss):
             self._mask_cases = _MaskCases(self._units or self._names, self.loss, rules)
 
     def _add_thresholds_of(self, rules: Sequence[Calibration]) -> None:
@@ -128,13 +157,13 @@ class _SplitMeasurer:
         if self._misses is not None:
             measure_also_at(self._misses, cuts)
 
-    def update(self, loss: Loss, preds: Tensor, target: Tensor) -> None:
+    def update(self, loss: Loss, preds: _Batch, target: _Batch) -> None:
         """Give a loss the batch that has not been observed yet, with the units and weights of its examples."""
         batch = slice(self._n_seen, self._n_seen + len(preds))
         weights = None if self._weights is None else self._weights[batch]
         loss.update(preds, target, unit=self._units[batch] or None, weight=weights)
 
-    def observe(self, batch: object, loss_inputs: tuple[Tensor, ...]) -> None:
+    def observe(self, batch: object, loss_inputs: tuple[_Batch, ...]) -> None:
         """Take what goes with a batch that the loss has been given."""
         preds, target = loss_inputs[:2]
         if self._misses is not None:
@@ -156,7 +185,7 @@ class _SplitMeasurer:
 
 
 class _MaskCases:
-    """The cases of a split of masks, with a few samples to draw and, if there is a rule, each case's loss under it."""
+    """The cases of a split of masks or boxes, with a few masks to draw and each case's loss under a rule, if any."""
 
     def __init__(self, case_of_example: Sequence[str], loss: Loss, rules: Sequence[Calibration]) -> None:
         names, case_ids = np.unique(case_of_example, return_inverse=True)
@@ -168,11 +197,13 @@ class _MaskCases:
             self.loss = fresh_loss(loss)
             measure_only_at(self.loss, rules[0].cut)
 
-    def update(self, start: int, preds: Tensor, target: Tensor, images: Tensor | None) -> None:
+    def update(self, start: int, preds: _Batch, target: _Batch, images: Tensor | None) -> None:
         """Take the batch that begins at example ``start`` of the split."""
         case_ids = self._case_ids[start : start + len(preds)]
         if self.loss is not None:
             self.loss.update(preds, target, unit=case_ids)
+        if not (isinstance(preds, Tensor) and isinstance(target, Tensor)):
+            return
         for row, case_id in enumerate(case_ids):
             name = self.names[case_id]
             if self._is_worth_drawing(name, target[row]):

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import disable_possible_user_warnings
 from omegaconf import DictConfig, OmegaConf
 
 from lightning_crc import CalibrationWarning
-from lightning_crc.experiments import settings
+from lightning_crc.experiments import loss_settings, settings
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import APPLIED, CHECKPOINT, CONFIG, RECORD, REPORT
 from lightning_crc.experiments.reports.report import Report
@@ -24,6 +24,7 @@ def run(cfg: DictConfig, folder: Path) -> Report | None:
     """Do what the configuration asks and fill ``folder``. Give the report, if the task wrote one in this process."""
     settings.check(cfg, task_keys())
     _refuse_used_folder(folder)
+    loss_settings.choose_default_loss(cfg)
     request = Request(cfg, folder, config_yaml=OmegaConf.to_yaml(cfg, resolve=True))
     folder.mkdir(parents=True, exist_ok=True)
     if is_first_process():

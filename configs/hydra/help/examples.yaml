@@ -17,6 +17,7 @@ template: |
     lightning-crc experiment=predictions data.path=xrays.csv loss=sensitivity data.unit=PatientId
     lightning-crc experiment=predictions data.path=outputs.csv loss=sensitivity triage.loss=specificity
     lightning-crc experiment=predictions data.path=study.csv loss=precision loss.prevalence=0.05
+    lightning-crc experiment=predictions data.path=results.json data.labels=annotations.json
     lightning-crc experiment=checkpoint checkpoint=best.ckpt model.class_path=my_model.Net data.path=polyps
     lightning-crc experiment=debias data.path=scores.csv 'data.groups=[site,sex]'
   Use a finished run on new data:

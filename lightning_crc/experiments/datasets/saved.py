@@ -1,7 +1,7 @@
 """Saved predictions, which are calibrated without a model.
 
 ``predictions`` is the ``_target_`` of ``data=predictions``. It joins the steps of ``tabular``, or hands a folder of
-score maps to ``imaging``.
+score maps to ``imaging`` and COCO files to ``saved_boxes``.
 """
 
 import math
@@ -13,6 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from lightning_crc.experiments.datasets.saved_arrays import SavedArrays
+from lightning_crc.experiments.datasets.saved_boxes import SavedBoxes, are_coco_files, read_coco
 from lightning_crc.experiments.datasets.saved_facts import column_facts, label_facts
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.map_datasets import Reader, from_folder
@@ -71,8 +72,13 @@ def predictions(
     unit: str | None = None,
     mask_pattern: str | None = None,
     weight: str | None = None,
-) -> Predictions:
-    """Read a table, a file of arrays, or a folder of score maps with a folder of masks.
+    images: str | bool | None = None,
+    box_format: str | None = None,
+    labels_box_format: str | None = None,
+    class_numbers: str | None = None,
+    image_ids: str | None = None,
+) -> Predictions | SavedBoxes:
+    """Read a table, a file of arrays, a folder of score maps with one of masks, or COCO results with annotations.
 
     Args:
         path: The file or the folder.
@@ -85,14 +91,34 @@ def predictions(
         score: The column of scores, or one for each class or label.
         prediction: The column of predicted labels, where the score is the confidence in them.
         positive: The one of two labels that a high score stands for.
-        labels: A second file with the truth, beside a file of arrays.
+        labels: A second file with the truth, beside a file of arrays or COCO results.
         sheet: The sheet of a workbook.
         parts: The values of the split column whose rows to use.
         unit: What tells the examples that belong together: a column of ids, or for a folder a part of the names.
         mask_pattern: How a mask is named after its score map.
         weight: The column or array with each example's weight.
+        images: The folder of the images of COCO annotations, or False to draw none.
+        box_format: How COCO results give a box. Like the next three, a field of ``coco.reading.Reading``.
+        labels_box_format: How the annotations do.
+        class_numbers: What the results' ``category_id`` holds.
+        image_ids: What their ``image_id`` holds.
     """
     location = existing(path)
+    reading = {
+        "box_format": box_format,
+        "labels_box_format": labels_box_format,
+        "class_numbers": class_numbers,
+        "image_ids": image_ids,
+    }
+    if are_coco_files(location, labels, target):
+        columns = {"target": target, "score": score, "prediction": prediction, "positive": positive, "weight": weight}
+        of_masks = {"masks": masks, "mask_pattern": mask_pattern, "num_classes": num_classes}
+        _refuse_given(
+            "is not for COCO files", **columns, **of_masks, ignore_index=ignore_index, sheet=sheet, parts=parts
+        )
+        return read_coco(location, labels, reading, images=images, unit=unit, split=split, seed=seed)
+    _refuse_given(f"is for COCO results, and {location} holds none", **reading, images=images)
+
     if location.is_dir():
         if any(value is not None for value in (target, score, prediction, positive, labels, sheet, parts)):
             raise InputError(f"{location} is a folder, which has no columns to name. Its masks go in data.masks.")
@@ -126,6 +152,12 @@ def predictions(
     if rows.weights is not None:
         rows.weights.check_splits(splits)
     return Predictions(info, splits, arrays.read)
+
+
+def _refuse_given(reason: str, **values: object) -> None:
+    for key, value in values.items():
+        if value is not None:
+            raise InputError(f"data.{key} {reason}. Leave it out.")
 
 
 def _given_roles(

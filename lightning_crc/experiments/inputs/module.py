@@ -23,8 +23,8 @@ class DataInfo:
     Attributes:
         description: The data in a few words, for the report's subtitle.
         task: ``"classification"`` for one label an example; ``"confidence"`` where the only score is that of the top
-            label; ``"binary"``, ``"multiclass"`` or ``"multilabel"`` for masks or several labels an example; or None
-            when only the user knows.
+            label; ``"binary"``, ``"multiclass"`` or ``"multilabel"`` for masks or several labels an example;
+            ``"detection"`` for boxes; or None when only the user knows.
         shape: Of one input of the model, channels first.
         notes: Things to tell the reader of the report.
         columns: The number of scores of an example that is one row of them, as in a table. None for maps and images.

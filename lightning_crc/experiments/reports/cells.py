@@ -12,6 +12,7 @@ from lightning_crc.experiments.reports.report import Row
 from lightning_crc.losses.cost import Cost, figures_of
 
 INTERVALS = "Ranges are approximate 95% intervals."
+_VERBS = {"selective": "accepts", "detection": "keeps"}
 _Z = 1.959964  # The normal quantile of a 95% interval.
 
 
@@ -37,7 +38,7 @@ def threshold_in_words(calibration: Calibration, view: ClassView) -> str:
     """Give a threshold with the digits that make ``score > threshold`` decide tied scores as the rule does."""
     if not math.isinf(view.cut):
         return printed_thresholds(calibration)[view.index]
-    verb = "accepts" if calibration.rule == "selective" else "flags"
+    verb = _VERBS.get(calibration.rule, "flags")
     if view.cut < 0:
         return f"none: it {verb} everything"
     return f"none: it {verb} nothing"

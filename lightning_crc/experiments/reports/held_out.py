@@ -11,6 +11,7 @@ from lightning_crc.calibration.per_class import evaluation_of_class, is_per_clas
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import USUAL_THRESHOLD, SplitMeasurement
 from lightning_crc.experiments.reports import cells
+from lightning_crc.experiments.reports.boxes import add_boxes
 from lightning_crc.experiments.reports.overlays import add_overlays
 from lightning_crc.experiments.reports.report import Report, Row, Section, show
 from lightning_crc.experiments.reports.true_classes import add_true_classes
@@ -27,6 +28,8 @@ def add_held_out(
     loss = describe(held_out.outcome)
     report.sections.append(_results(calibration, evaluation, held_out, info))
     add_true_classes(report, calibration, held_out, info)
+    if held_out.boxes is not None:
+        add_boxes(report, calibration, held_out.boxes)
     add_worst_cases(report, calibration, held_out, info)
     report.add_new_warnings(loss.warnings)
     report.warnings += _risks_above_bound(calibration, evaluation, loss, info)

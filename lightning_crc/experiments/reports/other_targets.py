@@ -28,6 +28,8 @@ def add_other_targets(
         target = f"{rule.alpha:g}"
         if rule is calibration:
             target += " (this run)"
+        if rule.status == "unreachable":
+            target += ", not reached"
         rows.append({"α": target, **_result_cells(rule, classes, held_out)})
 
     weighing = cells.weighing(calibration, info)

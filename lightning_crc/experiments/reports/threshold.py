@@ -6,7 +6,14 @@ import numpy as np
 
 from lightning_crc import Calibration, plots
 from lightning_crc.calibration.evaluation import Evaluation
-from lightning_crc.calibration.per_class import class_views, costs_of_class, evaluation_of_class, is_per_class, of_class
+from lightning_crc.calibration.per_class import (
+    ClassView,
+    class_views,
+    costs_of_class,
+    evaluation_of_class,
+    is_per_class,
+    of_class,
+)
 from lightning_crc.experiments.advice import with_unit_name
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import SplitMeasurement
@@ -54,7 +61,13 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: SplitMe
 
 def promise(calibration: Calibration, info: DataInfo) -> str:
     """Give the guarantee's first sentence, with the data's own word for a unit."""
-    return with_unit_name(calibration.statement.partition("\n")[0], info.unit_name)
+    sentence = with_unit_name(calibration.statement.partition("\n")[0], info.unit_name)
+    if calibration.rule == "detection" and calibration.classes is not None:
+        # The record numbers the categories by their places, which a reader would take for their ids.
+        numbers = ", ".join(map(str, calibration.classes))
+        names = ", ".join(info.class_names[index] for index in calibration.classes)
+        return sentence.replace(f"the classes {numbers};", f"the classes {names};")
+    return sentence
 
 
 def method_rows(calibration: Calibration, info: DataInfo) -> list[Row]:
@@ -64,7 +77,7 @@ def method_rows(calibration: Calibration, info: DataInfo) -> list[Row]:
             **cells.class_cell(calibration, view.index, info),
             "loss": calibration.loss,
             "method": calibration.method,
-            "guarantee": calibration.guarantee,
+            "guarantee": _guarantee_of(calibration, view),
             "threshold": cells.threshold_in_words(calibration, view),
             "rule": cells.comparison(calibration, view),
             "β": view.beta,
@@ -74,6 +87,13 @@ def method_rows(calibration: Calibration, info: DataInfo) -> list[Row]:
         }
         for view in cells.controlled_views(calibration)
     ]
+
+
+def _guarantee_of(calibration: Calibration, view: ClassView) -> str:
+    """A class of a detector whose target is out of reach has none, whatever the others have."""
+    if calibration.status == "unreachable" and view.risk_bound == 1:
+        return "none"
+    return calibration.guarantee
 
 
 def _title(calibration: Calibration) -> str:
@@ -95,8 +115,12 @@ def _add_cost(report: Report, calibration: Calibration, cost: Cost | None, measu
     for view in cells.controlled_views(calibration):
         for name, value in costs_of_class(cost, view.index).items():
             controlled[name] = (*controlled.get(name, ()), value)
-    if controlled:
-        report.opening.append(f"The cost, on the {measured_on}: {Cost(**controlled)}.")
+    if not controlled:
+        return
+    in_words = str(Cost(**controlled))
+    if calibration.rule == "detection":
+        in_words = in_words.replace("what is flagged", "what is kept").replace("is flagged", "of the boxes are kept")
+    report.opening.append(f"The cost, on the {measured_on}: {in_words}.")
 
 
 def _add_calibration_figures(report: Report, calibration: Calibration, info: DataInfo) -> None:
@@ -168,7 +192,7 @@ def _explanations(calibration: Calibration, info: DataInfo, held_out: SplitMeasu
         texts.append('To use it elsewhere, copy the comparison under "Rule" with all its digits, which decide ties.')
     if any(view.cut == -math.inf for view in class_views(calibration)):
         texts.append("A threshold of −inf means that there is none: everything passes, whatever its score.")
-    if calibration.guarantee != "high-probability":
+    if calibration.guarantee not in ("high-probability", "none"):
         texts.append(
             "The guarantee is about an average, over new examples and over calibration sets. It promises nothing "
             "for one example, and one calibration can land on either side of its bound."
@@ -182,7 +206,9 @@ def _explanations(calibration: Calibration, info: DataInfo, held_out: SplitMeasu
             "It needs new examples to come from the same source as these, each one on its own. Another site or device "
             "breaks that, and so do several frames of one video or images of one patient, for which there is data.unit."
         )
-    if held_out is not None and held_out.misses is not None:
+    if calibration.rule == "detection":
+        texts.append('Each cost is a mean over the images that have such boxes or objects. "Flagged" means kept.')
+    elif held_out is not None and held_out.misses is not None:
         texts.append("Each cost is a mean over the examples that have such pixels.")
     if info.class_names:
         legend = ", ".join(f"{index} = {name}" for index, name in enumerate(info.class_names))
@@ -193,6 +219,8 @@ def _explanations(calibration: Calibration, info: DataInfo, held_out: SplitMeasu
 def _rule_in_words(calibration: Calibration, info: DataInfo) -> str:
     if calibration.rule in _CLASSIFIER_RULES and not info.has_many_items:
         return _CLASSIFIER_RULES[calibration.rule]
+    if calibration.rule == "detection":
+        return "The rule keeps each box whose score is above the threshold. It never moves or enlarges a box."
     if calibration.scale == "raw":
         return "The rule flags whatever has a score above the threshold."
     return "The rule flags whatever has a probability above the threshold."

@@ -7,6 +7,7 @@ from omegaconf import DictConfig
 
 from lightning_crc import LossCurves, calibrate
 from lightning_crc.experiments.datasets.saved import Predictions
+from lightning_crc.experiments.datasets.saved_boxes import SavedBoxes
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.inputs.module import SplitData
 from lightning_crc.experiments.loss_settings import loss_name
@@ -48,7 +49,7 @@ def threshold_study(cfg: DictConfig, data: SplitData | Predictions) -> Report:
     return report
 
 
-def _check_study(cfg: DictConfig, name: str, data: SplitData | Predictions) -> None:
+def _check_study(cfg: DictConfig, name: str, data: SplitData | Predictions | SavedBoxes) -> None:
     if not isinstance(data, Predictions) or name not in METHODS or data.info.task in ("multiclass", "multilabel"):
         raise InputError("A study needs saved predictions with one threshold, and loss=selective, fdr or iou.")
     if cfg.method.name is not None or cfg.method.beta != "bootstrap":

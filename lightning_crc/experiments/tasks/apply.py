@@ -1,4 +1,4 @@
-"""``experiment=apply``: use a finished run's rule on new data. ``apply_tables`` and ``apply_images`` do the work."""
+"""``experiment=apply``: use a finished run's rule on new data. The ``apply_`` modules beside it do the work."""
 
 from pathlib import Path
 
@@ -9,9 +9,12 @@ from lightning_crc.calibration.checks import checks_in_words
 from lightning_crc.calibration.printed_rule import rule_in_words
 from lightning_crc.experiments import checkpoints, settings
 from lightning_crc.experiments.advice import in_settings, with_unit_name
+from lightning_crc.experiments.coco.files import is_coco
+from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import APPLIED, FinishedRun
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.reports.report import facts_as_text
+from lightning_crc.experiments.tasks.apply_boxes import apply_to_boxes
 from lightning_crc.experiments.tasks.apply_images import apply_to_images
 from lightning_crc.experiments.tasks.apply_tables import apply_to_table
 from lightning_crc.experiments.tasks.base import Request, Task
@@ -53,6 +56,10 @@ def _comparisons(rule: Calibration | Triage) -> dict[str, str]:
 def _write_decisions(cfg: DictConfig, finished: FinishedRun, folder: Path) -> dict[str, str]:
     """Decide on the new data, which is of the kind that the run read, and give the facts to print."""
     source = existing(cfg.data.path)
+    if finished.calibration.rule == "detection":
+        return apply_to_boxes(finished, source, folder)
+    if is_coco(source) and cfg.data.score is None:
+        raise InputError(f"{source} is a COCO file, but the rule of {finished.folder} is not for boxes. Correct run=.")
     model = checkpoints.model_of_run(cfg, finished)
     read_score_maps = finished.data.get("masks") is not None
     if model is not None or read_score_maps:

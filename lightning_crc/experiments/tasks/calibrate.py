@@ -12,6 +12,7 @@ from lightning_crc.assumptions.files import for_record
 from lightning_crc.calibration.record import with_checks
 from lightning_crc.experiments import checkpoints, loss_settings, settings, training
 from lightning_crc.experiments.datasets.saved import Predictions
+from lightning_crc.experiments.datasets.saved_boxes import SavedBoxes
 from lightning_crc.experiments.finished_run import CHECKPOINT, RECORD, RULE_IN
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData
 from lightning_crc.experiments.measuring import SplitMeasurement, measure_split
@@ -39,7 +40,7 @@ class Calibrate(Task):
         cfg = request.cfg
         data = read_examples(cfg)
         say_what_was_read(data)
-        rule_in_cfg = loss_settings.rule_in_config(cfg)
+        rule_in_cfg = loss_settings.rule_in_config(cfg, data.info)
         _check_method(cfg, data.info)
         if rule_in_cfg is not None:
             _check_method(rule_in_cfg, data.info)
@@ -67,7 +68,7 @@ class _Calibrator:
 
     cfg: DictConfig
     rule_in_cfg: DictConfig | None
-    data: SplitData | Predictions
+    data: SplitData | Predictions | SavedBoxes
     folder: Path
     model: LightningModule | None = None
 

@@ -7,6 +7,7 @@ from omegaconf import DictConfig
 from lightning_crc.assumptions.files import for_report
 from lightning_crc.experiments import settings
 from lightning_crc.experiments.datasets.saved import Predictions
+from lightning_crc.experiments.datasets.saved_boxes import SavedBoxes
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import CLASSES, READING
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData
@@ -16,10 +17,10 @@ from lightning_crc.experiments.tasks.base import Request, is_first_process
 
 _GROUPS_GO_WITH_DEBIAS = "method=debias and a table of groups go only with each other. Use experiment=debias."
 
-LabelledData = SplitData | Predictions | GroupTable
+LabelledData = SplitData | Predictions | SavedBoxes | GroupTable
 
 
-def read_examples(cfg: DictConfig) -> SplitData | Predictions:
+def read_examples(cfg: DictConfig) -> SplitData | Predictions | SavedBoxes:
     """Read the data for a threshold: a model's inputs, or its saved predictions."""
     data = _read(cfg)
     if isinstance(data, GroupTable):

@@ -1,0 +1,1 @@
+"""A detector's COCO results and their COCO annotations, for ``experiment=predictions`` and ``experiment=apply``."""
