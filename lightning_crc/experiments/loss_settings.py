@@ -190,11 +190,12 @@ def make_misses(cfg: DictConfig, info: DataInfo) -> FNRLoss | None:
         thresholds = sorted({*thresholds, flag_nothing})
     given = settings.given_arguments(cfg.loss)
     if info.task == "detection":
-        return FNRLoss(**_box_arguments(given, info) | {"thresholds": thresholds, "empty": "zero"})
-    if settings.target_of(cfg.loss) is not FNRLoss:
-        shared = inspect.signature(SegmentationLoss).parameters
-        given = {name: value for name, value in given.items() if name in shared}
-    arguments = settings.arguments_from_data(info, SegmentationLoss) | given
+        arguments = _box_arguments(given, info)
+    else:
+        if settings.target_of(cfg.loss) is not FNRLoss:
+            shared = inspect.signature(SegmentationLoss).parameters
+            given = {name: value for name, value in given.items() if name in shared}
+        arguments = settings.arguments_from_data(info, SegmentationLoss) | given
     arguments.update(thresholds=thresholds, empty="zero")
     return FNRLoss(**arguments)
 

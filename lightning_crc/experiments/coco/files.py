@@ -156,8 +156,8 @@ def _results(path: Path, document: object) -> Results:
 def _annotations(path: Path, document: object) -> Annotations:
     if not isinstance(document, dict) or not document.get("images"):
         raise InputError(
-            f'data.labels must be COCO annotations, with the lists "images", "annotations" and "categories", but {path} '
-            "lists no images. Give the file that the results are evaluated against."
+            f'data.labels must be COCO annotations, with the lists "images", "annotations" and "categories", but '
+            f"{path} lists no images. Give the file that the results are evaluated against."
         )
     images = _by_id(path, _entries(path, document["images"], "images", ("id",)), "images")
     entries = _entries(path, document.get("annotations"), "annotations", ("image_id", "category_id", "bbox"))

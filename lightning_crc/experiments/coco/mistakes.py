@@ -185,7 +185,7 @@ def _check_images(results: Results, annotations: Annotations, reading: Reading, 
     unknown_images = dict.fromkeys(unknown)
     if len(unknown) == len(results.entries):
         raise InputError(
-            f"None of the results is for an image of {annotations.path}. They have the image_id {some(unknown_images)}, "
+            f"None of the results is for an image of {annotations.path}. They have the ids {some(unknown_images)}, "
             f"and the annotations the ids {some(annotations.images)} and the files {some(annotations.file_names())}. "
             "Set data.labels to the annotations of the images that the detector was run on."
         )

@@ -1,4 +1,4 @@
-"""A detector's saved boxes with their truth. ``saved`` hands COCO files over to this, which joins the steps of ``coco``."""
+"""A detector's saved boxes with their truth. This joins the steps of ``coco``, for ``saved``."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

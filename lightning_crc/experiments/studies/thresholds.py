@@ -22,7 +22,7 @@ from lightning_crc.losses.outcomes import count_rows, mean_losses
 METHODS = {"selective": ("crc", "crc-c", "ltt"), "fdr": ("crc", "crc-c", "certified", "ltt"), "iou": ("erm",)}
 
 
-def threshold_study(cfg: DictConfig, data: SplitData | Predictions) -> Report:
+def threshold_study(cfg: DictConfig, data: SplitData | Predictions | SavedBoxes) -> Report:
     """Calibrate each method on many sets drawn from the data, and measure every rule on all of the data."""
     name = loss_name(cfg)
     _check_study(cfg, name, data)
