@@ -7,7 +7,7 @@ import warnings
 
 import torch
 
-from benchmarks import scale, speed, traffic, training, weighting
+from benchmarks import box_speed, scale, speed, traffic, training, weighting
 
 PARTS = (
     speed.grid,
@@ -21,6 +21,7 @@ PARTS = (
     scale.examples,
     scale.bootstrap,
     scale.pixels,
+    box_speed.detection,
     training.epoch,
     training.digests,
 )
