@@ -25,6 +25,7 @@ _CLASS_NUMBERS = re.compile(r"^Class (?P<numbers>[0-9, ]+):")
 _SIDE_OF_BOXES = re.compile(r"(?:(?<=boxes in )|(?<=No image in ))`(preds|target)`")
 _FILE_OF_SIDE = {"preds": "data.path", "target": "data.labels"}
 _CLASSES_WITHOUT_OBJECTS = re.compile(r"(?<=has an object of the classes )\[([0-9, ]+)\]")
+_CLASSES_OF_A_PROMISE = re.compile(r"(\bthe class(?:es)? )([0-9]+(?:, [0-9]+)*)(?=[;,])")
 _WORD_UNIT = re.compile(r"(?<![^ ])unit(?=s?\b)")
 
 
@@ -77,12 +78,21 @@ def with_class_names(text: str, names: Sequence[str]) -> str:
     """
     if not names:
         return text
+    text = _CLASSES_WITHOUT_OBJECTS.sub(lambda match: _named(match[1], names), text)
+    return _CLASS_NUMBERS.sub(lambda match: f"Class {_named(match[1], names)}:", text)
 
-    def named(match: re.Match[str]) -> str:
-        return ", ".join(names[int(number)] for number in match[1].split(","))
 
-    text = _CLASSES_WITHOUT_OBJECTS.sub(named, text)
-    return _CLASS_NUMBERS.sub(lambda match: f"Class {named(match)}:", text)
+def with_category_names(statement: str, names: Sequence[str]) -> str:
+    """Name the classes in a detector's statement, since a reader would take their places for COCO's category ids.
+
+    >>> with_category_names("except for the classes 0, 2, where", "abc")
+    'except for the classes a, c, where'
+    """
+    return _CLASSES_OF_A_PROMISE.sub(lambda match: match[1] + _named(match[2], names), statement)
+
+
+def _named(numbers: str, names: Sequence[str]) -> str:
+    return ", ".join(names[int(number)] for number in numbers.split(","))
 
 
 def with_unit_name(text: str, noun: str) -> str:

@@ -184,7 +184,7 @@ def test_a_class_that_is_never_found_is_listed_without_a_guarantee(calibrate, co
     results = [entry for entry in coco[0] if entry["category_id"] != 4]
     report, _ = calibrate(results, coco[1], "loss=fnr", "alpha=0.5", "loss.per_class=true", "loss.empty=skip")
     assert [row["guarantee"] for row in report.method.rows] == ["proved", "proved", "none", "proved"]
-    assert "promise" in report.opening[0]
+    assert "bus, where nothing is promised" in report.opening[0]
 
 
 EXPORTS = {

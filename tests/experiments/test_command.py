@@ -81,7 +81,7 @@ def test_help_shows_examples_and_groups(main, capsys):
     text = capsys.readouterr().out
     assert stop.value.code == 0
     assert "lightning-crc experiment=segment" in text
-    assert "loss: dice, fdr, fnr, iou, lesion, miscoverage, npv, precision, selective" in text
+    assert "loss: default, dice, fdr, fnr, iou, lesion, miscoverage, npv, precision, selective" in text
 
 
 def test_multirun_gives_each_run_a_folder(main, tmp_path):

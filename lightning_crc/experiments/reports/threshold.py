@@ -14,7 +14,7 @@ from lightning_crc.calibration.per_class import (
     is_per_class,
     of_class,
 )
-from lightning_crc.experiments.advice import with_unit_name
+from lightning_crc.experiments.advice import with_category_names, with_unit_name
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import SplitMeasurement
 from lightning_crc.experiments.reports import cells
@@ -35,7 +35,7 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: SplitMe
     report = Report(
         title=_title(calibration),
         subject=info.description,
-        statement=calibration.statement,
+        statement=_statement(calibration, info),
         rows=_calibration_rows(calibration),
         warnings=[*calibration.warnings, *info.notes],
         checks=list(calibration.check_results),
@@ -61,13 +61,13 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: SplitMe
 
 def promise(calibration: Calibration, info: DataInfo) -> str:
     """Give the guarantee's first sentence, with the data's own word for a unit."""
-    sentence = with_unit_name(calibration.statement.partition("\n")[0], info.unit_name)
-    if calibration.rule == "detection" and calibration.classes is not None:
-        # The record numbers the categories by their places, which a reader would take for their ids.
-        numbers = ", ".join(map(str, calibration.classes))
-        names = ", ".join(info.class_names[index] for index in calibration.classes)
-        return sentence.replace(f"the classes {numbers};", f"the classes {names};")
-    return sentence
+    return with_unit_name(_statement(calibration, info).partition("\n")[0], info.unit_name)
+
+
+def _statement(calibration: Calibration, info: DataInfo) -> str:
+    if calibration.rule == "detection":
+        return with_category_names(calibration.statement, info.class_names)
+    return calibration.statement
 
 
 def method_rows(calibration: Calibration, info: DataInfo) -> list[Row]:

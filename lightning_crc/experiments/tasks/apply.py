@@ -8,7 +8,7 @@ from lightning_crc import Calibration, Triage
 from lightning_crc.calibration.checks import checks_in_words
 from lightning_crc.calibration.printed_rule import rule_in_words
 from lightning_crc.experiments import checkpoints, settings
-from lightning_crc.experiments.advice import in_settings, with_unit_name
+from lightning_crc.experiments.advice import in_settings, with_category_names, with_unit_name
 from lightning_crc.experiments.coco.files import is_coco
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import APPLIED, FinishedRun
@@ -30,9 +30,12 @@ class Apply(Task):
         finished = FinishedRun.open(request.cfg.run)
         facts = _write_decisions(request.cfg, finished, request.folder)
         checks = [request.check_in_users_words(check, finished.unit_name) for check in finished.checks]
+        statement = finished.rule.statement
+        if finished.calibration.rule == "detection":
+            statement = with_category_names(statement, finished.class_names)
         paragraphs = [
             facts_as_text({"Rule": f"That of {finished.folder}", **_comparisons(finished.rule), **facts}),
-            with_unit_name(in_settings(finished.rule.statement), finished.unit_name),
+            with_unit_name(in_settings(statement), finished.unit_name),
             "\n".join(checks_in_words(checks)),
             *(f"Warning: {in_settings(message)}" for message in request.warnings),
         ]
