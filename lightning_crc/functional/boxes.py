@@ -30,12 +30,12 @@ def overlaps(boxes: Tensor, objects: Tensor, is_crowd: Tensor) -> Tensor:
     """Give the IoU of each box with the object in its row, or for a crowd the share of the box that lies in it.
 
     Args:
-        boxes: Shape ``(k, 4)``, as left, top, width and height.
+        boxes: Shape ``(..., k, 4)``, as left, top, width and height.
         objects: Likewise.
         is_crowd: Shape ``(k,)``.
     """
-    box_start, box_size = boxes.chunk(2, 1)
-    object_start, object_size = objects.chunk(2, 1)
+    box_start, box_size = boxes.chunk(2, -1)
+    object_start, object_size = objects.chunk(2, -1)
     end = torch.minimum(box_start + box_size, object_start + object_size)
     shared = _area((end - torch.maximum(box_start, object_start)).clamp_(min=0))
     box_area = _area(box_size)
@@ -44,4 +44,4 @@ def overlaps(boxes: Tensor, objects: Tensor, is_crowd: Tensor) -> Tensor:
 
 
 def _area(sizes: Tensor) -> Tensor:
-    return sizes[:, 0] * sizes[:, 1]
+    return sizes[..., 0] * sizes[..., 1]

@@ -143,7 +143,7 @@ class Grid:
         return bins
 
 
-def _default_grid(scale: Scale) -> Grid:
+def _default_grid(scale: Scale, is_coarse: bool) -> Grid:
     steps = np.arange(-_HALF, _HALF + 1)
     odds = steps / _STEPS
     lattice = odds.astype(np.float32)
@@ -153,6 +153,8 @@ def _default_grid(scale: Scale) -> Grid:
         lattice = exact.astype(np.float32)
         lattice = np.where(lattice > exact, np.nextafter(lattice, np.float32(0)), lattice)
     stride = np.select([np.abs(odds) <= 8, np.abs(odds) <= 16], [1, 2], 4)
+    if is_coarse:
+        stride = np.select([np.abs(odds) <= 4, np.abs(odds) <= 8, np.abs(odds) <= 16], [2, 4, 16], _HALF)
     cuts = np.concatenate([[-np.inf], np.unique(lattice[steps % stride == 0]), [np.inf]]).astype(np.float32)
     return Grid(scale, to_thresholds(cuts, scale), cuts, lattice, "log-odds")
 
@@ -206,14 +208,16 @@ def _are_thresholds(values: NDArray[np.float64], raw: bool) -> bool:
     return bool((is_probability | (values == -math.inf)).all())
 
 
-def make_grid(thresholds: object, scale: Scale, safe_end: SafeEnd, *, flag_none: bool = False) -> Grid:
+def make_grid(
+    thresholds: object, scale: Scale, safe_end: SafeEnd, *, flag_none: bool = False, is_coarse: bool = False
+) -> Grid:
     """Build the grid for a loss's ``thresholds`` argument, adding the safe end, and ``flag_none``, where missing.
 
     The default grid runs from −32 to 32 in log-odds, in steps of 1/32 up to ±8, 1/16 up to ±16 and 1/8 beyond, with
-    flag-all and flag-none at its ends.
+    flag-all and flag-none at its ends. The coarse one has steps of 1/16 up to ±4, 1/8 up to ±8 and 1/2 up to ±16.
     """
     if thresholds is None and scale != "raw":
-        return _default_grid(scale)
+        return _default_grid(scale, is_coarse)
     values = _checked_values(thresholds, scale == "raw")
     lattice = to_cuts(values, scale)
     ends = []

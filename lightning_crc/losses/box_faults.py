@@ -5,7 +5,7 @@ on all the data, and not on one batch.
 """
 
 import math
-from itertools import product
+from itertools import islice, product
 from typing import NamedTuple
 
 import torch
@@ -66,12 +66,16 @@ def count_signs(batch: DetectionBatch, box_format: BoxFormat) -> Tensor:
 
 def _totals(signs: Tensor) -> _Signs:
     totals = iter(signs.sum(0).tolist())
+
+    def following(count: int) -> list[int]:
+        return list(islice(totals, count))
+
     return _Signs(
-        boxes=_Geometry(*[next(totals) for _ in _Geometry._fields]),
-        objects=_Geometry(*[next(totals) for _ in _Geometry._fields]),
+        boxes=_Geometry(*following(len(_Geometry._fields))),
+        objects=_Geometry(*following(len(_Geometry._fields))),
         images_with_both=next(totals),
-        hits_by_shift={shift: next(totals) for shift in _LABEL_SHIFTS},
-        hits_by_formats={formats: next(totals) for formats in _FORMAT_PAIRS},
+        hits_by_shift=dict(zip(_LABEL_SHIFTS, following(len(_LABEL_SHIFTS)), strict=True)),
+        hits_by_formats=dict(zip(_FORMAT_PAIRS, following(len(_FORMAT_PAIRS)), strict=True)),
     )
 
 
@@ -102,14 +106,14 @@ def _hits(batch: DetectionBatch, box_format: BoxFormat) -> Tensor:
     has_box = best.image == objects.image
     box_forms = {name: to_xywh(best.coordinates, name) for name in BOX_FORMATS}
     object_forms = {name: to_xywh(objects.coordinates, name) for name in BOX_FORMATS}
-    no_crowd = torch.zeros_like(objects.is_crowd)
-    is_close = {
-        (of_boxes, of_objects): overlaps(box_forms[of_boxes], object_forms[of_objects], no_crowd) >= _HIT_IOU
-        for of_boxes, of_objects in _FORMAT_PAIRS
-    }
+    pair_boxes = torch.stack([box_forms[of_boxes] for of_boxes, _ in _FORMAT_PAIRS])
+    pair_objects = torch.stack([object_forms[of_objects] for _, of_objects in _FORMAT_PAIRS])
+    iou = overlaps(pair_boxes, pair_objects, is_crowd=torch.zeros_like(objects.is_crowd))
+    is_close = dict(zip(_FORMAT_PAIRS, iou >= _HIT_IOU, strict=True))
     marks = [has_box]
     marks += [is_close[box_format, box_format] & (best.labels + shift == objects.labels) for shift in _LABEL_SHIFTS]
-    marks += [is_close[formats] & (best.labels == objects.labels) for formats in _FORMAT_PAIRS]
+    has_same_label = best.labels == objects.labels
+    marks += [is_close[formats] & has_same_label for formats in _FORMAT_PAIRS]
     return count_by_image(objects.image, torch.stack(marks, 1) & has_box[:, None], batch.images).clamp_(max=1)
 
 

@@ -41,7 +41,7 @@ def read_images(preds: object, target: object, box_format: BoxFormat) -> tuple[l
 
 def join_images(found: Sequence[_Image], true: Sequence[_Image]) -> DetectionBatch:
     """Put the rows of at least one image together, on the device of the boxes."""
-    device = max(found, key=lambda image: len(image["boxes"]))["boxes"].device
+    device = max(found, key=lambda image: image["boxes"].shape[0])["boxes"].device
     boxes = Boxes(
         image=_image_numbers(found, device),
         coordinates=_joined(found, "boxes", device).double(),
@@ -58,7 +58,7 @@ def join_images(found: Sequence[_Image], true: Sequence[_Image]) -> DetectionBat
 
 
 def _image_numbers(images: Sequence[_Image], device: torch.device) -> Tensor:
-    sizes = torch.tensor([len(image["boxes"]) for image in images])
+    sizes = torch.tensor([image["boxes"].shape[0] for image in images])
     return torch.repeat_interleave(sizes).to(device)
 
 
@@ -105,13 +105,14 @@ def _read_image(image: Mapping[str, object], name: str, index: int) -> _Image:
         boxes = boxes.reshape(0, 4)
     if boxes.shape[1:] != (4,):
         raise ShapeError(f"`{where}['boxes']` must have the shape (k, 4), but it has {tuple(boxes.shape)}.")
-    tensors = {"boxes": boxes, "labels": _read_column(image, "labels", where, len(boxes))}
+    count = boxes.shape[0]
+    tensors = {"boxes": boxes, "labels": _read_column(image, "labels", where, count)}
     if name == "preds":
-        tensors["scores"] = _read_column(image, "scores", where, len(boxes))
+        tensors["scores"] = _read_column(image, "scores", where, count)
     elif image.get("iscrowd") is None:
         tensors["iscrowd"] = torch.zeros_like(tensors["labels"])
     else:
-        tensors["iscrowd"] = _read_column(image, "iscrowd", where, len(boxes))
+        tensors["iscrowd"] = _read_column(image, "iscrowd", where, count)
     return tensors
 
 

@@ -70,6 +70,7 @@ class MaskOrBoxLoss(SegmentationLoss):
             _check_arguments_for_boxes(num_classes, classes, class_dim, ignore_index)
             self._own_settings = {"iou_threshold": self.iou_threshold, "box_format": box_format}
             from_logits = False
+            self._has_coarse_grid = True  # An image has few boxes, and a detector many classes.
         elif self.iou_threshold != _USUAL_IOU or box_format != _USUAL_FORMAT:
             raise ValueError(f"`iou_threshold` and `box_format` need `task='detection'`, but the task is {task!r}.")
         super().__init__(

@@ -35,6 +35,7 @@ class GridLoss(Loss):
 
     _curves_per_example = 1
     _shows_default_grid = True  # In its settings, which must stay as they are in saved losses.
+    _has_coarse_grid = False  # By default.
     # The classes to control, or None for all. The grid depends on it, so a subclass sets it before `__init__`.
     _controlled: tuple[int, ...] | None = None
 
@@ -50,7 +51,9 @@ class GridLoss(Loss):
     ) -> None:
         scale = scale_of(from_logits, settings.get("scale"))
         # A class that is not controlled needs a threshold at which nothing is flagged.
-        grid = make_grid(thresholds, scale, safe_end, flag_none=self._controlled is not None)
+        grid = make_grid(
+            thresholds, scale, safe_end, flag_none=self._controlled is not None, is_coarse=self._has_coarse_grid
+        )
         if thresholds is not None or self._shows_default_grid:
             settings = {**settings, "thresholds": _as_argument(grid)}
         super().__init__(settings, from_logits, ignore_index, validate_args, **kwargs)
