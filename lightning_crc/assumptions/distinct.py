@@ -60,24 +60,30 @@ def _draws_twice(loader: object) -> bool:
 
 def _of_id_fields(examples: PassExamples) -> Iterator[Check]:
     for name, ids in examples.id_fields.items():
+        shown = repr(name.rpartition(".*.")[2])
         distinct = np.unique(ids)
         if set(distinct[:3].tolist()) <= {0, 1}:
             continue  # A flag, such as case or control.
         if len(ids) - len(distinct) <= LARGEST_SHARE * len(ids):
-            yield Check(NAME, "passed", f"the examples differ in {name!r}")
+            yield Check(NAME, "passed", f"the examples differ in {shown}")
             continue
-        reason = f"the {len(ids):,} examples have only {len(distinct):,} values of {name!r}, so n overstates the data"
+        reason = f"the {len(ids):,} examples have only {len(distinct):,} values of {shown}, so n overstates the data"
         yield Check(NAME, "failed", reason, f"Pass `unit={_key_of_field(name)}`, so that each counts once.")
         return
 
 
 def _key_of_field(name: str) -> str:
     """Write the value of ``unit=`` that gives a field, which may be nested."""
-    keys = name.split(".")
-    if len(keys) == 1:
+    if "." not in name:
         return repr(name)
-    steps = [f"[{key}]" if key.isdigit() else f"[{key!r}]" for key in keys]
-    return f"lambda batch: batch{''.join(steps)}"
+    records, _, key = name.partition(".*.")
+    if key:
+        return f"lambda batch: [item{_indexing(key)} for item in batch{_indexing(records)}]"
+    return f"lambda batch: batch{_indexing(name)}"
+
+
+def _indexing(name: str) -> str:
+    return "".join(f"[{key}]" if key.isdigit() else f"[{key!r}]" for key in name.split("."))
 
 
 def _of_inputs(examples: PassExamples) -> Check:

@@ -86,6 +86,9 @@ _OF_REPLAY = {
     Replay.NEEDS_OTHER_RANKS: Check(NAME, "not checked", "the model is spread over processes, and cannot run in one"),
     Replay.NO_CALL: Check(NAME, "not checked", "no call of the model was seen that could be repeated"),
     Replay.NO_SINGLE_EXAMPLE: Check(NAME, "not checked", "the model could not be run on one example alone"),
+    Replay.BOXES_NOT_COMPARED: Check(
+        NAME, "not checked", "an image may get other boxes alone than when it is padded to the size of its batch"
+    ),
     Replay.NOT_REPEATED: Check(NAME, "not checked", "the model gives other scores each time that it is run"),
 }
 _OWN_SCORES = Check(NAME, "not checked", "the scores come from the step or `extract`, and not from the model alone")

@@ -17,6 +17,18 @@ _SPLIT_ONCE = (
 )
 _FEWEST_COMPARED = 20
 
+_KEEP_STATISTICS = "After `train()` in the step, call `eval()` on each batch norm layer."
+LEARNT_IN_VALIDATION = Check(
+    NAME,
+    "failed",
+    "the validation step runs the model in training mode, so its batch norm learns from the calibration images",
+    f"{_KEEP_STATISTICS} Or pass a split kept for calibration alone as `dataloader=`.",
+)
+LEARNT_IN_TEST = (
+    "The test step runs the model in training mode, so its batch norm learns from the test images, and the test risk "
+    f"is not that of the calibrated model. {_KEEP_STATISTICS}"
+)
+
 
 class Unseen(Assumption):
     """Compare the indices, the inputs and the units of calibration with those of training."""

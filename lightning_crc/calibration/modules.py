@@ -12,6 +12,7 @@ from torch import nn
 T = TypeVar("T")
 
 _SCRIPTING_FLAG = "_jit_is_scripting"
+_WITHOUT_FORWARD = ("torch.nn.modules.module", "lightning.pytorch.core.module", "pytorch_lightning.core.module")
 
 
 class FabricPrecision(Protocol):
@@ -42,6 +43,15 @@ def users_module(model: nn.Module) -> nn.Module:
         return model
     assert isinstance(wrapper.module, nn.Module)
     return wrapper.module
+
+
+def name_of_predictor(model: nn.Module) -> str:
+    """Name the only network of a module that has no ``forward``. Any other module predicts itself, and gives ""."""
+    defining = [cls.__module__ for cls in type(model).__mro__ if "forward" in vars(cls)]
+    if not defining[0].endswith(_WITHOUT_FORWARD):
+        return ""
+    networks = [name for name, child in model.named_children() if list(child.parameters())]
+    return networks[0] if len(networks) == 1 else ""
 
 
 def fabric_precision(model: nn.Module) -> FabricPrecision | None:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from lightning_crc.calibration.box_rule import BoxRule, detections_in
 from lightning_crc.calibration.conditions import Conditions
-from lightning_crc.calibration.modules import begin_trace, end_trace, set_mode
+from lightning_crc.calibration.modules import begin_trace, end_trace, name_of_predictor, set_mode
 from lightning_crc.calibration.outputs import Place, scores_in
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.fallback import attempt, has_float64, run_on_host, with_host_fallback
@@ -300,7 +300,7 @@ class CalibratedModel(nn.Module):
         # The first input has a name of its own, which exported models go by.
         if x is not None or args:
             args = (x, *args)
-        output = self.model(*args, **kwargs) if self._scores is None else self._scores(self.model, *args, **kwargs)
+        output = self._output(*args, **kwargs)
         if isinstance(self.rule, BoxRule):
             self._check_precision(torch.device("cpu"))
             return decide(self.rule, output, self._scores_at)
@@ -310,6 +310,14 @@ class CalibratedModel(nn.Module):
         if not isinstance(scores, Tensor):
             raise ValueError(f"The model returned a {type(output).__name__} without a float tensor. Pass `scores=`.")
         return self._decide(scores)
+
+    def _output(self, /, *args: object, **kwargs: object) -> object:
+        if self._scores is not None:
+            return self._scores(self.model, *args, **kwargs)
+        network = name_of_predictor(self.model) if isinstance(self.rule, BoxRule) else ""
+        if network:
+            return getattr(self.model, network)(*args, **kwargs)
+        return self.model(*args, **kwargs)
 
     def train(self, mode: bool = True) -> "CalibratedModel":
         """Set the mode, also round an exported model."""

@@ -92,7 +92,7 @@ class CalibrationRun(Run, ABC):
         self._try_before_training()
         self.data_checks.start_training()
         self._check_split(self.loader())
-        failed = failures([*self._rehearsal_checks, *self.data_checks.split_checks])
+        failed = failures([*self._rehearsal_checks, *self.data_checks.split_checks, *self.data_checks.step_checks])
         self.reporter.summarise([check.warning() for check in failed])  # While the user can still stop the run.
 
     def _refuse_too_many_examples(self, loader: object) -> None:

@@ -24,6 +24,7 @@ class DataChecks:
         self._is_fitting = is_fitting
         self._training: History | None = None  # From the start of training on.
         self.split_checks: list[Check] = []
+        self.step_checks: list[Check] = []  # What the validation step has done to the model, which no pass undoes.
         self._indices: SplitDigest | None = None
         self._content: SplitDigest | None = None
 
@@ -92,7 +93,8 @@ class DataChecks:
             comparison=compare(measurement.examples, self._history(), run.spec.reader.unit, run.ranks.gather),
             split_was_redrawn=self._was_redrawn(),
         )
-        return self.split_checks + check_examples(evidence, (*measurement.checks, *self.split_checks))
+        so_far = self.split_checks + self.step_checks
+        return so_far + check_examples(evidence, (*measurement.checks, *so_far))
 
     def _was_redrawn(self) -> bool:
         resumed = self._run.io.loaded.split_of(self._run.name)

@@ -8,6 +8,7 @@ import numpy as np
 from lightning.pytorch import LightningModule
 
 from lightning_crc.assumptions.chance import count_repeats
+from lightning_crc.assumptions.unseen import LEARNT_IN_TEST
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks.joining import Measurement, join
 from lightning_crc.callbacks.mailbox import CalibrationData
@@ -42,6 +43,8 @@ class HeldOutRun(Run):
 
     def end_test(self, log_module: LightningModule | None = None) -> None:
         loader_count = max(self.ranks.gather(len(self._collectors)))
+        if any(collector.scores.statistics.have_moved for collector in self._collectors.values()):
+            self.reporter.warn(LEARNT_IN_TEST)
         for index in range(loader_count):
             measurement = join(self.ranks, self._collectors.pop(index, None))
             result = self.ranks.on_first(partial(self._evaluate, measurement))

@@ -8,6 +8,7 @@ from dataclasses import replace
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from lightning_crc.assumptions.unseen import LEARNT_IN_VALIDATION
 from lightning_crc.calibration.record import Record
 from lightning_crc.callbacks import saved_files, trainer_settings, trial
 from lightning_crc.callbacks.calibration_run import CalibrationRun, Phase
@@ -28,6 +29,7 @@ class ValidationRun(CalibrationRun):
         self._validated_part: LoaderPart | None = None  # What this rank read in the latest validation.
         self._had_sanity_check = False
         self._loop_is_resumed = False
+        self._model_moved = False  # Whether the latest validation changed it from batch to batch.
 
     def loader(self) -> Iterable[object]:
         return trainer_settings.validation_loader(self.trainer, self.spec.dataloader_idx)
@@ -100,8 +102,11 @@ class ValidationRun(CalibrationRun):
         self.replay.end_validation(collector)
         if not any(self.ranks.gather(collector is not None)):
             return
+        self._model_moved = any(self.ranks.gather(collector is not None and collector.scores.statistics.have_moved))
+        if self._model_moved:
+            self.data_checks.step_checks = [LEARNT_IN_VALIDATION]
         if is_sanity_check:
-            self._rehearse(self._whole_measurement(collector))
+            self._rehearse(self._measure_one_batch() if self._model_moved else self._whole_measurement(collector))
             self._had_sanity_check = True
             return
         self._validated_part = as_given(()) if collector is None else collector.part
@@ -139,7 +144,7 @@ class ValidationRun(CalibrationRun):
 
     def _whole_measurement(self, collector: Collector | None) -> Measurement:
         """Join what the ranks measured, or measure again where that is not one model on all the data."""
-        if not any(self.ranks.gather(self._loop_is_resumed)):
+        if not self._model_moved and not any(self.ranks.gather(self._loop_is_resumed)):
             # DDP leaves buffers unsynced under manual optimisation, and in the middle of gradient accumulation.
             with suppress(RanksDifferError):
                 return join(self.ranks, collector)

@@ -6,7 +6,7 @@ A model that scales its scores over the batch gives others in deployment, where 
 import torch
 from torch import Tensor, nn
 
-from lightning_crc.calibration.outputs import Place, scores_in
+from lightning_crc.calibration.outputs import Place, is_detections, scores_in
 from lightning_crc.measure.findings import Replay
 from lightning_crc.measure.one_example import can_be_cut, one_row
 from lightning_crc.measure.replay import (
@@ -28,6 +28,8 @@ def replay_one_example(first_batch: FirstBatch, model: nn.Module, scores_at: Pla
 
     It raises where the model cannot score one example, or gives it scores of another shape.
     """
+    if is_detections(first_batch.scores.fetch()):
+        return Replay.BOXES_NOT_COMPARED
     if first_batch.call is None:
         return Replay.NO_CALL
     call = first_batch.call.fetch()

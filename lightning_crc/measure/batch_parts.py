@@ -64,6 +64,28 @@ def _attribute_names(owner: object) -> list[str]:
     return [name for name in dict.fromkeys(names) if isinstance(name, str) and not name.startswith("_")]
 
 
+def lists_in(batch: object) -> dict[object, list | tuple]:
+    """Give the lists that lie directly within a tuple or dict and are not empty, by position or key."""
+    parts: dict[object, object] = {}
+    if isinstance(batch, Mapping):
+        parts = dict(batch)
+    elif isinstance(batch, list | tuple):
+        parts = dict(enumerate(batch))
+    return {key: part for key, part in parts.items() if isinstance(part, list | tuple) and part}
+
+
+def record_columns(batch: object) -> dict[str, list[object]]:
+    """Give the values that all dicts of a list have, as a detector's targets do, under names such as ``"1.*.id"``."""
+    columns = {}
+    for place, records in lists_in(batch).items():
+        if not all(isinstance(record, Mapping) for record in records):
+            continue
+        for key in records[0]:
+            if all(key in record for record in records):
+                columns[f"{place}.*.{key}"] = [record[key] for record in records]
+    return columns
+
+
 def dotted_fields(owner: object, levels: int = DEEPEST) -> dict[str, object]:
     """Give the innermost named fields of a value, with nested ones under names such as ``"label.data"``."""
     found: dict[str, object] = {}

@@ -60,7 +60,7 @@ class Arguments(NamedTuple):
 def has_rows(value: object) -> bool:
     """Tell whether a value could hold a row for each example. A scalar, such as a mean loss, could not."""
     if isinstance(value, list | tuple):
-        return len(value) > 0 and all(isinstance(item, Tensor | np.ndarray) for item in value)
+        return len(value) > 0 and all(isinstance(item, Tensor | np.ndarray | Mapping) for item in value)
     if isinstance(value, Tensor | np.ndarray):
         return value.ndim > 0
     return isinstance(value, Mapping)

@@ -10,6 +10,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
 from lightning_crc.calibration.fingerprint import gathered_fingerprint
+from lightning_crc.calibration.outputs import is_detections
 from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.inputs import ShapeError
 from lightning_crc.losses.metric import ExampleMetric
@@ -100,7 +101,7 @@ class Collector:
         if self.error is not None:
             return
         with in_precision(trainer):
-            if self.scores.first_batch is None:
+            if self.scores.is_planning:
                 values = self._read_first(model, batch, outputs, trainer)
             else:
                 values = self.scores.read(model, batch, outputs)
@@ -188,6 +189,8 @@ class Collector:
 
 
 def _sizes_of_examples(scores: object) -> list[tuple[int, ...]]:
+    if is_detections(scores):
+        return []
     if isinstance(scores, list | tuple):
         return [tuple(np.shape(example)) for example in scores]
     return [tuple(getattr(scores, "shape", ()))[1:]]

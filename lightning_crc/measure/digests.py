@@ -13,7 +13,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
+from lightning_crc.measure.batch_parts import lists_in
 from lightning_crc.measure.batches import INPUT_KEYS
 
 Digests = NDArray[np.uint64]
@@ -57,17 +59,34 @@ class SampledInput:
 def sampled_input(batch: object) -> SampledInput | None:
     """Sample the largest input of a batch, or give None where it has none with a row for each example."""
     try:
+        images = _listed_images(batch)
+        if images:
+            samples = [_spread_values(image.reshape(1, -1))[0] for image in images]
+            return SampledInput(pad_sequence(samples, batch_first=True), form="listed images")
         inputs = [tensor for tensor in _inputs_in(batch, is_whole_batch=True) if _has_values(tensor)]
         if not inputs:
             return None
-        largest = max(inputs, key=Tensor.numel).detach().as_subclass(Tensor)
-        rows = largest.reshape(len(largest), -1)
-        stride = math.ceil(rows.shape[1] / MOST_VALUES) | 1  # An even one could stay in one column of an image.
-        values = rows[:, ::stride].to(torch.float32).contiguous()
+        largest = max(inputs, key=Tensor.numel)
+        values = _spread_values(largest.reshape(len(largest), -1))
     except Exception:  # A batch may be of any kind, and no check may stop training.
         return None
     are_tokens = largest.ndim == 2 and not largest.is_floating_point()
     return SampledInput(values, form="tokens" if are_tokens else tuple(largest.shape[1:]))
+
+
+def _spread_values(rows: Tensor) -> Tensor:
+    stride = math.ceil(rows.shape[1] / MOST_VALUES) | 1  # An even one could stay in one column of an image.
+    return rows.detach().as_subclass(Tensor)[:, ::stride].to(torch.float32).contiguous()
+
+
+def _listed_images(batch: object) -> list[Tensor]:
+    """Give the images of a detector's batch: a list of tensors beside an equally long list of dicts."""
+    parts = lists_in(batch).values()
+    lengths = {len(part) for part in parts if isinstance(part[0], Mapping)}
+    for part in parts:
+        if len(part) in lengths and all(isinstance(image, Tensor) and image.ndim > 1 for image in part):
+            return list(part)
+    return []
 
 
 def _has_values(tensor: Tensor) -> bool:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_crc.losses.units import read_units
+from lightning_crc.measure.batch_parts import record_columns
 from lightning_crc.measure.batches import fields_of
 from lightning_crc.measure.digests import Digests, mixed, sampled_input
 
@@ -142,7 +143,7 @@ class ExampleLog:
             self._bring_to_host()
 
     def _add_id_fields(self, batch: object, rows: int, padding: int | None) -> None:
-        for name, value in fields_of(batch).items():
+        for name, value in (fields_of(batch) | record_columns(batch)).items():
             letters = re.sub(r"[^a-z]", "", name.rpartition(".")[2].lower())
             is_a_column = getattr(value, "ndim", 1) == 1 or tuple(getattr(value, "shape", ())) == (rows, 1)
             if _ID_FIELD.fullmatch(letters) and is_a_column:

@@ -71,6 +71,7 @@ class Replay(Enum):
     NEEDS_OTHER_RANKS = auto()
     NO_CALL = auto()
     NO_SINGLE_EXAMPLE = auto()
+    BOXES_NOT_COMPARED = auto()
     NOT_REPEATED = auto()
 
 

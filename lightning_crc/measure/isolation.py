@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 from torchmetrics import Metric
 
 from lightning_crc.measure.saved_state import SavedContainers, keep_state
@@ -89,6 +90,36 @@ def evaluating(model: nn.Module, modes: Sequence[bool] | None = None) -> Iterato
             yield
     finally:
         _set_modes(modes_before)
+
+
+@contextmanager
+def in_eval_mode(model: nn.Module) -> Iterator[None]:
+    """Leave training mode for a while, where a step has left any part of a model in it."""
+    modes_before = [(module, module.training) for module in model.modules()]
+    try:
+        if any(training for _, training in modes_before):
+            _enter_eval_mode(model)
+        yield
+    finally:
+        _set_modes(modes_before)
+
+
+def batch_norms(model: nn.Module) -> list[_BatchNorm]:
+    """List the layers that keep running statistics of the batches that they see in training mode."""
+    return [layer for layer in model.modules() if isinstance(layer, _BatchNorm) and layer.track_running_stats]
+
+
+@contextmanager
+def fixed_statistics(model: nn.Module) -> Iterator[None]:
+    """Keep batch normalisation from learning in training mode. In either mode it computes what it did before."""
+    layers = batch_norms(model)
+    try:
+        for layer in layers:
+            layer.track_running_stats = False
+        yield
+    finally:
+        for layer in layers:
+            layer.track_running_stats = True
 
 
 def _enter_eval_mode(module: nn.Module) -> None:

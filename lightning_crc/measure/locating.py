@@ -1,21 +1,24 @@
 """Finding the scores and labels in one observed step. ``planning.py`` and ``scores.py`` decide where to look."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from lightning_crc.calibration.modules import name_of_predictor
 from lightning_crc.calibration.outputs import Place, is_float, members
 from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.metric import ExampleMetric, fits
 from lightning_crc.measure.batches import INPUT_KEYS, BatchKey, BatchReader
+from lightning_crc.measure.detectors import could_be_boxes_and_objects, takes_boxes
 from lightning_crc.measure.heads import Heads, TakenHead
-from lightning_crc.measure.isolation import device_of, keep_random_state
+from lightning_crc.measure.isolation import device_of, in_eval_mode, keep_random_state
 from lightning_crc.measure.replay import agree, tensors_in
 from lightning_crc.measure.sharded import OutOfStepError
-from lightning_crc.measure.watch import WHOLE_MODEL, Call, CallRecorder, copied
+from lightning_crc.measure.watch import WHOLE_MODEL, Call, CallRecorder, copied, submodule
 
 _DEEPEST_IN_A_BATCH = 5  # Objects may refer to each other in a circle.
 
@@ -123,6 +126,16 @@ class Locator:
     def heads(self) -> Heads:
         return Heads(self.reader)
 
+    @property
+    def finds_boxes(self) -> bool:
+        return takes_boxes(self.metric)
+
+    def _predicting(self, model: nn.Module) -> AbstractContextManager[None]:
+        """Enclose a call that follows the step. A detector gives no boxes if that has left it in training mode."""
+        if self.finds_boxes:
+            return in_eval_mode(model)
+        return nullcontext()
+
     def given(self, step: ObservedStep) -> tuple[Any, ...] | None:
         """Give the values that ``extract`` or the step hands over, if they are the ones to use."""
         return self.given_in(self.handed_over(step), step)
@@ -131,7 +144,7 @@ class Locator:
         """Give what ``extract`` returns, or else what the step did."""
         if self.reader.extract is None:
             return step.outputs
-        with keep_random_state(device_of(step.model)), step.recorder.active():
+        with keep_random_state(device_of(step.model)), self._predicting(step.model), step.recorder.active():
             return self.reader.extract(step.model, step.batch_after, step.outputs)
 
     def given_in(self, handed_over: object, step: ObservedStep) -> tuple[Any, ...] | None:
@@ -145,8 +158,12 @@ class Locator:
 
     def returned(self, step: ObservedStep) -> tuple[Any, ...] | None:
         """Give the values that the step returned, if they can be scores and labels."""
+        if self.finds_boxes and not could_be_boxes_and_objects(step.outputs):
+            return None
         values = self.reader.returned(self.heads.in_returned(step.outputs), step.batch)
-        if values is None or not all(map(is_float, members(values[0]).values())):
+        if values is None:
+            return None
+        if not self.finds_boxes and not all(map(is_float, members(values[0]).values())):
             return None  # Predicted labels are no scores.
         if self.forward_first and not fits(self.metric, values[0], values[1]):
             return None
@@ -196,15 +213,17 @@ class Locator:
 
     def own_call(self, model: nn.Module, batch: object) -> Call:
         """Call the model on the batch's inputs. It gets copies, which it may change in place."""
-        args, kwargs = self.reader.inputs(model, batch)
+        name = name_of_predictor(model) if self.finds_boxes else WHOLE_MODEL
+        module = submodule(model, name)
+        args, kwargs = self.reader.inputs(module, batch)
         try:
-            with keep_random_state(device_of(model)):
-                output = model(*copied(args), **copied(kwargs))
+            with keep_random_state(device_of(model)), self._predicting(model):
+                output = module(*copied(args), **copied(kwargs))
         except OutOfStepError:
             raise
         except Exception as error:
             raise self.reader.unreadable(f"Calling the model on the batch's inputs failed ({error!r}).") from error
-        return Call(WHOLE_MODEL, args, kwargs, output)
+        return Call(name, args, kwargs, output)
 
     def in_call(self, call: Call, batch: object, planned: Location | None = None) -> Located:
         """Take the values from where they were planned to be, or else search the call's output and the batch.

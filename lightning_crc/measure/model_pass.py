@@ -24,6 +24,7 @@ from lightning_crc.measure.loaders import without_lasting_workers
 from lightning_crc.measure.replay import NeedsOtherRanksError, alone
 from lightning_crc.measure.scores import ScoreReader
 from lightning_crc.measure.sharded import Gather, OutOfStepError, Sharding, gather_alone, sharding_of
+from lightning_crc.measure.watch import has_weights
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
@@ -187,7 +188,11 @@ class ModelPass:
         if step is None:
             return None
         try:
-            with isolation.in_precision(self.trainer), scores.watching(self.model, batch):
+            with ExitStack() as stack:
+                if scores.finds_boxes:  # The step may switch to training mode for a loss.
+                    stack.enter_context(isolation.fixed_statistics(self.model))
+                stack.enter_context(isolation.in_precision(self.trainer))
+                stack.enter_context(scores.watching(self.model, batch))
                 return step(batch, *self._indices_for(step, 0, number))
         except (NeedsOtherRanksError, OutOfStepError):
             raise
@@ -264,6 +269,8 @@ class ModelPass:
             enter_mode = _users_hook("on_validation_model_eval", twin)
             assert enter_mode is not None
             enter_mode()
+            if scores.finds_boxes and all(network.training for network in twin.children() if has_weights(network)):
+                return True  # That mode is for the losses, and gives no boxes to differ.
             with torch.no_grad():
                 return first_batch.call_replays(twin)
 

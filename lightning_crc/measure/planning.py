@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_crc.calibration.outputs import Place, key_of, members
+from lightning_crc.calibration.outputs import Place, is_detections, key_of, members
 from lightning_crc.measure.batches import UnreadableBatchError
 from lightning_crc.measure.findings import Mismatch, Observations, ScoreOrigin
 from lightning_crc.measure.heads import is_a_form_of
@@ -37,11 +37,13 @@ class ScorePlan:
     Attributes:
         watched: The one module whose calls give the scores or vouch for them. Empty where none does.
         location: Where they are in such a call. None where the step or ``extract`` hands them over.
+        is_provisional: Whether it was made from a batch without a box, so that the next one must make its own.
     """
 
     watched: tuple[str, ...]
     location: Location | None
     origin: ScoreOrigin
+    is_provisional: bool = False
 
     @property
     def is_handed_over(self) -> bool:
@@ -90,7 +92,7 @@ class Planner:
             with suppress(UnreadableBatchError), within_forward.active():
                 own_call = self._own_call(self.step.batch_before)
                 calls = calls or [own_call]
-        if isinstance(scores, list | tuple) and len(calls) > 1:
+        if isinstance(scores, list | tuple) and not is_detections(scores) and len(calls) > 1:
             scores = scores[0]  # The step called the model once for each example.
         named_place = self._place_of_named_head(scores, returned_heads, calls or recorder.calls)
         self._note_rivals_of_returned(values, returned_heads, calls)
@@ -100,7 +102,7 @@ class Planner:
                 continue
             self._note_prepared_input(call)
             plan = ScorePlan(watched=(), location=None, origin=ScoreOrigin("forward", place))
-            if recorder.counts.get(WHOLE_MODEL) and isinstance(scores, Tensor):
+            if recorder.counts.get(WHOLE_MODEL) and (isinstance(scores, Tensor) or is_detections(scores)):
                 plan = replace(plan, watched=(WHOLE_MODEL,))
             return Planned(plan, values, call)
         if source and own_call and _changes(own_call, within_forward.calls, place_of(scores, source.output)):

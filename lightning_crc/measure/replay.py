@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from lightning_crc.calibration.outputs import members
+from lightning_crc.calibration.outputs import is_detections, members
 from lightning_crc.losses.inputs import as_tensor
 from lightning_crc.measure.host_copy import HostCopy
 from lightning_crc.measure.one_example import can_be_cut, one_row
@@ -76,6 +76,7 @@ class FirstBatch:
 
     Attributes:
         batch: As the step got it.
+        opening_batch: The same, or the loader's very first where a detector found no box in that.
         scores: What was measured of it, and ``target`` its labels.
         rows: The number of rows of scores.
         call: A call of the network behind those scores, where one was seen.
@@ -85,6 +86,7 @@ class FirstBatch:
     """
 
     batch: HostCopy[object]
+    opening_batch: HostCopy[object]
     scores: HostCopy[object]
     target: HostCopy[object]
     rows: int
@@ -105,7 +107,7 @@ class FirstBatch:
         return reproduces(call.output, lambda: module(*copied(call.args), **copied(call.kwargs)))
 
     def _first_example_replays(self, module: nn.Module, call: Call) -> bool:
-        if not can_be_cut(call, module, self.rows):
+        if is_detections(self.scores.fetch()) or not can_be_cut(call, module, self.rows):
             return False
         try:
             example = one_row(call, 0, self.rows)

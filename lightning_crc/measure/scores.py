@@ -1,12 +1,14 @@
 """Reading the scores that the user's own pipeline computes, for the ``Collector`` of one pass.
 
-The first batch is watched thoroughly and gives a plan (``planning.py``). The later ones are read by it.
+The first batch is watched thoroughly and gives a plan (``planning.py``). The later ones are read by it. Batches in
+which a detector finds no box give no plan, so there the first batch is the first with a box.
 """
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -16,6 +18,7 @@ from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.losses.units import read_units
 from lightning_crc.losses.weights import read_weights
 from lightning_crc.measure.batches import BatchReader, UnreadableBatchError, item_of
+from lightning_crc.measure.detectors import StatisticsWatch, has_no_box, predict_in_place_of_losses
 from lightning_crc.measure.findings import Mismatch, Observations, ScoreOrigin
 from lightning_crc.measure.host_copy import HostCopy
 from lightning_crc.measure.locating import Locator, ObservedStep
@@ -74,6 +77,7 @@ class ScoreReader:
 
     Attributes:
         first_batch: What a replay needs of the first batch, once that has been read.
+        statistics: Whether the step of a detector moved those of its batch normalisation.
     """
 
     def __init__(self, reader: BatchReader, metric: ExampleMetric, *, forward_first: bool = False) -> None:
@@ -84,6 +88,16 @@ class ScoreReader:
         self._may_select_rows = reader.extract is None  # Whether the next step is worth following.
         self.first_batch: FirstBatch | None = None
         self.observations = Observations()
+        self.statistics = StatisticsWatch()
+
+    @property
+    def is_planning(self) -> bool:
+        """Whether the next batch will be watched thoroughly, and may cost further calls of the model."""
+        return self._plan is None or self._plan.is_provisional
+
+    @property
+    def finds_boxes(self) -> bool:
+        return self._locator.finds_boxes
 
     @property
     def origin(self) -> ScoreOrigin:
@@ -93,8 +107,12 @@ class ScoreReader:
     def watching(self, model: nn.Module, batch: object) -> Iterator[None]:
         """Enclose the step."""
         self._start = self._start_step(model, batch)
-        follower = self._start.follower
-        with self._start.recorder.active(), nullcontext() if follower is None else follower.following():
+        with ExitStack() as stack:
+            if self.is_planning and self.finds_boxes:
+                stack.enter_context(self.statistics.watching(model))
+            stack.enter_context(self._start.recorder.active())
+            if self._start.follower is not None:
+                stack.enter_context(self._start.follower.following())
             yield
 
     def _start_step(self, model: nn.Module, batch: object) -> _StepStart:
@@ -102,15 +120,16 @@ class ScoreReader:
         lengths = [len(member) for place, member in members(batch).items() if place and isinstance(member, list)]
         most = max([2, *lengths])
         follower = RowFollower() if self._may_select_rows and can_be_followed(model) else None
-        if self._plan is None:
-            recorder = CallRecorder(model, [WHOLE_MODEL, *networks(model)], most=most, thorough=True, follower=follower)
+        new_recorder = partial(CallRecorder, model, most=most, follower=follower, sets_losses_aside=self.finds_boxes)
+        if self._plan is None or self._plan.is_provisional:
+            recorder = new_recorder([WHOLE_MODEL, *networks(model)], thorough=True)
             return _StepStart(snapshot(batch), recorder, [module.training for module in model.modules()], follower)
         if isinstance(batch, dict):
             batch = copy.copy(batch)  # The step may pop its entries.
-        return _StepStart(batch, CallRecorder(model, self._plan.watched, most=most, follower=follower), [], follower)
+        return _StepStart(batch, new_recorder(self._plan.watched), [], follower)
 
     def step_failed(self, error: Exception) -> None:
-        called_the_model = self._start is None or self._start.recorder.calls
+        called_the_model = self._start is None or self._start.recorder.calls or self._start.recorder.loss_calls
         if not called_the_model and not self.observations.has(Mismatch.STEP_FAILED):
             self.observations.mismatch(Mismatch.STEP_FAILED, error=f"{error!r:.200}")
 
@@ -118,6 +137,8 @@ class ScoreReader:
         """Give the values of the step that was just watched, or of a batch for which there is no step."""
         start = self._start or self._start_step(model, batch)
         self._start = None
+        if start.recorder.loss_calls and self._reader.extract is None:
+            predict_in_place_of_losses(model, start.recorder)
         step = ObservedStep(
             model=model, batch_before=start.batch, batch_after=batch, outputs=outputs, recorder=start.recorder
         )
@@ -128,7 +149,7 @@ class ScoreReader:
         return self._with_keywords(arguments, step.batch)
 
     def _arguments(self, step: ObservedStep, modes: list[bool]) -> tuple[Any, ...]:
-        if self._plan is None:
+        if self._plan is None or self._plan.is_provisional:
             return self._read_first(step, modes)
         return self._read_by_plan(step, self._plan)
 
@@ -163,9 +184,13 @@ class ScoreReader:
         planned = Planner(self._locator, step, self.observations).plan()
         if planned.plan.is_handed_over and planned.plan.origin.scores_from == "step":
             planned = self._traced_to_forward(planned, step)
+        if has_no_box(planned.values[0]):
+            planned = replace(planned, plan=replace(planned.plan, is_provisional=True), call=None)
         self._plan = planned.plan
+        batch = HostCopy(step.batch_before)
         self.first_batch = FirstBatch(
-            batch=HostCopy(step.batch_before),
+            batch=batch,
+            opening_batch=batch if self.first_batch is None else self.first_batch.opening_batch,
             scores=HostCopy(copied(planned.values[0])),
             target=HostCopy(copied(planned.values[1])),
             rows=len(planned.values[0]),

@@ -136,7 +136,7 @@ class ValidationReplay:
         """Give the batch as it came to the device, unless the step is known to have got the same."""
         if self._transferred is None:
             return None
-        prepared = first_batch.batch.fetch()
+        prepared = first_batch.opening_batch.fetch()
         if tensors_in(prepared) and agree(self._transferred.fetch(), prepared):
             return None
         return self._transferred
@@ -160,7 +160,7 @@ class ValidationReplay:
         def prepare() -> object:
             return model_pass.prepare(snapshot(unprepared.fetch()), 0)
 
-        if model_pass.holds(partial(reproduces, first_batch.batch.fetch(), prepare), calls_model=False):
+        if model_pass.holds(partial(reproduces, first_batch.opening_batch.fetch(), prepare), calls_model=False):
             return None
         names = " and ".join(type(owner).__name__ for owner in model_pass.preparers)
         return ValueError(_NOT_PREPARED.format(names))

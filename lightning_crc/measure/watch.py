@@ -19,6 +19,8 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils._pytree import tree_map, tree_map_only
 from torchmetrics import Metric
 
+from lightning_crc.calibration.outputs import members
+
 T = TypeVar("T")
 
 WHOLE_MODEL = ""
@@ -160,10 +162,12 @@ class CallRecorder:
         thorough: Whether also to copy the calls' inputs, and to notice networks outside the model.
         nested: Whether to record a call that is made inside another recorded one.
         follower: Is given the output of each recorded call.
+        sets_losses_aside: Whether a call that gives no scores is neither counted nor among ``calls``.
 
     Attributes:
         calls: The first ``most`` of each module, in the order in which they ended.
         counts: How many each had in all.
+        loss_calls: Those that were set aside, without their outputs.
         outside_networks: The class names of networks that were called and are no part of the model.
     """
 
@@ -176,6 +180,7 @@ class CallRecorder:
         thorough: bool = False,
         nested: bool = False,
         follower: Follower | None = None,
+        sets_losses_aside: bool = False,
     ) -> None:
         self._model = model
         self._names = names
@@ -183,8 +188,10 @@ class CallRecorder:
         self._thorough = thorough
         self._nested = nested
         self._follower = follower
+        self._sets_losses_aside = sets_losses_aside
         self._paused = False
         self.calls: list[Call] = []
+        self.loss_calls: list[Call] = []
         self.counts: dict[str, int] = dict.fromkeys(names, 0)
         self.outside_networks: Counter[str] = Counter()
 
@@ -237,7 +244,10 @@ class CallRecorder:
             output = forward(*args, **kwargs)
         finally:
             self._paused = False
-        if is_kept:
-            kept_args, kept_kwargs = inputs
+        kept_args, kept_kwargs = inputs
+        if self._sets_losses_aside and not members(output):
+            self.counts[name] -= 1
+            self.loss_calls.append(Call(name, kept_args, kept_kwargs, None))
+        elif is_kept:
             self.calls.append(Call(name, kept_args, kept_kwargs, copied(output)))
         return output

@@ -113,3 +113,11 @@ def test_transformers_classifier(example):
     assert re.search(r"n=700, method='monotone', guarantee='proved', status='ok'", text)
     assert figures["miscoverage"] == pytest.approx(0.05, abs=0.048)
     assert figures["set size"] < 4  # Chance needs 9.5 labels.
+
+
+def test_detector(example):
+    text, figures = example("detector.py", "--split", 240, 150, 150, "--epochs", 2, "--alpha", 0.2)
+    assert re.search(r"n=150, .*status='ok'", text)
+    stderr = float(re.search(r"standard error (\S+)\)", text)[1]) * 2**0.5
+    assert figures["FDR"] == pytest.approx(0.2, abs=4 * stderr)
+    assert figures["FNR"] < 0.9  # Keeping no box gives 1.

@@ -1,14 +1,18 @@
 """Each recipe in the docs runs on its library's module, and decides as a calibration by hand does."""
 
+from functools import partial
+
 import pytest
 import torch
+from transformers import YolosImageProcessor
 
-from tests.libraries import adapters, anomalies, fabric_loop, graphs, patches
+from lightning_crc import FDRLoss, calibrate
+from tests.libraries import adapters, anomalies, detectors, fabric_loop, graphs, patches
 from tests.libraries.cases import CASES, plain
 from tests.libraries.common import Data, sequence_loader
 from tests.test_docs import LIBRARIES, blocks
 
-IN_THE_PAGES_ORDER = [*CASES, "graphs", "nodes", "peft", "torchio", "fabric", "anomalib"]
+IN_THE_PAGES_ORDER = [*CASES, "graphs", "nodes", "peft", "torchio", "fabric", "anomalib", "boxes", "yolos"]
 START, *BLOCKS = blocks(LIBRARIES)
 RECIPES = dict(zip(IN_THE_PAGES_ORDER, BLOCKS, strict=True))
 
@@ -84,3 +88,32 @@ def test_the_recipe_for_anomalib_decides_as_by_hand():
     loaders = {"train_loader": anomalies.loader("train"), "val_loader": anomalies.loader("val")}
     namespace = follow("anomalib", model=model, batch=batch, **loaders)
     assert_decides_as(namespace, anomalies.by_hand(model, "val"), model(batch.image).pred_score)
+
+
+def assert_keeps_boxes_as(namespace, expected, found):
+    calibration = namespace["calibration"]
+    assert (calibration.cut, calibration.profiles) == (expected.cut, expected.profiles)
+    assert (calibration.guarantee, calibration.warnings) == (expected.guarantee, expected.warnings)
+    assert sum(len(image["boxes"]) for image in namespace["kept"]) > 0
+    torch.testing.assert_close(namespace["kept"], expected.predict(found))
+
+
+@detectors.hardly_trained
+def test_the_recipe_for_torchvisions_detectors_decides_as_by_hand():
+    model = detectors.Detector()
+    loader = partial(detectors.loader, count=24, batch_size=12)
+    batch = next(iter(loader("val")))
+    namespace = follow("boxes", model=model, datamodule=Data(loader), batch=batch)
+    loss = FDRLoss("detection")
+    for images, targets in loader("val"):
+        loss.update(model.eval()(images), targets)
+    assert_keeps_boxes_as(namespace, calibrate(loss, 0.2), model(batch[0]))
+
+
+@detectors.hardly_trained
+def test_the_recipe_for_transformers_detectors_decides_as_by_hand():
+    model = detectors.Yolos()
+    batch = next(iter(detectors.yolos_loader("val")))
+    data = Data(detectors.yolos_loader)
+    namespace = follow("yolos", model=model, datamodule=data, batch=batch, processor=YolosImageProcessor())
+    assert_keeps_boxes_as(namespace, detectors.yolos_by_hand(model), detectors.yolos_boxes(model, batch))
