@@ -6,11 +6,14 @@ recorder sets the others aside, and where a step makes none, ``predict_in_place_
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from torch import Tensor, nn
 
 from lightning_crc.calibration.outputs import is_detections
 from lightning_crc.losses.metric import ExampleMetric
+from lightning_crc.measure.batch_parts import lists_in
+from lightning_crc.measure.batches import BatchReader
 from lightning_crc.measure.isolation import batch_norms, device_of, in_eval_mode, keep_random_state
 from lightning_crc.measure.sharded import OutOfStepError
 from lightning_crc.measure.watch import Call, CallRecorder, copied, submodule
@@ -38,6 +41,14 @@ def could_be_boxes_and_objects(returned: object) -> bool:
 
 def _is_list_of_dicts(value: object) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(item, Mapping) for item in value)
+
+
+def with_objects_named(reader: BatchReader, batch: object) -> BatchReader:
+    """Take a batch's only list of dicts as its labels, as in ``(images, targets, image_ids)``."""
+    keys = [key for key, part in lists_in(batch).items() if _is_list_of_dicts(part)]
+    if reader.target is not None or len(keys) != 1 or not isinstance(keys[0], int):
+        return reader
+    return replace(reader, target=keys[0])
 
 
 def predict_in_place_of_losses(model: nn.Module, recorder: CallRecorder) -> None:

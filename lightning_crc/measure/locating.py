@@ -13,7 +13,7 @@ from lightning_crc.calibration.outputs import Place, is_float, members
 from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.metric import ExampleMetric, fits
 from lightning_crc.measure.batches import INPUT_KEYS, BatchKey, BatchReader
-from lightning_crc.measure.detectors import could_be_boxes_and_objects, takes_boxes
+from lightning_crc.measure.detectors import could_be_boxes_and_objects, takes_boxes, with_objects_named
 from lightning_crc.measure.heads import Heads, TakenHead
 from lightning_crc.measure.isolation import device_of, in_eval_mode, keep_random_state
 from lightning_crc.measure.replay import agree, tensors_in
@@ -205,6 +205,8 @@ class Locator:
             return None
         if all(agree(_inputs(first), _inputs(call)) for call in later):
             return first.output
+        if self.finds_boxes and all(agree(first.output, call.output) for call in later):
+            return first.output  # As with the targets and without them.
         outputs = [call.output for call in calls]
         for target in self.reader.targets(step.batch).values():
             if isinstance(target, list | tuple) and fits(self.metric, outputs, target):
@@ -215,7 +217,8 @@ class Locator:
         """Call the model on the batch's inputs. It gets copies, which it may change in place."""
         name = name_of_predictor(model) if self.finds_boxes else WHOLE_MODEL
         module = submodule(model, name)
-        args, kwargs = self.reader.inputs(module, batch)
+        reader = with_objects_named(self.reader, batch) if self.finds_boxes else self.reader
+        args, kwargs = reader.inputs(module, batch)
         try:
             with keep_random_state(device_of(model)), self._predicting(model):
                 output = module(*copied(args), **copied(kwargs))

@@ -80,6 +80,17 @@ def test_a_bare_detector_is_calibrated_and_stays_in_training_mode(network):
     assert_wrap_decides_as_predict(calibration, model, model)
 
 
+def test_a_batch_may_have_image_ids_after_its_targets():
+    model = Detector().model
+    batches = [(images, targets, tuple(range(len(images)))) for images, targets in loader("val")]
+    assert_same_rule(after_training(model, batches), by_hand(model, loader("val")))
+
+
+def test_a_step_may_predict_both_with_the_targets_and_without():
+    model = Detector(lambda module, images, targets: (module(images, targets), module(images)))
+    assert_same_rule(after_training(model, loader("val")), by_hand(model, loader("val")))
+
+
 @pytest.mark.parametrize("step", [detectors.loss_before, detectors.loss_instead])
 def test_training_is_the_same_as_without_the_callback(step, tmp_path):
     def trained(callbacks):
