@@ -249,10 +249,9 @@ class Yolos(pl.LightningModule):
         super().__init__()
         torch.manual_seed(0)
         sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1}
-        config = YolosConfig(image_size=[24, 24], patch_size=8, num_detection_tokens=1, num_labels=1, **sizes)
+        config = YolosConfig(image_size=[24, 24], patch_size=8, num_detection_tokens=2, num_labels=1, **sizes)
         config.initializer_range = 0.2
         self.model = YolosForObjectDetection(config)
-        nn.init.zeros_(self.model.bbox_predictor.layers[-1].weight)  # Its box starts in the middle, near most objects.
 
     def forward(self, pixel_values, labels=None):
         return self.model(pixel_values=pixel_values, labels=labels)
@@ -264,7 +263,18 @@ class Yolos(pl.LightningModule):
         self.log("val_loss", self(**batch).loss, batch_size=1)
 
     def configure_optimizers(self):
-        return torch.optim.SGD(self.parameters(), 0.01)
+        return torch.optim.SGD(self.parameters(), 0.001)
+
+
+def trained_yolos():
+    """Give one that has some right boxes at an IoU of 0.5."""
+    model = Yolos()
+    optimizer = torch.optim.Adam(model.parameters(), 0.005)
+    for batch in list(yolos_loader("train")) * 30:
+        optimizer.zero_grad()
+        model(**batch).loss.backward()
+        optimizer.step()
+    return model
 
 
 def yolos_loader(split):

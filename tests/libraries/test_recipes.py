@@ -112,7 +112,7 @@ def test_the_recipe_for_torchvisions_detectors_decides_as_by_hand():
 
 @detectors.hardly_trained
 def test_the_recipe_for_transformers_detectors_decides_as_by_hand():
-    model = detectors.Yolos()
+    model = detectors.trained_yolos()
     batch = next(iter(detectors.yolos_loader("val")))
     data = Data(detectors.yolos_loader)
     namespace = follow("yolos", model=model, datamodule=data, batch=batch, processor=YolosImageProcessor())
