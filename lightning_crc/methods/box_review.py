@@ -25,6 +25,14 @@ class BoxReview(GridReview):
     def _flags_everything(self) -> bool:
         return False  # To keep every box is a rule like any other, since the detector has chosen them.
 
+    def _saturation_warning(self) -> str | None:
+        if super()._saturation_warning() is None:
+            return None
+        return (
+            "The threshold lies among scores so near 1 that they are tied in float32. Logits keep their order: pass "
+            "those as the scores, with `scale='raw'` and `thresholds` on their scale."
+        )
+
     def _rule_warning(self) -> str | None:
         if self.index == self.safe_index or self.landmarks is None:
             return super()._rule_warning()
@@ -68,7 +76,7 @@ def near_floor_warnings(choice: Choice, loss: Description, alpha: float) -> list
     if choice.floor is None or abs(choice.floor - alpha) > 2 * math.sqrt(alpha * (1 - alpha) / choice.worth):
         return []
     return [
-        f"With every box kept, the {loss.risk} is {choice.floor:.3g}, which is near `alpha`. A rule that seems to "
-        "reach the target may then owe that to a lucky sample, and have a higher risk. Use `method='ltt'`, which "
-        "bounds the chance of that, or raise `alpha`."
+        f"With every box kept, the {loss.risk} is near `alpha`. A rule that seems to reach the target may then owe "
+        "that to a lucky sample, and have a higher risk. Use `method='ltt'`, which bounds the chance of that, or raise "
+        "`alpha`."
     ]
