@@ -116,7 +116,7 @@ def test_transformers_classifier(example):
 
 
 def test_detector(example):
-    text, figures = example("detector.py", "--split", 240, 150, 150, "--epochs", 2, "--alpha", 0.2)
+    text, figures = example("detector.py", "--split", 480, 150, 150, "--epochs", 3, "--alpha", 0.2)
     assert re.search(r"n=150, .*status='ok'", text)
     stderr = float(re.search(r"standard error (\S+)\)", text)[1]) * 2**0.5
     assert figures["FDR"] == pytest.approx(0.2, abs=4 * stderr)
