@@ -23,6 +23,7 @@ from lightning_crc.losses.operating_point import NPVLoss, PrecisionLoss, Sensiti
 from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes
 from lightning_crc.losses.segmentation import DiceLoss, FDRLoss, FNRLoss, IoULoss
 from lightning_crc.methods.calibrate import calibrate
+from lightning_crc.monitoring.monitor import RiskMonitor
 from lightning_crc.storage.checkpoint import load_calibration, save_calibration
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "MultigroupDebias",
     "NPVLoss",
     "PrecisionLoss",
+    "RiskMonitor",
     "SelectiveLoss",
     "SelectiveOutcomes",
     "SensitivityLoss",

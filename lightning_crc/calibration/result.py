@@ -28,6 +28,7 @@ from lightning_crc.losses.cost import Cost
 from lightning_crc.losses.description import BUILT_IN, Decide, Description, Rule
 from lightning_crc.losses.outcomes import Outcome
 from lightning_crc.losses.result import FixedRule
+from lightning_crc.losses.shares import FlaggedShare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,6 +87,8 @@ class Calibration(Record):
         mean_weight: The mean weight of the examples behind each threshold, or None if they had no weights. ``beta``
             has been divided by it, as it has by the share of examples with flags under FDR's ``empty="skip"``.
         prevalence: The share of positives at which precision or NPV is promised, if one was stated.
+        shares: For each threshold, the share that it flags in the calibration data, which ``RiskMonitor`` watches.
+            None in a record of format 1 or 2.
         scores_from: ``"step"`` where the step or ``extract`` gave other scores than ``forward`` does.
         scores_at: The keys and positions that lead to the scores in what the model returns, where they are known.
         precision: The Trainer's precision while the scores were measured, where it is known.
@@ -138,6 +141,7 @@ class Calibration(Record):
     classes: tuple[int, ...] | None = None
     mean_weight: PerClass | None = None
     prevalence: PerClass | None = None
+    shares: tuple[FlaggedShare, ...] | None = field(default=None, compare=False)
     # How the scores were come by. Two records of the same scores are equal whatever these say.
     scores_from: Literal["forward", "step"] | None = field(default=None, compare=False)
     scores_at: tuple[str | int, ...] | None = field(default=None, compare=False)
@@ -150,7 +154,7 @@ class Calibration(Record):
 
     @staticmethod
     def _added_in_format_3() -> dict[str, object]:
-        return Record._added_in_format_3() | dict.fromkeys(("score_sizes", "mean_weight", "prevalence"))
+        return Record._added_in_format_3() | dict.fromkeys(("score_sizes", "mean_weight", "prevalence", "shares"))
 
     @staticmethod
     def _added_in_format_2(fields: dict[str, Any]) -> dict[str, Any]:
@@ -266,6 +270,8 @@ class Calibration(Record):
             return "its values are not one for each class"
         if len(self.profiles) != np.size(self.cut):
             return "its profiles are not one for each class"
+        if self.shares is not None and not self._has_sound_shares(self.shares):
+            return "its shares are out of range, or not one for each class"
         alpha_fits = self.alpha is None or 0 < self.alpha < 1
         if not alpha_fits or not 0 < self.delta < 1 or np.min(self.beta) < 0:
             return "`alpha`, `delta` or `beta` is out of range"
@@ -276,6 +282,10 @@ class Calibration(Record):
         if not cuts_match(self.cut, self.threshold, self.scale):
             return "`threshold` and `cut` disagree"
         return None
+
+    def _has_sound_shares(self, shares: tuple[FlaggedShare, ...]) -> bool:
+        parts = [part for share in shares for part in share]
+        return len(shares) == len(self.profiles) and all(0 <= part.share <= 1 and part.n > 0 for part in parts)
 
     def _has_values_for_each_class(self) -> bool:
         """Tell whether the values are all single numbers, or all tuples with an entry for each class."""

@@ -4,7 +4,6 @@ One threshold cannot keep both the misses and the false alarms low. Two can, if 
 person. Users make a ``Triage`` themselves, and the module that applies it is ``TriageRule`` in ``rule.py``.
 """
 
-import ast
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,6 +16,7 @@ from torch import nn
 from lightning_crc.calibration.checks import checks_in_words, checks_of_both
 from lightning_crc.calibration.evaluation import Evaluation
 from lightning_crc.calibration.outputs import Place, scores_in
+from lightning_crc.calibration.own_loss import built_in_class, loss_arguments
 from lightning_crc.calibration.result import Calibration, PerClass, check_deployment, item_rule_of
 from lightning_crc.calibration.rule import CalibratedModel, TriageRule, decide
 from lightning_crc.calibration.statement import Guarantee, percent
@@ -154,7 +154,7 @@ class Triage:
         Returns:
             An evaluation for each rule, as ``rule_out`` and ``rule_in``, and the share ``unsure``.
         """
-        rule_out = self._rule_out_as_applied()
+        rule_out = rule_out_as_applied(self)
         given = {"unit": unit, "weight": weight}
         out_loss: Loss | Outcome
         in_loss: Loss | Outcome
@@ -225,19 +225,20 @@ class Triage:
             if value is not None:
                 raise ValueError(f"`{name}` goes with outputs and labels. For losses, pass it to their `update`.")
 
-    def _rule_out_as_applied(self) -> Calibration:
-        """Give ``rule_out`` with the cut below which the answer is 0. Where the cuts cross, that is the rule-in's."""
-        return replace(
-            self.rule_out,
-            cut=_as_per_class(np.minimum(self.rule_out.cut, self.rule_in.cut)),
-            threshold=_as_per_class(np.minimum(self.rule_out.threshold, self.rule_in.threshold)),
-        )
-
     def _scores_at(self) -> Place | None:
         return _first_known(self.rule_out.scores_at, self.rule_in.scores_at)
 
     def _rule(self) -> TriageRule:
         return TriageRule(item_rule_of(self.rule_out), item_rule_of(self.rule_in))
+
+
+def rule_out_as_applied(triage: Triage) -> Calibration:
+    """Give ``rule_out`` with the cut below which the answer is 0. Where the cuts cross, that is the rule-in's."""
+    return replace(
+        triage.rule_out,
+        cut=_as_per_class(np.minimum(triage.rule_out.cut, triage.rule_in.cut)),
+        threshold=_as_per_class(np.minimum(triage.rule_out.threshold, triage.rule_in.threshold)),
+    )
 
 
 def _check_role(argument: str, record: object, role: str) -> None:
@@ -248,20 +249,10 @@ def _check_role(argument: str, record: object, role: str) -> None:
             "for. Call each calibration's `predict` for the boxes to review and for those to trust."
         )
     suitable = [loss_class for loss_class in LOSSES.values() if loss_class._description.triage == role]
-    if _loss_class(record) not in suitable:
+    if built_in_class(record) not in suitable:
         names = " or ".join(loss_class.__name__ for loss_class in suitable)
         given = getattr(record, "loss_settings", None) or repr(record)
         raise ValueError(f"`{argument}` must be a calibration of {names}, but it is of {given:.80}.")
-
-
-def _loss_class(record: object) -> type[Loss] | None:
-    """Give the package's own loss behind a record. A user's loss of the same name is none."""
-    if not isinstance(record, Calibration) or record.loss not in LOSSES:
-        return None
-    loss_class = LOSSES[record.loss]
-    if not record.loss_settings.startswith(f"{loss_class.__name__}(task="):
-        return None
-    return loss_class
 
 
 def _loss_name(source: object) -> str:
@@ -272,23 +263,10 @@ def _loss_name(source: object) -> str:
 
 def _measure(record: Calibration, cuts: list[float], scores: object, target: object, given: dict[str, object]) -> Loss:
     """Make a record's own loss again, and measure it at some cuts alone."""
-    loss = LOSSES[record.loss](**_loss_arguments(record))
+    loss = LOSSES[record.loss](**loss_arguments(record))
     measure_only_at(loss, cuts)
     loss.update(scores, target, **given)
     return loss
-
-
-def _loss_arguments(record: Calibration) -> dict[str, Any]:
-    """Read the literals in ``loss_settings``, such as ``FNRLoss(task='binary')``, without running it."""
-    call = ast.parse(record.loss_settings, mode="eval").body
-    assert isinstance(call, ast.Call)
-    arguments = {}
-    for keyword in call.keywords:
-        if keyword.arg == "thresholds":
-            arguments["thresholds"] = [0.5]  # Any grid will do, since `measure_only_at` replaces it.
-        else:
-            arguments[str(keyword.arg)] = ast.literal_eval(keyword.value)
-    return arguments
 
 
 def _as_per_class(values: NDArray) -> PerClass:

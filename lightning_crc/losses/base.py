@@ -300,7 +300,12 @@ class Loss(ExampleMetric):
         """Say what is known of this loss before any data is seen."""
         scale = scale_of(self.from_logits, self.scale)
         return replace(
-            self._description, name=self.name, scale=scale, settings=self._settings, class_dim=self.class_dim
+            self._description,
+            name=self.name,
+            scale=scale,
+            settings=self._settings,
+            class_dim=self.class_dim,
+            ignores_labels=self.ignore_index is not None,
         )
 
     def _read(self, preds: object, target: object) -> list[Batch]:

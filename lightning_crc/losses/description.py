@@ -78,6 +78,7 @@ class Description:
             known: the examples are then checked, and the rest is a condition of the guarantee.
         monotone: Whether the loss never rises toward the safe end. None likewise.
         class_dim: Where the outputs have their classes, or a binary task its channel of size 1.
+        ignores_labels: Whether it has an ``ignore_index``, so that not all that is scored in use was measured.
         settings: The call that made the loss, as text.
         decide: A user's own decision function.
         num_classes: From the data: the size of the outputs' class dimension, where they have one.
@@ -117,6 +118,7 @@ class Description:
     zero_one: bool | None = None
     monotone: bool | None = None
     class_dim: int = 1
+    ignores_labels: bool = False
     settings: str = ""
     decide: Decide | None = None
     num_classes: int | None = None

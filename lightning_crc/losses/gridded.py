@@ -75,6 +75,7 @@ class GridLoss(Loss):
         labelled: Tensor | None = None,
         unit_sizes: Tensor | None = None,
         unit_ids: Tensor | None = None,
+        skipped: Table | None = None,
     ) -> LossCurves:
         """Build the outcome. Where the table still has ids, a unit's loss is the mean over its examples.
 
@@ -85,6 +86,7 @@ class GridLoss(Loss):
             labelled: Shape ``(n, C)``: which rows count for which class, if not all do.
             unit_sizes: Where each row already is a unit, how many examples it stands for.
             unit_ids: And which unit it is.
+            skipped: The counts of the rows that were left out for having nothing to find.
         """
         marks = table.only(MARKS)
         return LossCurves(
@@ -100,6 +102,7 @@ class GridLoss(Loss):
             _sizes=unit_sizes,
             _ids=unit_ids,
             _landmarks=marks if marks.columns else None,
+            _skipped=skipped,
             _description=description,
         )
 

@@ -79,6 +79,7 @@ class SegmentationLoss(GridLoss):
     # Pickles of format 1 lack these two attributes.
     classes: tuple[int, ...] | None = None
     empty = "zero"
+    _keeps_counts = False  # Whether rows hold counts even for a mean over classes, as a monitor needs.
 
     def __init__(
         self,
@@ -206,7 +207,8 @@ class SegmentationLoss(GridLoss):
             if "weight" in table:
                 table = table.plus(lowest_weight=table["weight"].clone())
             return table.plus(examples=(table["labelled"] > 0).long())
-        if self._channels > self._curves_per_example:  # A mean over classes is C times smaller than its counts.
+        # A mean over classes is C times smaller than its counts.
+        if self._channels > self._curves_per_example and not self._keeps_counts:
             return self._with_curves(table)
         return table
 
@@ -274,7 +276,9 @@ class SegmentationLoss(GridLoss):
 
         counted = counted_classes(table, skips_empty=self._skips_nothing_to_find)
         is_kept = counted.any(1)
+        skipped = None
         if not is_kept.all():
+            skipped = table.only((*_ALL_COUNTS, "weight")).select(~is_kept)
             table = table.select(is_kept)
             counted = counted[is_kept]
 
@@ -291,6 +295,7 @@ class SegmentationLoss(GridLoss):
             labelled=labelled,
             unit_sizes=table.columns.get("examples"),
             unit_ids=table.columns.get("unit"),
+            skipped=skipped,
         )
 
     def _foreground_warnings(self, table: Table, description: Description) -> tuple[str, ...]:

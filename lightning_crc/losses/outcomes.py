@@ -8,7 +8,7 @@ import copy
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from types import SimpleNamespace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -43,6 +43,7 @@ from lightning_crc.losses.result import (
     units_on_host,
 )
 from lightning_crc.losses.scored import ScoredLabels, rows_beside
+from lightning_crc.losses.shares import FlaggedShare, known_share, share_of_counts
 from lightning_crc.losses.table import Table
 from lightning_crc.losses.units import mean_by, pool, rate, read_units, sum_by
 from lightning_crc.losses.weights import (
@@ -146,6 +147,8 @@ class LossCurves(_Format1Result):
     _sizes: Tensor | None = field(default=None, repr=False)  # The examples in each row, if it is a unit.
     _ids: Tensor | None = field(default=None, repr=False)  # And which unit.
     _landmarks: Table | None = field(default=None, repr=False)
+    # The counts of the examples that `empty="skip"` left out. Which of them belong with a selection is unknown.
+    _skipped: Table | Literal["unknown"] | None = field(default=None, repr=False)
     _description: Description | None = field(default=None, repr=False)
 
     def __post_init__(self, unit: object) -> None:
@@ -195,6 +198,7 @@ class LossCurves(_Format1Result):
             _sizes=rows_of(self._sizes, rows),
             _ids=rows_of(self._ids, rows),
             _landmarks=self._landmarks_of(rows),
+            _skipped=None if self._skipped is None else "unknown",
         )
 
     def _check_table(self, thresholds: Tensor) -> None:
@@ -341,6 +345,28 @@ def classes_of(curves: LossCurves) -> Iterator[ClassCurves]:
             raise ValueError(f"Class {index} is ignored in every example. Label it in some, or leave its channel out.")
         marks = curves._landmarks_of((rows, index))
         yield ClassCurves(losses.double(), marks, _counting_of(loss, rows_of(curves.weight, rows), marks))
+
+
+def flagged_share(curves: LossCurves, class_index: int, cut: float) -> FlaggedShare:
+    """Give the share that a cut flags in all examples, also in those that do not count for the risk."""
+    if curves._landmarks is None or isinstance(curves._skipped, str):
+        return ()
+    assert curves.cuts is not None
+    counts = curves._landmarks
+    loss = curves._describe()
+    if "set_size" in loss.costs and "items" in counts:  # Each item has a score for every class.
+        counts = counts.plus(items=counts["items"] * (loss.num_classes or 1))
+    if curves.weight is not None:
+        counts = counts.plus(weight=curves.weight)
+    tables = [counts] if curves._skipped is None else [counts, curves._skipped]
+    return share_of_counts(tables, class_index, _column_of(cut, curves.cuts))
+
+
+def accepted_share(outcomes: "SelectiveOutcomes", cut: float) -> FlaggedShare:
+    """Give the share that a cut accepts."""
+    accepted = outcomes._answers_at(cut).accepted
+    everyone = np.ones_like(accepted)
+    return known_share((rate(accepted, everyone, everyone, units_on_host(outcomes.unit)), 1.0))
 
 
 def _rows_of_class(curves: LossCurves, index: int) -> slice | Tensor:

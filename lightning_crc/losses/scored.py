@@ -209,14 +209,18 @@ class ClassScores(NamedTuple):
             among = np.ones_like(whole)
         return rate(part, whole, among, self.unit, self.weights)
 
-    def share_flagged(self, cut: float) -> float:
-        """Give the share that a cut flags, at the stated prevalence if there is one."""
+    def rates_flagged(self, cut: float) -> list[tuple[Rate, float]]:
+        """Give the rate at which a cut flags each kind of example, and how common that kind is in use."""
         flagged = self.flagged(cut)
         if self.prevalence is None:
-            return self.rate(flagged, np.ones_like(flagged)).share
-        of_positives = self.rate(flagged & self.positive, self.positive).share
-        of_negatives = self.rate(flagged & ~self.positive, ~self.positive).share
-        return self.prevalence * of_positives + (1 - self.prevalence) * of_negatives
+            return [(self.rate(flagged, np.ones_like(flagged)), 1.0)]
+        of_positives = self.rate(flagged & self.positive, self.positive)
+        of_negatives = self.rate(flagged & ~self.positive, ~self.positive)
+        return [(of_positives, self.prevalence), (of_negatives, 1 - self.prevalence)]
+
+    def share_flagged(self, cut: float) -> float:
+        """Give the share that a cut flags, at the stated prevalence if there is one."""
+        return sum(flagged.share * weight for flagged, weight in self.rates_flagged(cut))
 
     def costs(self, cut: float) -> dict[str, float]:
         """Give the fields of ``Cost`` that the loss names. A share of no examples is NaN."""

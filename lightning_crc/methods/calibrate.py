@@ -16,6 +16,7 @@ from lightning_crc.losses.cost import join_figures
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.outcomes import Outcome, count_rows, describe_outcome, is_by_class
 from lightning_crc.losses.result import RowCounts
+from lightning_crc.losses.shares import FlaggedShare
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.box_review import near_floor_warnings, unreachable_warning
 from lightning_crc.methods.choice import Choice
@@ -151,6 +152,7 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         class_n=_class_sizes(choices, n),
         mean_weight=_mean_weights(choices, loss, by_class),
         prevalence=loss.prevalence,
+        shares=_shares(choices, loss),
         _decide=loss.decide,
     )
 
@@ -243,6 +245,13 @@ def _mean_weights(choices: Sequence[Choice], loss: Description, by_class: bool) 
         return None
     means = [1.0 if choice.weights is None else choice.weights.total / choice.n for choice in choices]
     return join_classes(means, by_class)
+
+
+def _shares(choices: Sequence[Choice], loss: Description) -> tuple[FlaggedShare, ...]:
+    """Give the shares for a monitor. Without labels it cannot tell what would be ignored, so then it gets none."""
+    if loss.ignores_labels:
+        return ((),) * len(choices)
+    return tuple(choice.share for choice in choices)
 
 
 def _sample_in_words(loss: Description, choices: Sequence[Choice], examples: int) -> str:

@@ -11,6 +11,7 @@ from lightning_crc.calibration.result import Profile
 from lightning_crc.functional.bootstrap import mean_and_stderr
 from lightning_crc.functional.ratio import exact_sum
 from lightning_crc.losses.description import Description
+from lightning_crc.losses.shares import FlaggedShare
 
 PROFILE_POINTS = 128
 _HISTOGRAM_BINS = 30
@@ -80,6 +81,7 @@ class Choice:
         n: The examples or units behind it.
         acceptance: The share of the examples that a selective rule accepts.
         cost: The fields of ``Cost``: what the low risk is paid with.
+        share: The share that is flagged, for a monitor.
         support: The examples of the kind that the proof rests on, where they are fewer than n.
         weights: Those of the n, or None if all are 1.
         counts_none: Whether the risk is over no calibration example, as where a selective rule accepts none.
@@ -97,6 +99,7 @@ class Choice:
     profile: Profile
     acceptance: float | None = None
     cost: dict[str, float] = field(default_factory=dict)
+    share: FlaggedShare = ()
     support: int | None = None
     weights: Weights | None = None
     counts_none: bool = False

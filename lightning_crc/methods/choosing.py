@@ -8,9 +8,17 @@ from dataclasses import replace
 from functools import singledispatch
 
 from lightning_crc.functional.bootstrap import Bootstrap
-from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes, classes_of, is_by_class
+from lightning_crc.losses.outcomes import (
+    LossCurves,
+    SelectiveOutcomes,
+    accepted_share,
+    classes_of,
+    flagged_share,
+    is_by_class,
+)
 from lightning_crc.losses.result import Result
 from lightning_crc.losses.scored import ScoredLabels, scores_by_class
+from lightning_crc.losses.shares import known_share
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice
 from lightning_crc.methods.grid_sample import GridSample
@@ -31,16 +39,18 @@ def _on_curves(outcome: LossCurves, method: Method, bootstrap: Bootstrap) -> Ite
     for index, curves in enumerate(classes_of(outcome)):
         sample = GridSample(outcome, curves, target)
         if is_by_class(outcome) and not method.loss.controls(index):
-            yield replace(sample.never_flagged(), warnings=[])
+            choice = replace(sample.never_flagged(), warnings=[])
         elif not sample.n:
-            yield sample.choice(sample.m - 1)
+            choice = sample.choice(sample.m - 1)
         else:
-            yield method.on_grid(sample, bootstrap)
+            choice = method.on_grid(sample, bootstrap)
+        yield replace(choice, share=flagged_share(outcome, index, choice.cut))
 
 
 @choose.register
 def _on_confidences(outcome: SelectiveOutcomes, method: Method, bootstrap: Bootstrap) -> Iterator[Choice]:
-    yield choose_on_ranking(ConfidenceSample(outcome, method.alpha, method.options.seed), method, bootstrap)
+    choice = choose_on_ranking(ConfidenceSample(outcome, method.alpha, method.options.seed), method, bootstrap)
+    yield replace(choice, share=accepted_share(outcome, choice.cut))
 
 
 @choose.register
@@ -53,10 +63,11 @@ def _on_scores(outcome: ScoredLabels, method: Method, bootstrap: Bootstrap) -> I
         else:
             sample = TailSample(scored, method.alpha)
         if not loss.controls(index):
-            yield replace(never_flagged(scored, sample), warnings=[])
+            choice = replace(never_flagged(scored, sample), warnings=[])
         elif not sample.n:
-            yield sample.choice(-1)
+            choice = sample.choice(-1)
         elif isinstance(sample, TailSample):
-            yield method.on_tail(sample)
+            choice = method.on_tail(sample)
         else:
-            yield choose_on_ranking(sample, method, bootstrap)
+            choice = choose_on_ranking(sample, method, bootstrap)
+        yield replace(choice, share=known_share(*scored.rates_flagged(choice.cut)))
