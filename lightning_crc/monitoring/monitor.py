@@ -62,9 +62,9 @@ class RiskMonitor:
         True
         >>> monitor.update(torch.full((20,), -2.0), torch.ones(20))  # Twenty positives are missed.
         >>> monitor.risk_alarm
-        10
+        11
         >>> RiskMonitor.from_json(monitor.to_json()).risk_alarm
-        10
+        11
     """
 
     def __init__(

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lightning_crc.calibration.box_rule import BoxRule, Detections
 from lightning_crc.calibration.own_loss import built_in_class, loss_arguments
-from lightning_crc.calibration.per_class import is_per_class, of_class
+from lightning_crc.calibration.per_class import costs_of_class, is_per_class
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.losses.inputs import as_tensor
 from lightning_crc.losses.shares import FlaggedShare, SharePart
@@ -62,14 +62,10 @@ def _share_of_older(record: Calibration, index: int) -> FlaggedShare:
         arguments = loss_arguments(record)
         if arguments.get("ignore_index") is not None or arguments.get("empty") == "skip":
             return ()
-    share = record.acceptance
-    if record.cost is not None:
-        share = of_class(record.cost.flagged, index)
-        if record.cost.acceptance is not None:
-            share = of_class(record.cost.acceptance, index)
-        set_size = of_class(record.cost.set_size, index)
-        if set_size is not None and record.num_classes:
-            share = set_size / record.num_classes
+    costs = costs_of_class(record.cost, index)
+    share = costs.get("flagged", costs.get("acceptance", record.acceptance))
+    if "set_size" in costs and record.num_classes:
+        share = costs["set_size"] / record.num_classes
     if share is None or not record.n:
         return ()
     return (SharePart(share, record.n),)

@@ -6,7 +6,7 @@ dataclasses are the stored format of ``to_json``.
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +31,7 @@ class Watch:
     index: int
     expected: float
     wagers: tuple[Wager, ...]
-    history: History = History()
+    history: History = field(default_factory=History)
 
     def after(self, values: NDArray, counts: NDArray, arrivals: NDArray) -> "Watch":
         """Give the watch after more observations, of which those with d = 0 are skipped."""

@@ -29,6 +29,7 @@ METHODS = {
     lightning_crc.Calibration: ("predict", "evaluate"),
     lightning_crc.Triage: ("predict", "evaluate"),
     lightning_crc.Debiasing: ("predict",),
+    lightning_crc.RiskMonitor: ("update",),
     CalibratedModel: ("forward",),
 }
 
