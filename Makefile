@@ -32,6 +32,7 @@ validity: $(READY)
 	$(BIN)/python -m benchmarks.validity --write docs/validity.md
 	$(BIN)/python -m benchmarks.populations --write docs/validity.md
 	$(BIN)/python -m benchmarks.detection --write docs/validity.md
+	$(BIN)/python -m benchmarks.monitoring --write docs/validity.md
 	$(BIN)/python -m benchmarks.clinical --write docs/clinical.md
 
 studies: $(READY)

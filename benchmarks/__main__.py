@@ -7,7 +7,7 @@ import warnings
 
 import torch
 
-from benchmarks import box_speed, scale, speed, traffic, training, weighting
+from benchmarks import box_speed, monitor_speed, scale, speed, traffic, training, weighting
 
 PARTS = (
     speed.grid,
@@ -22,6 +22,7 @@ PARTS = (
     scale.bootstrap,
     scale.pixels,
     box_speed.detection,
+    monitor_speed.monitor,
     training.epoch,
     training.digests,
 )

@@ -68,6 +68,20 @@ def test_prevalence(example, tmp_path):
     assert figures["precision without `prevalence=`"] == pytest.approx(1 / (1 + 9 / 4), abs=0.04)
 
 
+def test_monitor_rings_soon_after_the_update_and_not_before(example, data_dir, tmp_path):
+    text, _ = example("monitor.py", data_dir / "mammography", "--plot", tmp_path / "monitor.png")
+    delays = [int(cases) for cases in re.findall(r"no alarm before the update, and one (\d+) cases after", text)]
+    assert len(delays) == 10
+    assert np.median(delays) <= 120
+    assert "SHIFT ALARM" in text
+    assert (tmp_path / "monitor.png").stat().st_size > 0
+
+
+def test_monitor_stays_silent_on_all_held_out_cases_of_the_same_scanner(example, data_dir):
+    text, _ = example("monitor.py", data_dir / "mammography", "--before", 1610)
+    assert re.findall(r"Split \d+: (.*)", text) == ["no alarm"] * 10
+
+
 def test_lightning_cli(example):
     text, _ = example("lightning_cli.py", "fit", "--config", ROOT / "examples/lightning_cli.yaml")
     assert re.search(r"Calibration\('selective'.*alpha=0.05.*n=900", text)
