@@ -47,6 +47,16 @@ def in_settings(text: str, *, debiasing: bool = False) -> str:
     return _LOSS_CLASS.sub(lambda match: f"loss={match['name'].lower()}", text)
 
 
+def in_monitor_settings(text: str) -> str:
+    """Turn the arguments of ``RiskMonitor`` into settings. Call it before ``in_settings``, whose δ is a method's.
+
+    >>> in_monitor_settings("`delta` is wrong. Give `limit=`.")
+    'monitor.delta is wrong. Give monitor.limit.'
+    """
+    text = text.replace("a `Triage`", "triage")
+    return re.sub(r"`(limit|delta)=?`", r"monitor.\1", text)
+
+
 def _key_of(argument: str, debiasing: bool) -> str | None:
     """Give the setting that stands for a Python argument, if one does."""
     if argument in _LOSS_ARGUMENTS:

@@ -33,7 +33,7 @@ EXTRA = (
     "pyarrow",
     "nibabel",
 )
-_PATH_KEY_ENDINGS = ("path", "masks", "images", "split_file", "checkpoint", "labels", "run")
+_PATH_KEY_ENDINGS = ("path", "masks", "images", "split_file", "checkpoint", "labels", "run", "resume")
 
 
 def main() -> None:

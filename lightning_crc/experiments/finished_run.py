@@ -22,6 +22,7 @@ READING = "reading.json"
 REPORT = "report.html"
 RESULTS = "results.csv"
 APPLIED = "applied.txt"
+MONITOR = "monitor.json"
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,18 @@ class FinishedRun:
     def unit_name(self) -> str:
         """What a unit of the run's data is, as one noun."""
         return str(self.reading.get("unit_name", "unit"))
+
+    @property
+    def takes_confidences(self) -> bool:
+        """Whether the only score that the run read is the confidence in a predicted label."""
+        return self.calibration.rule == "selective" and self.calibration.num_classes is None
+
+    @property
+    def map_classes(self) -> int | None:
+        """The number of classes of its masks and score maps, or None for binary ones."""
+        if self.calibration.rule == "threshold":
+            return None
+        return self.calibration.num_classes
 
     @property
     def checks(self) -> list[Check]:

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from lightning_crc import CalibrationWarning
 from lightning_crc.experiments import loss_settings, settings
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.finished_run import APPLIED, CHECKPOINT, CONFIG, RECORD, REPORT
+from lightning_crc.experiments.finished_run import APPLIED, CHECKPOINT, CONFIG, MONITOR, RECORD, REPORT
 from lightning_crc.experiments.reports.report import Report
 from lightning_crc.experiments.tasks.base import Request, is_first_process
 from lightning_crc.experiments.tasks.registry import task_for, task_keys
@@ -23,7 +23,9 @@ from lightning_crc.experiments.tasks.registry import task_for, task_keys
 def run(cfg: DictConfig, folder: Path) -> Report | None:
     """Do what the configuration asks and fill ``folder``. Give the report, if the task wrote one in this process."""
     settings.check(cfg, task_keys())
-    _refuse_used_folder(folder)
+    task = task_for(cfg)
+    if not task.continues_in(cfg, folder):
+        _refuse_used_folder(folder)
     loss_settings.choose_default_loss(cfg)
     request = Request(cfg, folder, config_yaml=OmegaConf.to_yaml(cfg, resolve=True))
     folder.mkdir(parents=True, exist_ok=True)
@@ -31,10 +33,15 @@ def run(cfg: DictConfig, folder: Path) -> Report | None:
         (folder / CONFIG).write_text(request.config_yaml, encoding="utf-8", errors="replace")
     with _collecting_warnings(request.warnings), _quiet_lightning(), _errors_in_settings(request):
         seed_everything(cfg.seed, workers=True, verbose=False)
-        return task_for(cfg).run(request)
+        return task.run(request)
 
 
 def _refuse_used_folder(folder: Path) -> None:
+    if (folder / MONITOR).exists():
+        raise InputError(
+            f"{folder} already holds a monitor, which is left as it is. To go on with it, set monitor.resume={folder}, "
+            "or else choose another hydra.run.dir."
+        )
     if any((folder / name).exists() for name in (REPORT, RECORD, APPLIED, CHECKPOINT)):
         raise InputError(f"{folder} already holds a run, which is left as it is. Choose another hydra.run.dir.")
 

@@ -26,7 +26,7 @@ def replace_file(path: str | os.PathLike[str], write: Writer) -> None:
     is_local = isinstance(filesystem, LocalFileSystem)
     if is_local:
         location = os.path.realpath(location)  # A link stays a link.
-        if not os.access(location, os.W_OK):
+        if os.path.exists(location) and not os.access(location, os.W_OK):
             raise PermissionError(f"{path} is read-only, so it is left as it was. Copy it, or allow writing.")
     temporary = f"{os.path.dirname(location)}/.{uuid.uuid4().hex}.tmp"
     try:
@@ -48,7 +48,8 @@ def _replace_local(filesystem: LocalFileSystem, temporary: str, location: str, w
         write(file)
         file.flush()
         os.fsync(file.fileno())
-    shutil.copymode(location, temporary)
+    if os.path.exists(location):
+        shutil.copymode(location, temporary)
     os.replace(temporary, location)
 
 

@@ -22,6 +22,7 @@ template: |
     lightning-crc experiment=debias data.path=scores.csv 'data.groups=[site,sex]'
   Use a finished run on new data:
     lightning-crc experiment=apply run=outputs/<time> data.path=new_images
+    lightning-crc experiment=monitor run=outputs/<time> data.path=this_week.csv
   Several runs, and a study of the paper:
     lightning-crc --multirun alpha=0.02,0.05 method=crc-c,ltt
     lightning-crc experiment=study_compas data.path=compas-scores-two-years.csv

@@ -186,6 +186,7 @@ def _describe(rows: SelectedRows, arrays: SavedArrays, labels_path: str | None) 
         files += f", with the labels in {labels_path}"
     facts = {"File": files, **rows.facts, **column_facts(outputs), **label_facts(rows.file, arrays)}
     reading = {
+        "target": list(roles.target),
         "score": list(roles.score),
         "prediction": roles.prediction,
         "positive": roles.positive,

@@ -30,7 +30,7 @@ class SavedArrays:
         cls, path: Path, outputs: LabelledScores, num_classes: int | None, ignore_index: int | None
     ) -> "SavedArrays":
         """Find the task, and refuse scores and settings that cannot be calibrated."""
-        task = _task(path, outputs, num_classes)
+        task = saved_task(path, outputs, num_classes)
         _check_scores(path, outputs)
         if task == "confidence":
             if ignore_index is not None:
@@ -52,10 +52,11 @@ class SavedArrays:
 
     def read(self, indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Give the scores and the labels of some examples."""
-        labels = self._labels(indices)
+        labels = self.labels(indices)
         return as_scores(self.outputs.scores[indices], str(self.path)), labels
 
-    def _labels(self, indices: list[int]) -> np.ndarray:
+    def labels(self, indices: list[int]) -> np.ndarray:
+        """Give the labels of some examples, as the losses take them."""
         labels = self.outputs.target[indices]
         if self.task == "confidence":
             return labels
@@ -69,7 +70,7 @@ class SavedArrays:
         return as_labels(labels, where, num_classes, self.ignore_index)
 
 
-def _task(path: Path, outputs: LabelledScores, num_classes: int | None) -> SavedTask:
+def saved_task(path: Path, outputs: LabelledScores, num_classes: int | None) -> SavedTask:
     """Tell the task from the shapes of one example. Its scores or its labels may have an extra axis of length 1."""
     if outputs.roles.prediction is not None:
         return "confidence"

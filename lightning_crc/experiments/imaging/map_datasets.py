@@ -33,7 +33,7 @@ class _CheckedMap:
 
 
 @dataclass(frozen=True)
-class _MapFiles:
+class MapFiles:
     """Score maps with their masks, read on demand."""
 
     examples: Sequence[Example[Path]]
@@ -86,7 +86,7 @@ def from_folder(
     task = mask_task(num_classes)
     files = split_files(examples, log, unit=unit, split=split, split_file=None, seed=seed)
 
-    maps = _MapFiles(examples, num_classes, ignore_index)
+    maps = MapFiles(examples, num_classes, ignore_index)
     checked_maps = check_all(examples, maps.check)
     if all(checked.is_hard for checked in checked_maps):
         raise hard_scores_error(folder)

@@ -63,7 +63,7 @@ def read_outputs(file: PredictionFile, given: ColumnRoles, ignore_index: int | N
         _check_probabilities(file, roles.score)
 
     if len(roles.target) > 1:
-        columns = [_yes_or_no(file, title, given.positive, ignore_index) for title in roles.target]
+        columns = [yes_or_no(file, title, given.positive, ignore_index) for title in roles.target]
         return LabelledScores(scores, np.stack(columns, axis=1), roles, from_logits, class_names=roles.target)
     [target] = roles.target
     if scores.ndim > 2 or file.is_wide(target):
@@ -152,7 +152,7 @@ def _top_label(file: PredictionFile, roles: ColumnRoles, prediction: str) -> Lab
     return LabelledScores(confidence, is_right, roles)
 
 
-def _yes_or_no(file: PredictionFile, title: str, positive: str | None, ignore_index: int | None) -> np.ndarray:
+def yes_or_no(file: PredictionFile, title: str, positive: str | None, ignore_index: int | None) -> np.ndarray:
     """Read one of several columns of labels as 0 and 1."""
     labels = set(file.labels(title)) - {str(ignore_index)}
     if positive is None and labels & {"0", "1", "-1"}:

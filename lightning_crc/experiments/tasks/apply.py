@@ -56,13 +56,18 @@ def _comparisons(rule: Calibration | Triage) -> dict[str, str]:
     return {"Comparison": comparison} if comparison else {}
 
 
+def refuse_coco(cfg: DictConfig, finished: FinishedRun, source: Path) -> None:
+    """Refuse a detector's results, for a rule that is not for boxes."""
+    if is_coco(source) and cfg.data.score is None:
+        raise InputError(f"{source} is a COCO file, but the rule of {finished.folder} is not for boxes. Correct run=.")
+
+
 def _write_decisions(cfg: DictConfig, finished: FinishedRun, folder: Path) -> dict[str, str]:
     """Decide on the new data, which is of the kind that the run read, and give the facts to print."""
     source = existing(cfg.data.path)
     if finished.calibration.rule == "detection":
         return apply_to_boxes(finished, source, folder)
-    if is_coco(source) and cfg.data.score is None:
-        raise InputError(f"{source} is a COCO file, but the rule of {finished.folder} is not for boxes. Correct run=.")
+    refuse_coco(cfg, finished, source)
     model = checkpoints.model_of_run(cfg, finished)
     read_score_maps = finished.data.get("masks") is not None
     if model is not None or read_score_maps:

@@ -1,15 +1,15 @@
 """A finished run's rule on new images, volumes or score maps: ``experiment=apply`` for files that are no table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lightning_crc.calibration.outputs import scores_in
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.finished_run import FinishedRun
 from lightning_crc.experiments.imaging.class_layout import masks_among
@@ -20,6 +20,7 @@ from lightning_crc.experiments.imaging.map_datasets import hard_scores_error, is
 from lightning_crc.experiments.imaging.preparing import Preparation, resize_labels
 from lightning_crc.experiments.imaging.volumes import read_volume
 from lightning_crc.experiments.tasks.image_outputs import write_decisions, write_masks
+from lightning_crc.losses.inputs import as_scores
 
 MASKS = "masks"
 DECISIONS = "decisions.csv"
@@ -27,7 +28,7 @@ _DEFAULT_BATCH_SIZE = 16
 
 
 @dataclass(frozen=True)
-class _NewFiles:
+class NewFiles:
     """The files to decide on.
 
     Attributes:
@@ -52,8 +53,8 @@ def apply_to_images(run: FinishedRun, model: nn.Module | None, source: Path, fol
 
 def _apply_to_score_maps(run: FinishedRun, source: Path, folder: Path) -> dict[str, str]:
     # A confident score map looks like a mask, and is often named as one.
-    files = _find_files(source, _score_map_suffixes(run, source), folder, skip_masks=False)
-    are_hard = check_all(list(files.names), lambda path: is_hard(_read_map(run, path)))
+    files = find_files(source, score_map_suffixes(run, source), folder, skip_masks=False)
+    are_hard = check_all(list(files.names), lambda path: is_hard(read_map(path, run.map_classes)))
     if len(are_hard) > 1 and all(are_hard):
         raise hard_scores_error(source)
     measured = "The guarantee was measured on each score map at its own size"
@@ -64,9 +65,9 @@ def _apply_to_score_maps(run: FinishedRun, source: Path, folder: Path) -> dict[s
 
 
 def _apply_with_model(run: FinishedRun, model: nn.Module, source: Path, folder: Path) -> dict[str, str]:
-    suffixes = volume_suffixes() if _is_of_volumes(run) else image_suffixes()
-    files = _find_files(source, suffixes, folder, skip_masks=True)
-    predictor = _Predictor(run, model)
+    suffixes = volume_suffixes() if is_of_volumes(run) else image_suffixes()
+    files = find_files(source, suffixes, folder, skip_masks=True)
+    predictor = Predictor(run, model)
     check_all(list(files.names), predictor.check)
     facts = files.facts | {
         "Size": f"The guarantee was measured at {predictor.preparation} pixels, where the rule decides."
@@ -77,7 +78,7 @@ def _apply_with_model(run: FinishedRun, model: nn.Module, source: Path, folder: 
     return facts | write_masks(run, predictor.decide_on_pixels, files.names, folder / MASKS)
 
 
-class _Predictor:
+class Predictor:
     """A run's model between its preparation and its rule."""
 
     def __init__(self, run: FinishedRun, model: nn.Module) -> None:
@@ -106,15 +107,22 @@ class _Predictor:
             by_class = by_class[:, 0]
         return torch.stack([resize_labels(of_class, size) for of_class in by_class])
 
-    @torch.inference_mode()
+    def scores(self, path: Path) -> Tensor:
+        """Give the model's scores, on the CPU, for a batch of one image or of all slices."""
+        pixels, _ = self._read(path)
+        place = self._run.calibration.scores_at
+        return torch.cat([as_scores(scores_in(outputs, place)).cpu() for outputs in self._outputs(pixels)])
+
     def _decide(self, path: Path) -> tuple[Tensor, Sequence[int]]:
         """Give the decisions on a batch of one image or of all slices, with the file's height and width."""
         pixels, size = self._read(path)
-        decisions = []
-        for batch in pixels.split(self._batch_size):
-            inputs = self.preparation.standardised(batch).to(self._device)
-            decisions.append(self._run.rule.predict(self._model(inputs)).cpu().short())
+        decisions = [self._run.rule.predict(outputs).cpu().short() for outputs in self._outputs(pixels)]
         return torch.cat(decisions), size
+
+    @torch.inference_mode()
+    def _outputs(self, pixels: Tensor) -> Iterator[object]:
+        for batch in pixels.split(self._batch_size):
+            yield self._model(self.preparation.standardised(batch).to(self._device))
 
     def _read(self, path: Path) -> tuple[Tensor, Sequence[int]]:
         """Give a resized batch of one image or of all slices, with the file's height and width."""
@@ -146,13 +154,14 @@ def _device_of(model: nn.Module) -> torch.device:
     return torch.device("cpu")
 
 
-def _is_of_volumes(run: FinishedRun) -> bool:
+def is_of_volumes(run: FinishedRun) -> bool:
     """Tell whether the run was calibrated on volumes or score volumes."""
     return str(run.reading.get("input")).endswith("volumes")
 
 
-def _score_map_suffixes(run: FinishedRun, source: Path) -> frozenset[str]:
-    if _is_of_volumes(run):
+def score_map_suffixes(run: FinishedRun, source: Path) -> frozenset[str]:
+    """Give the endings of the files that hold scores like the run's."""
+    if is_of_volumes(run):
         return volume_suffixes()
     if run.reading.get("input") == "score maps":
         return map_suffixes()
@@ -162,12 +171,12 @@ def _score_map_suffixes(run: FinishedRun, source: Path) -> frozenset[str]:
     return map_suffixes() | volume_suffixes()
 
 
-def _find_files(source: Path, suffixes: frozenset[str], output: Path, *, skip_masks: bool) -> _NewFiles:
+def find_files(source: Path, suffixes: frozenset[str], output: Path, *, skip_masks: bool) -> NewFiles:
     """List a file or a folder, without the masks that an earlier call wrote under ``output``."""
     if source.is_file():
         if suffix(source) not in suffixes:
             raise InputError(f"This run takes files ending in {', '.join(sorted(suffixes))}, and not {source}.")
-        return _NewFiles({source: Path(source.name)}, {"Read": str(source)})
+        return NewFiles({source: Path(source.name)}, {"Read": str(source)})
     notes: list[str] = []
     written = (output / MASKS).resolve()
     files = [path for path in list_files(source, notes, suffixes) if written not in path.resolve().parents]
@@ -178,16 +187,10 @@ def _find_files(source: Path, suffixes: frozenset[str], output: Path, *, skip_ma
     facts = {"Read": f"{len(names):,} files in {source}"}
     if notes:
         facts["Not read"] = " ".join(notes)
-    return _NewFiles(names, facts)
-
-
-def _read_map(run: FinishedRun, path: Path) -> np.ndarray:
-    if run.calibration.rule == "threshold":
-        return read_map(path, num_classes=None)
-    return read_map(path, run.calibration.num_classes)
+    return NewFiles(names, facts)
 
 
 def _decide_on_map(run: FinishedRun, path: Path) -> Tensor:
     """Give decisions in the shape of the scores: ``(classes, H, W)`` or ``(classes, slices, H, W)``."""
-    scores = torch.from_numpy(_read_map(run, path))
+    scores = torch.from_numpy(read_map(path, run.map_classes))
     return run.rule.predict(scores[None]).reshape(scores.shape).short()

@@ -42,28 +42,33 @@ def apply_to_table(
 ) -> dict[str, str]:
     """Read the scores as the run read its own, write the decisions to ``folder``, and give facts to print."""
     file = open_predictions(source, as_names(score or run.reading.get("score")), sheet)
-    titles = _score_titles(run, file, score)
+    titles = score_titles(run, file, score)
     file.check_lengths(titles)
     facts = {"File": file.where, "Scores": some(map(repr, titles), 20)}
 
-    takes_confidences = run.calibration.rule == "selective" and run.calibration.num_classes is None
-    if takes_confidences:
+    if run.takes_confidences:
         decisions = {"decision": _accepted_labels(run, file, titles[0], prediction)}
         return facts | _write_decisions(file, decisions, folder / DECISIONS)
     if prediction is not None:
         raise InputError("This run did not read a predicted label, so leave data.prediction out.")
 
-    scores = read_scores(file, titles)
-    _check_shape(run, file, scores.shape[1:])
-    _check_class_names(run, file)
-    _check_scale(run, titles)
+    scores = checked_scores(run, file, titles)
     if scores.ndim > 2:
         return facts | _write_masks(run, file, scores, folder / MASKS)
     decisions = _in_words(run, _predict(run, file, scores))
     return facts | _write_decisions(file, decisions, folder / DECISIONS)
 
 
-def _score_titles(run: FinishedRun, file: PredictionFile, score: Names) -> Titles:
+def checked_scores(run: FinishedRun, file: PredictionFile, titles: Titles) -> np.ndarray:
+    """Read scores, and refuse another shape, order of classes or scale than the run's."""
+    scores = read_scores(file, titles)
+    _check_shape(run, file, scores.shape[1:])
+    _check_class_names(run, file)
+    _check_scale(run, titles)
+    return scores
+
+
+def score_titles(run: FinishedRun, file: PredictionFile, score: Names) -> Titles:
     """Take the columns in ``data.score``, or those that the run read, or a file's one array."""
     if score is not None:
         return _in_class_order(run, file.named(score, "score"))
@@ -165,7 +170,7 @@ def _predict(run: FinishedRun, file: PredictionFile, scores: np.ndarray) -> np.n
 
 def _accepted_labels(run: FinishedRun, file: PredictionFile, confidence_title: str, prediction: Names) -> list[str]:
     """Give each row's predicted label where its confidence passes the threshold, and "abstain" elsewhere."""
-    prediction_title = _prediction_title(run, file, prediction)
+    prediction_title = title_of_prediction(run, file, prediction)
     file.labels(prediction_title)  # Refuses a missing one.
     confidence = torch.as_tensor(as_scores(read_confidence(file, confidence_title), file.where)).float()
     accepted = flag(confidence, torch.tensor(run.calibration.cut)).tolist()
@@ -173,7 +178,8 @@ def _accepted_labels(run: FinishedRun, file: PredictionFile, confidence_title: s
     return [label if is_accepted else "abstain" for label, is_accepted in zip(labels, accepted, strict=True)]
 
 
-def _prediction_title(run: FinishedRun, file: PredictionFile, prediction: Names) -> str:
+def title_of_prediction(run: FinishedRun, file: PredictionFile, prediction: Names) -> str:
+    """Take the column in ``data.prediction``, or the one that the run read."""
     names = as_names(prediction or run.reading.get("prediction")) or candidates.decision_columns(file)
     if len(names) == 1:
         title = file.find(names[0])

@@ -18,7 +18,7 @@ class Request:
     """One run's settings, and where its results go.
 
     Attributes:
-        folder: It exists, and holds ``config.yaml`` but no results.
+        folder: It exists, and holds ``config.yaml`` but no results, unless the task continues in it.
         config_yaml: The settings as they were saved there.
         warnings: The package's warnings since the run began, each once. It grows while the task runs.
     """
@@ -65,6 +65,10 @@ class Task(ABC):
     @abstractmethod
     def is_asked_for(self, cfg: DictConfig) -> bool:
         """Tell from the settings whether this is the task. No key names it, since saved settings have none."""
+
+    def continues_in(self, cfg: DictConfig, folder: Path) -> bool:
+        """Tell whether the settings ask to go on with what this task left in ``folder``, which is otherwise refused."""
+        return False
 
     @abstractmethod
     def run(self, request: Request) -> Report | None:

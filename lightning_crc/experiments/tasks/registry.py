@@ -6,10 +6,12 @@ from lightning_crc.experiments.tasks.apply import Apply
 from lightning_crc.experiments.tasks.base import Task
 from lightning_crc.experiments.tasks.calibrate import Calibrate
 from lightning_crc.experiments.tasks.debias import Debias
+from lightning_crc.experiments.tasks.monitor import Monitor
 from lightning_crc.experiments.tasks.study import DebiasStudy, ThresholdStudy
 
 # The first that is asked for runs, so a task stands before those that would also take its settings.
 TASKS: list[Task] = [
+    Monitor(),
     Apply(),
     ThresholdStudy(),
     DebiasStudy(),

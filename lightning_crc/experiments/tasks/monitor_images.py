@@ -1,0 +1,152 @@
+"""Images, volumes or score maps as ``NewExamples``, in the order of their names, prepared as a finished run's were."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import cast
+
+import torch
+from omegaconf import DictConfig
+from torch import Tensor, nn
+
+from lightning_crc.experiments.arriving.examples import NewExamples, is_sorted_by_label, order_by_unit, sorted_note
+from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.finished_run import FinishedRun
+from lightning_crc.experiments.imaging.class_layout import masks_among
+from lightning_crc.experiments.imaging.examples import Example, Examples, ReadingLog
+from lightning_crc.experiments.imaging.file_units import file_units
+from lightning_crc.experiments.imaging.folder_search import FolderPair, find_folder_pairs
+from lightning_crc.experiments.imaging.folders import check_same_size, list_files
+from lightning_crc.experiments.imaging.formats import image_suffixes, is_volume, volume_suffixes
+from lightning_crc.experiments.imaging.images import read_image
+from lightning_crc.experiments.imaging.map_datasets import MapFiles, read_map
+from lightning_crc.experiments.imaging.mask_layout import paired_examples
+from lightning_crc.experiments.imaging.masks import read_mask
+from lightning_crc.experiments.imaging.preparing import resize_labels
+from lightning_crc.experiments.imaging.volumes import check_same_space
+from lightning_crc.experiments.inputs.module import digest
+from lightning_crc.experiments.inputs.names import name_key, names_masks
+from lightning_crc.experiments.inputs.paths import existing
+from lightning_crc.experiments.tasks.apply_images import Predictor, find_files, is_of_volumes, score_map_suffixes
+
+_NO_LABEL = -1
+
+
+def read_new_files(run: FinishedRun, model: nn.Module | None, source: Path, data_cfg: DictConfig) -> NewExamples:
+    """List the files with their masks or classes, if they have any. Without a model they are score maps."""
+    log = ReadingLog()
+    examples = _list_examples(run, source, data_cfg, log, has_model=model is not None)
+    units: Sequence[str] = ()
+    unit = data_cfg.unit or run.data.get("unit")
+    if unit is not None:
+        units, _ = file_units(examples, unit, log)
+        order = order_by_unit(units, len(examples))
+        examples = [examples[index] for index in order]
+        units = [units[index] for index in order]
+    elif model is not None and is_of_volumes(run):
+        units = [example.name for example in examples]
+    labels = [_label_of(example) for example in examples]
+    if _is_of_classes(run) and is_sorted_by_label(labels, units):
+        log.notes.append(f"{sorted_note('label')} Files are read by name, so let each name begin with its time.")
+    reader = _FileReader(run, model, examples)
+    return NewExamples(
+        names=[example.name for example in examples],
+        contents=[digest(example.path.read_bytes()) for example in examples],
+        labels=labels,
+        units=units,
+        read_outputs=reader.outputs,
+        read_target=reader.target,
+        batch_size=1,
+        log=log,
+    )
+
+
+class _FileReader:
+    """Gives the scores or the truth of a list of one index, since files may differ in size."""
+
+    def __init__(self, run: FinishedRun, model: nn.Module | None, examples: Examples) -> None:
+        self._examples = examples
+        self._num_classes = run.map_classes
+        self._ignore_index = run.data.get("ignore_index")
+        self._predictor = None if model is None else Predictor(run, model)
+        self._scores = lru_cache(1)(self._read_scores)  # Both alarms take a file, and the model runs once.
+
+    def outputs(self, indices: list[int]) -> Tensor:
+        return self._scores(self._examples[indices[0]].path)
+
+    def target(self, indices: list[int]) -> Tensor:
+        example = self._examples[indices[0]]
+        if isinstance(example.target, int):
+            return torch.tensor([example.target])
+        if self._predictor is None:
+            maps = MapFiles([cast(Example[Path], example)], self._num_classes, self._ignore_index)
+            return torch.as_tensor(maps.read_batch([0])[1])
+        mask = torch.from_numpy(read_mask(example.target, self._num_classes, self._ignore_index))
+        if is_volume(example.path):
+            check_same_space(example.path, example.target)
+            return resize_labels(mask, self._predictor.preparation.size).long()
+        check_same_size(example.path, read_image(example.path, 1).shape, example.target, mask.shape)
+        return resize_labels(mask, self._predictor.preparation.size)[None]
+
+    def _read_scores(self, path: Path) -> Tensor:
+        if self._predictor is None:
+            return torch.from_numpy(read_map(path, self._num_classes))[None]
+        return self._predictor.scores(path)
+
+
+def _is_of_classes(run: FinishedRun) -> bool:
+    return str(run.data.get("_target_")).endswith("class_folders")
+
+
+def _list_examples(
+    run: FinishedRun, source: Path, data_cfg: DictConfig, log: ReadingLog, *, has_model: bool
+) -> Examples:
+    if not has_model:
+        suffixes = score_map_suffixes(run, source)
+    elif is_of_volumes(run):
+        suffixes = volume_suffixes()
+    else:
+        suffixes = image_suffixes()
+    pattern = data_cfg.mask_pattern or run.data.get("mask_pattern")
+    if data_cfg.masks is not None:
+        if _is_of_classes(run):
+            raise InputError("This run's labels are folders of classes, so leave data.masks out.")
+        return paired_examples(source, [FolderPair(source, existing(data_cfg.masks))], pattern, suffixes, log)
+    if has_model and not _is_of_classes(run) and _holds_masks(source, suffixes):
+        return paired_examples(source, find_folder_pairs(source, None, None, suffixes, log), pattern, suffixes, log)
+
+    files = find_files(source, suffixes, source, skip_masks=has_model)
+    log.facts.update(files.facts)
+    if not _is_of_classes(run):
+        log.facts["Truth"] = "none; data.masks names a folder of masks"
+    examples = [_example(run, path, name) for path, name in files.names.items()]
+    if _is_of_classes(run):  # By their folders, they would be sorted by label.
+        examples.sort(key=lambda example: name_key("/".join([*example.folders, example.path.name])))
+    return examples
+
+
+def _holds_masks(source: Path, suffixes: frozenset[str]) -> bool:
+    if not source.is_dir():
+        return False
+    files = list_files(source, [], suffixes)
+    folders = {name for file in files for name in file.relative_to(source).parent.parts}
+    return any(map(names_masks, folders)) or bool(masks_among(files, source))
+
+
+def _example(run: FinishedRun, path: Path, name: Path) -> Example[int]:
+    """A file has a label if it lies in a folder that is named after one of the run's classes."""
+    folders = list(name.parent.parts)
+    label = _NO_LABEL
+    class_folders = [folder for folder in folders if folder in run.class_names]
+    if class_folders and _is_of_classes(run):
+        label = run.class_names.index(class_folders[0])
+        folders.remove(class_folders[0])
+    return Example(path, label, name_key(name.as_posix()), name.as_posix(), None, tuple(folders))
+
+
+def _label_of(example: Example[int | Path]) -> str | None:
+    if isinstance(example.target, Path):
+        return digest(example.target.read_bytes())
+    if example.target == _NO_LABEL:
+        return None
+    return str(example.target)
