@@ -217,6 +217,11 @@ def test_a_sorted_table_gets_a_warning(run, watch, table, column, word):
     assert f"sorted by their {word}" in report.warnings[0]
 
 
+def test_a_table_that_is_sorted_by_label_but_for_a_few_rows_gets_a_warning(run, watch, table):
+    rows = sorted(cases(200, 1), key=lambda row: row["label"]) + cases(10, 2)
+    assert "sorted by their label" in watch(run, table(rows))[0].warnings[0]
+
+
 def test_a_few_rows_that_are_in_order_by_chance_get_none(run, watch, table):
     assert watch(run, table(sorted(cases(4, 1), key=lambda row: row["logit"])))[0].warnings == []
 
@@ -401,12 +406,23 @@ def test_a_scanner_s_update_rings_and_its_held_out_cases_do_not(calibrate, watch
     folder = Path(os.environ.get("LIGHTNING_CRC_DATA", "missing")) / "mammography"
     if not folder.is_dir():
         pytest.skip("LIGHTNING_CRC_DATA has no mammography")
-    rows = list(csv.DictReader((folder / "A.csv").read_text().splitlines()))
-    ids = list(dict.fromkeys(row["id"] for row in rows))
-    calibrating = set(ids[::2])
+
+    def shuffled_cases(name):
+        """The files have most of their cancers first, which is no order of arrival."""
+        by_case = {}
+        for row in csv.DictReader((folder / name).read_text().splitlines()):
+            by_case.setdefault(row["id"], []).append(row)
+        groups = list(by_case.values())
+        return [groups[index] for index in np.random.default_rng(0).permutation(len(groups))]
+
+    def table_of(groups):
+        return table([row for group in groups for row in group])
+
+    scanner = shuffled_cases("A.csv")
     settings = ["loss=sensitivity", "data.unit=id", "data.target=malignant", "data.score=pred1"]
-    run = calibrate(table([row for row in rows if row["id"] in calibrating]), *settings)
-    before, first = watch(run, table([row for row in rows if row["id"] not in calibrating]))
-    after, _ = watch(run, folder / "A_after_update.csv", f"monitor.resume={first}")
-    assert (before.exit_code, after.exit_code) == (0, 3)
+    run = calibrate(table_of(scanner[::2]), *settings)
+    before, first = watch(run, table_of(scanner[1::2]))
+    after, _ = watch(run, table_of(shuffled_cases("A_after_update.csv")[1::2]), f"monitor.resume={first}")
+    assert (before.exit_code, before.warnings, after.exit_code) == (0, [], 3)
     assert after.opening[0].startswith("SHIFT ALARM")
+    assert "sorted by their label" in watch(run, folder / "A.csv")[0].warnings[0]

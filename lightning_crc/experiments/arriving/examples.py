@@ -1,6 +1,7 @@
 """What each reader of new data gives to ``experiment=monitor``, and the checks of its order."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -14,6 +15,8 @@ from lightning_crc.experiments.imaging.examples import ReadingLog
 
 Batch = Tensor | list[dict[str, Tensor]]
 _RARE_BY_CHANCE = 1e-3
+_CROWDED = 0.25  # A label comes first, or last, in three pairs of four.
+_STANDARD_ERRORS = 4.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,12 +75,23 @@ def order_by_unit(units: Sequence[str], count: int) -> list[int]:
 
 
 def is_sorted_by_label(labels: Sequence[str | None], units: Sequence[str]) -> bool:
-    """Tell whether equal labels all stand together, in a way that chance would hardly bring about."""
+    """Tell whether equal labels all stand together, or one crowds at an end, as chance would hardly have it."""
     known = [labels[index] for index in _first_of_each_unit(units, len(labels)) if labels[index] is not None]
     runs = [len(list(run)) for _, run in groupby(known)]
-    if len(runs) != len(set(known)):
-        return False
-    return gammaln(len(runs) + 1) + _log_chance_of_order(runs) < math.log(_RARE_BY_CHANCE)
+    if len(runs) == len(set(known)):
+        return gammaln(len(runs) + 1) + _log_chance_of_order(runs) < math.log(_RARE_BY_CHANCE)
+    places = defaultdict(list)
+    for place, label in enumerate(known):
+        places[label].append(place)
+    return any(_crowds_at_an_end(of_label, len(known)) for of_label in places.values())
+
+
+def _crowds_at_an_end(places: list[int], count: int) -> bool:
+    """Judge by Mann and Whitney's statistic: the share of pairs in which the label comes after another."""
+    pairs = len(places) * (count - len(places))
+    comes_after = (sum(places) - math.comb(len(places), 2)) / pairs
+    standard_error = math.sqrt((count + 1) / (12 * pairs))
+    return abs(comes_after - 0.5) > max(_CROWDED, _STANDARD_ERRORS * standard_error)
 
 
 def is_sorted_by_score(scores: np.ndarray, units: Sequence[str]) -> bool:
@@ -94,8 +108,9 @@ def is_sorted_by_score(scores: np.ndarray, units: Sequence[str]) -> bool:
 def sorted_note(key: str) -> str:
     """Word the warning for examples that are sorted by ``key``."""
     return (
-        f"The examples are sorted by their {key}. The alarms take them as arriving in this order, so one can ring "
-        "falsely or late. Put them in order of arrival, and give them to the monitor as it was before them."
+        f"The examples are sorted by their {key}, wholly or largely. The alarms take them as arriving in this order, "
+        "so one can ring falsely or late. Put them in order of arrival, and repeat this with a monitor.resume from "
+        "before them, or with none."
     )
 
 

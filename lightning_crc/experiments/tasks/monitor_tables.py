@@ -188,7 +188,7 @@ def _note_sorting(
     log: ReadingLog,
 ) -> None:
     columns = [[text or None for text in file.texts(title)] for title in roles.target]
-    if any(is_sorted_by_label(column, units) for column in (labels, *filter(None, columns))):
-        log.notes.append(sorted_note("label"))
-    elif is_sorted_by_score(scores, units):
+    if is_sorted_by_score(scores, units):  # That largely sorts the labels too.
         log.notes.append(sorted_note("score"))
+    elif any(is_sorted_by_label(column, units) for column in (labels, *filter(None, columns))):
+        log.notes.append(sorted_note("label"))
