@@ -21,6 +21,7 @@ class RunningMean:
     examples: Sequence[int]
     overall: Sequence[float]
     recent: Sequence[float]
+    expected: float
     limits: Sequence[float]
 
 
@@ -30,6 +31,7 @@ class Panel:
 
     x_label: str
     y_label: str
+    expected_label: str
     means: Sequence[RunningMean]
     rang_at: int | None
 
@@ -50,8 +52,9 @@ def _draw_panel(panel: Panel, ax: Axes | None) -> tuple[Figure, Axes]:
     limit_label = "Limit"
     for mean, style in zip(panel.means, styles, strict=False):
         if is_alone:
-            style["label"] = "Recent"
+            style["label"] = "Latest tenth or so"
             ax.plot(mean.examples, mean.overall, color=GREY, linewidth=1, label="Since the start")
+            ax.axhline(mean.expected, color=GREY, linestyle=":", linewidth=1, label=panel.expected_label)
         ax.plot(mean.examples, mean.recent, **style)
         for limit in mean.limits:
             colour = "black" if is_alone else style["color"]
@@ -60,5 +63,6 @@ def _draw_panel(panel: Panel, ax: Axes | None) -> tuple[Figure, Axes]:
     if panel.rang_at is not None:
         ax.axvline(panel.rang_at, color=RED, label=f"Alarm at {panel.rang_at:,}")
     ax.set(xlabel=panel.x_label, ylabel=panel.y_label, xlim=(0, None), ylim=(0, None))
+    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     add_legend(ax)
     return figure, ax

@@ -51,6 +51,11 @@ class History:
         """The mean since the start, or NaN."""
         return _mean_between(Point(), self.latest)
 
+    @property
+    def recent_mean(self) -> float:
+        """The mean of the latest tenth or so, once there are any observations."""
+        return self.curve()[2][-1]
+
     def curve(self) -> tuple[list[int], list[float], list[float]]:
         """Give numbers of examples, and at each the mean since the start and that of the latest tenth or so."""
         points = [Point(), *self.points]

@@ -183,8 +183,10 @@ class RiskMonitor:
             The figure and its first axes.
         """
         labels = {record.label for record in self._records}
-        risk = self._panel(self._state.labelled, "Examples with labels", labels.pop() if len(labels) == 1 else "Risk")
-        share = self._panel(self._state.unlabelled, "Examples without labels", wording.share_name(self._records[0]))
+        risk_label = labels.pop() if len(labels) == 1 else "Risk"
+        share_label = wording.share_name(self._records[0])
+        risk = self._panel(self._state.labelled, "Examples with labels", risk_label, "Promised")
+        share = self._panel(self._state.unlabelled, "Examples without labels", share_label, "In calibration")
         with_data = [panel for panel in (risk, share) if any(mean.examples for mean in panel.means)]
         return draw_panels(with_data or [risk], ax)
 
@@ -236,14 +238,20 @@ class RiskMonitor:
             )
         return stream.after(tallies, averagings, None)
 
-    def _panel(self, stream: Stream, x_label: str, y_label: str) -> Panel:
+    def _panel(self, stream: Stream, x_label: str, y_label: str, expected_label: str) -> Panel:
         means = []
         for watch in stream.watches:
             examples, overall, recent = watch.history.curve()
             name = wording.whose(watch, self._records)
             limits = wording.limits_of(watch)
-            means.append(RunningMean(name=name, examples=examples, overall=overall, recent=recent, limits=limits))
-        return Panel(x_label=x_label, y_label=y_label, means=means, rang_at=stream.rang_at)
+            means.append(
+                RunningMean(
+                    name=name, examples=examples, overall=overall, recent=recent, expected=watch.expected, limits=limits
+                )
+            )
+        return Panel(
+            x_label=x_label, y_label=y_label, expected_label=expected_label, means=means, rang_at=stream.rang_at
+        )
 
 
 def _records_of(calibration: object) -> Sequence[Calibration]:

@@ -103,7 +103,7 @@ def _shortened(lines: list[str]) -> list[str]:
 
 def _risk_line(watch: Watch, records: Sequence[Calibration]) -> str:
     line = f"{_so_far(records[watch.rule].label, watch, records)}; the limit is {_share(watch.wagers[0].limit)}."
-    if watch.rang_at is None:
+    if watch.rang_at is None or not whose(watch, records):
         return line
     return f"{line} It rang at example {watch.rang_at:,}."
 
@@ -124,7 +124,8 @@ def _so_far(name: str, watch: Watch, records: Sequence[Calibration]) -> str:
         name += f" ({whose(watch, records)})"
     if not watch.history.observations:
         return f"  {name}: no example counts yet"
-    return f"  {name}: {_share(watch.history.mean)} since the start, over {watch.history.observations:,} that count"
+    history = watch.history
+    return f"  {name}: {_share(history.recent_mean)} recently and {_share(history.mean)} since the start"
 
 
 def _share(share: float) -> str:
