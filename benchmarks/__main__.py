@@ -7,7 +7,7 @@ import warnings
 
 import torch
 
-from benchmarks import box_speed, monitor_speed, scale, speed, traffic, training, weighting
+from benchmarks import box_speed, help_page, monitor_speed, scale, speed, traffic, training, weighting
 
 PARTS = (
     speed.grid,
@@ -23,6 +23,7 @@ PARTS = (
     scale.pixels,
     box_speed.detection,
     monitor_speed.monitor,
+    help_page.help_page,
     training.epoch,
     training.digests,
 )

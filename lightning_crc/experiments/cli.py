@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from lightning_crc.experiments.importing import allow_local_imports
 from lightning_crc.printing import SPELL_OUT
+from lightning_crc_command import HELP, asks_for_help
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
@@ -38,6 +39,9 @@ _PATH_KEY_ENDINGS = ("path", "masks", "images", "split_file", "checkpoint", "lab
 
 def main() -> None:
     """Run ``lightning-crc``."""
+    if asks_for_help():
+        print(HELP, end="")
+        sys.exit(0)
     _require_extra()
     import hydra
     import matplotlib

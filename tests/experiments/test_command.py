@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import pytest
 
 from lightning_crc import load_calibration
 from lightning_crc.experiments import cli
+from lightning_crc_command import HELP
 from tests.experiments.conftest import ROOT, classifier_outputs
 
 
@@ -38,7 +40,7 @@ def test_the_wheel_runs_from_any_folder(tmp_path):
     source, environment = tmp_path / "source", tmp_path / "environment"
     for name in ("lightning_crc", "configs"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
+    for name in ("pyproject.toml", "README.md", "lightning_crc_command.py"):
         shutil.copy(ROOT / name, source)
     built = call(tmp_path, sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", ".", source)
     assert built.returncode == 0, built.stdout + built.stderr
@@ -58,6 +60,8 @@ def test_the_wheel_runs_from_any_folder(tmp_path):
     assert files(packages / "lightning_crc") == expected
     shutil.rmtree(source)
     (elsewhere := tmp_path / "un dossier à part").mkdir()
+    helped = call(elsewhere, environment / "bin/python", "-X", "importtime", environment / "bin/lightning-crc", "-h")
+    assert (helped.stdout, "torch" in helped.stderr) == (HELP, False)
     result = call(elsewhere, environment / "bin/lightning-crc")
     assert result.returncode == 0, result.stderr
     assert "Epoch" not in result.stdout + result.stderr  # No progress bar, since this is no terminal.
@@ -75,12 +79,26 @@ def test_two_processes_write_one_run(tmp_path):
     assert re.findall(r"held-out n +(\d+)", result.stdout) == ["777"]
 
 
-def test_help_shows_examples_and_groups(main, capsys):
+def test_help_names_every_task_loss_and_method(main, capsys):
     with pytest.raises(SystemExit) as stop:
         main("--help")
-    text = capsys.readouterr().out
+    words = set(re.findall(r"[\w-]+", capsys.readouterr().out))
     assert stop.value.code == 0
-    assert "lightning-crc experiment=segment" in text
+    offered = {path.stem for group in ("experiment", "loss", "method") for path in ROOT.glob(f"configs/{group}/*.yaml")}
+    assert offered - words == {"default"}
+
+
+@pytest.mark.parametrize("example", re.findall(r"(?m)^  lightning-crc (experiment=\w+ \S+=.*)$", HELP))
+def test_each_example_in_the_help_has_valid_settings(main, capsys, example):
+    main(*shlex.split(example), "--cfg", "job")
+    assert re.search(r"data\.path=(\S+)", example)[1] in capsys.readouterr().out
+
+
+def test_help_with_a_task_lists_its_settings(main, capsys):
+    with pytest.raises(SystemExit):
+        main("experiment=monitor", "--help")
+    text = capsys.readouterr().out
+    assert "late_labels" in text
     assert "loss: default, dice, fdr, fnr, iou, lesion, miscoverage, npv, precision, selective" in text
 
 
