@@ -6,6 +6,7 @@ prediction: null # the column of predicted labels, where the score is the confid
 positive: null # the one of two labels that a high score stands for
 unit: null # the column of patients or videos; for a folder, `folder` or a regular expression on the name
 weight: null # the column of weights from 0 to 1, for data in use that differs from this in a known way
+groups: null # columns such as [age_band,sex], by which the held-out results are also given
 parts: null # the values of a split column to use; null: its held-out rows
 sheet: null # of a workbook with several tables
 labels: null # the file with the truth: labels for a .npy or .pt file of scores, or annotations for COCO results

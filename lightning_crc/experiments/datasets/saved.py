@@ -6,7 +6,7 @@ score maps to ``imaging`` and COCO files to ``saved_boxes``.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ from lightning_crc.experiments.tabular.opening import open_predictions
 from lightning_crc.experiments.tabular.prediction_file import Names, PredictionFile, as_names
 from lightning_crc.experiments.tabular.roles import ColumnRoles
 from lightning_crc.experiments.tabular.rows import SelectedRows, select_rows
+from lightning_crc.experiments.tabular.subgroups import group_columns
 from lightning_crc.experiments.tabular.weights import weight_title
 
 BATCH_ROWS = 4096
@@ -72,6 +73,7 @@ def predictions(
     unit: str | None = None,
     mask_pattern: str | None = None,
     weight: str | None = None,
+    groups: Names = None,
     images: str | bool | None = None,
     box_format: str | None = None,
     labels_box_format: str | None = None,
@@ -97,6 +99,7 @@ def predictions(
         unit: What tells the examples that belong together: a column of ids, or for a folder a part of the names.
         mask_pattern: How a mask is named after its score map.
         weight: The column or array with each example's weight.
+        groups: The columns by which the held-out results are also given.
         images: The folder of the images of COCO annotations, or False to draw none.
         box_format: How COCO results give a box. Like the next three, a field of ``coco.reading.Reading``.
         labels_box_format: How the annotations do.
@@ -110,7 +113,10 @@ def predictions(
         "class_numbers": class_numbers,
         "image_ids": image_ids,
     }
-    if are_coco_files(location, labels, target):
+    is_coco = are_coco_files(location, labels, target)
+    if is_coco or location.is_dir():
+        _refuse_given(f"names columns of a table or a file of arrays, and {location} is neither", groups=groups or None)
+    if is_coco:
         columns = {"target": target, "score": score, "prediction": prediction, "positive": positive, "weight": weight}
         of_masks = {"masks": masks, "mask_pattern": mask_pattern, "num_classes": num_classes}
         _refuse_given(
@@ -138,6 +144,7 @@ def predictions(
     given = _given_roles(file, target, score, prediction, positive)
     title_of_weights = weight_title(file, weight, given, unit)
     rows = select_rows(file, unit, as_names(parts))
+    groups_of_rows = group_columns(rows.file, groups)
     if title_of_weights is not None:
         rows.take_weights(title_of_weights)
     outputs = read_checked(rows.file, given, ignore_index)
@@ -151,7 +158,7 @@ def predictions(
     splits = rows.split(split, seed)
     if rows.weights is not None:
         rows.weights.check_splits(splits)
-    return Predictions(info, splits, arrays.read)
+    return Predictions(replace(info, groups=groups_of_rows), splits, arrays.read)
 
 
 def _refuse_given(reason: str, **values: object) -> None:

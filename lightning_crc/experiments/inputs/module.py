@@ -35,6 +35,7 @@ class DataInfo:
         unit_name: What a unit is, as one noun.
         weights: Each example's weight, or nothing where all count alike.
         labels: Each example's true class, where the scores are only the top label's confidence.
+        groups: For each column of ``data.groups``, each example's value.
         reading: The choices that were made in reading, as plain values, which ``experiment=apply`` repeats.
     """
 
@@ -54,6 +55,7 @@ class DataInfo:
     unit_name: str = "unit"
     weights: Sequence[float] = ()
     labels: Sequence[str] = ()
+    groups: dict[str, Sequence[str]] = field(default_factory=dict)
     reading: dict[str, Any] = field(default_factory=dict)
 
     @property
