@@ -3,6 +3,7 @@ path: ???
 images: null # inside path, unless absolute; null finds a usual name, such as images
 masks: null
 mask_pattern: null # such as "{name}_1stHO"; null finds the only one that fits
+mask_colours: null # of each class, such as [black,red,blue]; null sorts the colours of painted masks
 num_classes: null # null for binary masks, or to take the classes of volumes from their masks
 ignore_index: null
 size: null # a side or [height, width]; null is 256, or for volumes about their own size

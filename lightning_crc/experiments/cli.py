@@ -33,6 +33,8 @@ EXTRA = (
     "openpyxl",
     "pyarrow",
     "nibabel",
+    "tifffile",
+    "imagecodecs",
 )
 _PATH_KEY_ENDINGS = ("path", "masks", "images", "split_file", "checkpoint", "labels", "run", "resume")
 

@@ -34,7 +34,10 @@ def class_examples(root: Path, log: ReadingLog) -> tuple[list[Example[int]], lis
         placements = _only_within_splits(root, placements, log)
     for file, placement in placements.items():
         if not placement.folders:
-            raise InputError(f"{file} is in no class folder. Arrange the images as {file.parent}/<class>/<image>.")
+            raise InputError(
+                f"{file} is in no class folder. Arrange the images as {file.parent}/<class>/<image>, "
+                "or name a table of their classes in data.labels."
+            )
     file_of_class = {placement.folders[0]: file for file, placement in placements.items()}
     classes = sorted(file_of_class) if has_splits else [child.name for child in subfolders(root)]
     _check_classes(root, classes, file_of_class)

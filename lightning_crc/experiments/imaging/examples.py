@@ -21,6 +21,8 @@ class Example(Generic[Target]):
         name: Its path from the folder that the user gave.
         split: The split whose folder it is in, if any.
         folders: The folders that hold it, apart from those of its split, its class and ``images``.
+        unit: Its patient or other unit, where a table gives one.
+        further_masks: Masks of more findings in the same image, which are joined with ``target``.
     """
 
     path: Path
@@ -29,6 +31,8 @@ class Example(Generic[Target]):
     name: str
     split: str | None
     folders: Folders
+    unit: str | None = None
+    further_masks: tuple[Path, ...] = ()
 
 
 Examples = Sequence[Example[int | Path]]

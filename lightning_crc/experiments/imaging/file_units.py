@@ -11,6 +11,7 @@ from lightning_crc.experiments.imaging.examples import Examples, ReadingLog
 from lightning_crc.experiments.imaging.formats import stem
 from lightning_crc.experiments.inputs.names import Folders, name_key
 from lightning_crc.experiments.inputs.paths import setting
+from lightning_crc.experiments.tabular.id_columns import unit_noun
 
 BY_FOLDER = "folder"
 _NOUNS = ("patient", "subject", "participant", "person", "case", "study", "video", "sequence", "slide", "volume")
@@ -44,7 +45,8 @@ def file_units(examples: Examples, unit: object, log: ReadingLog) -> tuple[list[
         condition = "is in a subfolder" if unit == BY_FOLDER else "has a name that fits it"
         raise InputError(
             f"{setting('unit', unit)} finds no unit, since no file {condition}. The first is {examples[0].name}. Give "
-            "folder, or a regular expression such as data.unit='^[^_]+' for the part before the first underscore."
+            "folder, a column of data.labels, or a regular expression such as data.unit='^[^_]+' for the part before "
+            "the first underscore."
         )
     alone = [example.name for example, unit_id in zip(examples, ids, strict=True) if not unit_id]
     if alone:
@@ -54,6 +56,8 @@ def file_units(examples: Examples, unit: object, log: ReadingLog) -> tuple[list[
         f"{len(set(units)):,} by {setting('unit', unit)}, each with up to {max(Counter(units).values()):,} files; "
         f"{examples[0].name} is of {units[0]}"
     )
+    if examples[0].unit is not None:
+        return units, unit_noun(str(unit))
     return units, _noun_in([unit_id for unit_id in ids if unit_id])
 
 
@@ -65,7 +69,9 @@ def _noun_in(ids: list[str]) -> str:
 
 
 def _unit_ids(examples: Examples, unit: object) -> list[str | None]:
-    """Give the first subfolder, or what the expression matches in the name or else in the path. None has neither."""
+    """Give the table's unit, the first subfolder, or what the expression matches in the name or else in the path."""
+    if examples[0].unit is not None:
+        return [example.unit for example in examples]
     if unit == BY_FOLDER:
         return [_first_folder(example.folders) for example in examples]
     if not isinstance(unit, str):

@@ -1,6 +1,7 @@
 """Find which folders hold the images and which their masks. ``mask_folders`` starts with this."""
 
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -157,7 +158,7 @@ class _FolderSearch:
     def _named_as_masks(self, folders: list[Path]) -> list[Path]:
         if self.masks:
             return self._called(self.masks, folders)
-        return [folder for folder in folders if names_masks(folder.name)]
+        return [folder for folder in folders if names_masks(folder.name) or _is_lesion_of_case(folder)]
 
     def _called(self, name: str, folders: list[Path]) -> list[Path]:
         """Give the folders that a setting means."""
@@ -165,7 +166,7 @@ class _FolderSearch:
         if path:
             return [path]
         key = name_key(str(name))
-        return [folder for folder in folders if key in (name_key(folder.name), _name_without_split(folder))]
+        return [folder for folder in folders if key in (name_key(folder.name), _name_in_setting(folder))]
 
     def _images_by_elimination(self, parent: Path, leftovers: list[Path], mask_folder: Path) -> list[Path]:
         """Where no folder is named for images, take those that hold no masks, or else the parent itself."""
@@ -203,7 +204,7 @@ class _FolderSearch:
         advice = " Add one of:"
         for folder in folders[:MOST_PROBLEMS]:
             first_file = next(self.files(folder))
-            advice += f"\n  {setting(key, _name_without_split(folder))}  (which holds {first_file.name})"
+            advice += f"\n  {setting(key, _name_in_setting(folder))}  (which holds {first_file.name})"
         return advice
 
 
@@ -211,8 +212,24 @@ def _split_of(folder: Path) -> str | None:
     return read_folder_name(folder.name).split
 
 
-def _name_without_split(folder: Path) -> str:
-    """Name a folder so that one setting serves ``train_masks`` and ``val_masks``."""
+def _name_without_case(folder: Path) -> str | None:
+    """Give what follows the parent's name in a folder's own, if it starts with that."""
+    match = re.fullmatch(rf"{re.escape(folder.parent.name)}[-_. ]+(.+)", folder.name, re.IGNORECASE)
+    if match is None or _split_of(folder):
+        return None
+    return name_key(match[1])
+
+
+def _is_lesion_of_case(folder: Path) -> bool:
+    """Tell PH2's folder of masks. Elsewhere "lesion" may be a class of photographs."""
+    return _name_without_case(folder) == "lesion"
+
+
+def _name_in_setting(folder: Path) -> str:
+    """Name a folder so that one setting serves ``train_masks`` and ``val_masks``, or ``a/a_roi`` and ``b/b_roi``."""
+    own_name = _name_without_case(folder)
+    if own_name:
+        return own_name
     split, other_words = read_folder_name(folder.name)
     if split and other_words:
         return "_".join(other_words)

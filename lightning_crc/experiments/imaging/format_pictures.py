@@ -13,11 +13,15 @@ from lightning_crc.experiments.imaging.mask_edges import has_grey_region
 
 MAX_PIXELS = 80_000_000
 _DECODERS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
-_TURNING_ORIENTATIONS = range(2, 9)
+TURNING_ORIENTATIONS = range(2, 9)
 _JPEG_COLOUR_NOISE = 16  # How far JPEG may move the channels of a grey pixel apart.
 # Values of a TIFF's photometric interpretation.
 _TIFF_GREY = 1
 _TIFF_RGB = 2
+
+
+class InColourError(InputError):
+    """A file is in colour where grey levels are needed."""
 
 
 class PillowPictures(ImageFormat):
@@ -57,7 +61,54 @@ class PillowPictures(ImageFormat):
 
     def is_turned(self, path: Path) -> bool:
         with _open(path) as file:
-            return file.getexif().get(ExifTags.Base.Orientation) in _TURNING_ORIENTATIONS
+            return file.getexif().get(ExifTags.Base.Orientation) in TURNING_ORIENTATIONS
+
+
+def painted_colours(path: Path) -> np.ndarray:
+    """Give a mask's colours as 0xRRGGBB, shape ``(H, W)``. What is transparent is black."""
+    picture = _decode(path)
+    if picture.is_jpeg:
+        raise InputError(f"{path} is a JPEG, which alters colours. Save the original mask as PNG.")
+    return _packed_colours(picture.image)
+
+
+def palette_labels(path: Path, num_classes: int | None, ignore_index: int | None) -> set[tuple[int, int]]:
+    """Give each colour of a palette mask, as 0xRRGGBB, with the label that the file alone gives it.
+
+    Raises:
+        InColourError: For a mask in colour that has no palette.
+    """
+    picture = _decode(path)
+    image = picture.image
+    if picture.is_jpeg:
+        return set()
+    if image.mode != "P":
+        _grey_levels(picture, path)
+        return set()
+    _, first_pixels = np.unique(np.asarray(image), return_index=True)
+    colours = _packed_colours(image).ravel()[first_pixels]
+    labels = _palette_levels(image, num_classes, ignore_index).ravel()[first_pixels]
+    if num_classes is None:
+        labels = labels > 0  # White is 1 in one file and 255 in another.
+    return set(zip(colours.tolist(), labels.tolist(), strict=True))
+
+
+def check_pixel_count(path: Path, count: int) -> None:
+    if count > MAX_PIXELS:
+        raise _too_large_error(path)
+
+
+def several_frames_error(path: Path) -> InputError:
+    return InputError(f"{path} holds several frames. Save each as a file of its own.")
+
+
+def _too_large_error(path: Path) -> InputError:
+    return InputError(f"{path} has more than the {MAX_PIXELS:,} pixels that an image may have. Shrink it or cut it up.")
+
+
+def _packed_colours(image: Image.Image) -> np.ndarray:
+    red, green, blue, opacity = np.moveaxis(np.asarray(image.convert("RGBA"), np.int32), -1, 0)
+    return np.where(opacity > 0, red << 16 | green << 8 | blue, 0)
 
 
 @dataclass(frozen=True)
@@ -97,21 +148,19 @@ def _open(path: Path) -> Image.Image:
 
 
 def _decode(path: Path) -> _Picture:
-    too_large = f"{path} has more than the {MAX_PIXELS:,} pixels that an image may have. Shrink it or cut it up."
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)
             with _open(path) as file:
-                if file.width * file.height > MAX_PIXELS:
-                    raise InputError(too_large)
+                check_pixel_count(path, file.width * file.height)
                 # Phones store a preview as a JPEG's second frame. In other formats frames are data.
                 if file.format != "MPO" and getattr(file, "is_animated", False):
-                    raise InputError(f"{path} holds several frames. Save each as a file of its own.")
+                    raise several_frames_error(path)
                 return _Picture(ImageOps.exif_transpose(file), is_jpeg=file.format in ("JPEG", "MPO"))
     except InputError:
         raise
     except Image.DecompressionBombError as error:
-        raise InputError(too_large) from error
+        raise _too_large_error(path) from error
     except (OSError, SyntaxError, ValueError) as error:
         raise InputError(f"{path} cannot be read as an image ({error}). Replace or remove it.") from error
 
@@ -138,7 +187,12 @@ def _grey_levels(picture: _Picture, path: Path) -> np.ndarray:
     if image.mode == "L" or _is_deep(image):
         levels = np.asarray(image)
         return levels.astype(levels.dtype.newbyteorder("="))
-    pixels = np.asarray(image.convert("RGBA"))
+    tolerance = _JPEG_COLOUR_NOISE if picture.is_jpeg else 0
+    return grey_of_colours(np.asarray(image.convert("RGBA")), path, tolerance)
+
+
+def grey_of_colours(pixels: np.ndarray, path: Path, tolerance: int) -> np.ndarray:
+    """Give the levels of RGBA pixels, shape ``(H, W, 4)``, whose channels differ by ``tolerance`` at most."""
     colours = pixels[..., :3]
     opacity = pixels[..., 3]
     if opacity.min() != opacity.max():
@@ -146,9 +200,8 @@ def _grey_levels(picture: _Picture, path: Path) -> np.ndarray:
             return opacity
         if colours[opacity == 0].any():
             raise InputError(f"{path} has colour under its transparent part. Save it without transparency.")
-    tolerance = _JPEG_COLOUR_NOISE if picture.is_jpeg else 0
     if np.ptp(colours, axis=-1).max() > tolerance:
-        raise InputError(f"{path} is in colour. Save it as a grey image, or a mask as a palette of class numbers.")
+        raise InColourError(f"{path} is in colour. Save it as a grey image, or a mask as a palette of class numbers.")
     return colours[..., 1]
 
 

@@ -7,13 +7,14 @@ from typing import TypeVar
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.imaging.format_arrays import NumpyArrays
 from lightning_crc.experiments.imaging.format_base import FileFormat, ImageFormat, MapFormat, VolumeFormat
+from lightning_crc.experiments.imaging.format_deep_colour import DeepColourPictures
 from lightning_crc.experiments.imaging.format_nifti import Nifti
 from lightning_crc.experiments.imaging.format_pictures import PillowPictures
 
 Format = TypeVar("Format", bound=FileFormat)
 
 # Of formats that share a suffix, the first that recognises a file reads it.
-FORMATS: list[FileFormat] = [PillowPictures(), NumpyArrays(), Nifti()]
+FORMATS: list[FileFormat] = [DeepColourPictures(), PillowPictures(), NumpyArrays(), Nifti()]
 
 
 def all_suffixes() -> frozenset[str]:

@@ -1,7 +1,7 @@
 """Images in a folder for each class, and images with their masks: the ``_target_`` of two settings of ``data``."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,26 +20,34 @@ from lightning_crc.experiments.imaging.folder_search import find_folder_pairs
 from lightning_crc.experiments.imaging.folders import check_all, check_same_size, prevailing_suffixes
 from lightning_crc.experiments.imaging.formats import image_suffixes, is_volume
 from lightning_crc.experiments.imaging.images import is_turned, read_image
+from lightning_crc.experiments.imaging.mask_colours import class_colours, note_order_of_colours
 from lightning_crc.experiments.imaging.mask_layout import paired_examples
-from lightning_crc.experiments.imaging.masks import advising_classes, read_mask
+from lightning_crc.experiments.imaging.masks import advising_classes, read_joined_masks
 from lightning_crc.experiments.imaging.preparing import Preparation, mirrored_at_random, resize_labels
 from lightning_crc.experiments.imaging.splitting import check_for_copies, split_files
+from lightning_crc.experiments.imaging.table_layout import LabelSettings, table_examples
 from lightning_crc.experiments.imaging.volume_datasets import volume_slices
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData, digest, mask_task
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.inputs.splits import Sizes
+from lightning_crc.experiments.tabular.prediction_file import Names
 
 DEFAULT_SIZE = 256
 
 
 @dataclass
 class ImageFiles(Dataset):
-    """Images read on demand, each with a class number or the path of a mask."""
+    """Images read on demand, each with a class number or the path of a mask.
+
+    Attributes:
+        further_masks: By the path of a mask, those that are joined with it.
+    """
 
     examples: Sequence[tuple[Path, int | Path]]
     info: DataInfo
     preparation: Preparation
     flip: bool = False
+    further_masks: Mapping[int | Path, Sequence[Path]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.examples)
@@ -51,7 +59,7 @@ class ImageFiles(Dataset):
             if self.flip:
                 image = v2.RandomHorizontalFlip()(image)
             return image, torch.tensor(target)
-        labels = torch.from_numpy(read_mask(target, self.info.num_classes, self.info.ignore_index))
+        labels = torch.from_numpy(self._read_mask(target))
         mask = resize_labels(labels, self.preparation.size)
         if self.flip:
             return mirrored_at_random(image, mask)
@@ -68,16 +76,35 @@ class ImageFiles(Dataset):
         grey = self.read_grey(index)
         if isinstance(target, int):
             return ExampleStatistics.of(grey)
-        mask = read_mask(target, self.info.num_classes, self.info.ignore_index)
+        mask = self._read_mask(target)
         check_same_size(path, grey.shape, target, mask.shape)
         return ExampleStatistics.of(grey, mask, self.info.ignore_index)
 
+    def _read_mask(self, path: Path) -> np.ndarray:
+        paths = [path, *self.further_masks.get(path, ())]
+        colours = tuple(self.info.reading.get("mask_colours", ()))
+        return read_joined_masks(paths, self.info.num_classes, self.info.ignore_index, colours)
 
-def class_folders(*, path: str, **options: Any) -> SplitData:
-    """Read ``path/<class>/<image>``. Classes are numbered in the sorted order of their names.
+
+def class_folders(
+    *,
+    path: str,
+    labels: str | None = None,
+    id: str | None = None,
+    target: Names = None,
+    split_column: str | None = None,
+    sheet: str | None = None,
+    **options: Any,
+) -> SplitData:
+    """Read ``path/<class>/<image>``, or images with a table. Classes are numbered in the sorted order of their names.
 
     Args:
-        path: The folder that holds one folder for each class, or the folders of the splits.
+        path: The folder that holds one folder for each class, or the folders of the splits. With ``labels``, any images.
+        labels: A table with a row for each image.
+        id: Its column that names the images. None finds it, as for the next two.
+        target: Its column of classes, or its one-hot columns.
+        split_column: Its column of splits.
+        sheet: Its sheet, if it is a workbook.
         options: The other settings of ``configs/data/class_folders.yaml``.
 
     Returns:
@@ -85,7 +112,13 @@ def class_folders(*, path: str, **options: Any) -> SplitData:
     """
     root = existing(path)
     log = ReadingLog()
-    examples, classes = class_examples(root, log)
+    if labels is not None:
+        settings = LabelSettings(labels, id, target, split_column, options.get("unit"), sheet)
+        examples, classes = table_examples(root, settings, log)
+    elif any(column is not None for column in (id, target, split_column, sheet)):
+        raise InputError("data.id, data.target, data.split_column and data.sheet need a table. Set data.labels.")
+    else:
+        examples, classes = class_examples(root, log)
     log.facts["Classes"] = facts.class_counts((example.target for example in examples), classes)
     info = DataInfo(
         f"Images in {root}",
@@ -108,6 +141,7 @@ def mask_folders(
     num_classes: int | None,
     ignore_index: int | None,
     mask_pattern: str | None = None,
+    mask_colours: Sequence[object] | None = None,
     **options: Any,
 ) -> SplitData:
     """Read images or volumes with their masks, matched by name.
@@ -119,6 +153,7 @@ def mask_folders(
         num_classes: None for binary masks, or to take the classes of volumes from their masks.
         ignore_index: The value of unlabelled pixels.
         mask_pattern: How a mask's name follows from its image's, as in ``{name}_1stHO``. None finds the one that fits.
+        mask_colours: The colour of each class. None sorts the colours of masks that are painted.
         options: The other settings of ``configs/data/mask_folders.yaml``.
 
     Returns:
@@ -141,6 +176,11 @@ def mask_folders(
         facts=log.facts,
         checks=log.checks,
     )
+    colours = class_colours(examples, mask_colours, num_classes, ignore_index, log)
+    if colours:
+        info = replace(info, class_names=colours if num_classes else (), reading={"mask_colours": colours})
+    if not mask_colours and not options["split"].get("train"):
+        note_order_of_colours(colours, log)
     with advising_classes([example.target for example in examples], num_classes, ignore_index):
         if is_volume(examples[0].path):
             return volume_slices(examples, replace(info, description=f"Volumes and masks in {root}"), log, **options)
@@ -191,10 +231,12 @@ def _image_data(
         names=[example.name for example in examples],
         units=files.units,
         unit_name=files.unit_name,
-        reading={"input": "images", **asdict(preparation)},
+        reading={"input": "images", **asdict(preparation), **info.reading},
     )
 
-    dataset = ImageFiles([(example.path, example.target) for example in examples], info, preparation)
+    further_masks = {example.target: example.further_masks for example in examples if example.further_masks}
+    targets = [(example.path, example.target) for example in examples]
+    dataset = ImageFiles(targets, info, preparation, further_masks=further_masks)
     statistics = check_all(range(len(dataset)), dataset.check)
     sizes = facts.size_range([example.shape for example in statistics])
     log.facts["Images"] = f"{len(examples):,}, of {sizes} pixels, resized to {preparation}"

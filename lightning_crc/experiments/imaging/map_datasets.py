@@ -14,8 +14,9 @@ from lightning_crc.experiments.imaging.folder_search import FolderPair
 from lightning_crc.experiments.imaging.folders import check_all, check_same_size, prevailing_suffixes
 from lightning_crc.experiments.imaging.formats import is_volume, map_suffixes
 from lightning_crc.experiments.imaging.images import read_scores
+from lightning_crc.experiments.imaging.mask_colours import Colours, class_colours, note_order_of_colours
 from lightning_crc.experiments.imaging.mask_layout import paired_examples
-from lightning_crc.experiments.imaging.masks import read_mask
+from lightning_crc.experiments.imaging.masks import read_joined_masks
 from lightning_crc.experiments.imaging.splitting import check_for_copies, split_files
 from lightning_crc.experiments.imaging.volumes import check_same_space, volume_shape
 from lightning_crc.experiments.inputs.module import DataInfo, mask_task
@@ -39,6 +40,7 @@ class MapFiles:
     examples: Sequence[Example[Path]]
     num_classes: int | None
     ignore_index: int | None
+    colours: Colours = ()
 
     def read_batch(self, indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
         scores, mask = self._read(self.examples[indices[0]])
@@ -56,7 +58,7 @@ class MapFiles:
         if is_volume(example.path):
             check_same_space(example.path, mask_path)
         scores = read_map(example.path, self.num_classes)
-        mask = read_mask(mask_path, self.num_classes, self.ignore_index)
+        mask = read_joined_masks([mask_path, *example.further_masks], self.num_classes, self.ignore_index, self.colours)
         check_same_size(example.path, scores.shape, mask_path, mask.shape)
         if mask.shape != scores.shape[1:]:
             raise InputError(f"{mask_path} has shape {mask.shape}, and its scores need a mask of {scores.shape[1:]}.")
@@ -73,6 +75,7 @@ def from_folder(
     mask_pattern: str | None,
     split: Sizes,
     seed: int,
+    mask_colours: Sequence[object] | None = None,
 ) -> tuple[DataInfo, Splits, Reader]:
     """Pair and check the maps. The reader takes a list of one index, since maps may differ in size."""
     if masks is None:
@@ -86,7 +89,10 @@ def from_folder(
     task = mask_task(num_classes)
     files = split_files(examples, log, unit=unit, split=split, split_file=None, seed=seed)
 
-    maps = MapFiles(examples, num_classes, ignore_index)
+    colours = class_colours(examples, mask_colours, num_classes, ignore_index, log)
+    if not mask_colours:
+        note_order_of_colours(colours, log)
+    maps = MapFiles(examples, num_classes, ignore_index, colours)
     checked_maps = check_all(examples, maps.check)
     if all(checked.is_hard for checked in checked_maps):
         raise hard_scores_error(folder)
@@ -107,7 +113,7 @@ def from_folder(
         names=[example.name for example in examples],
         units=files.units,
         unit_name="volume" if each_volume_is_a_unit else files.unit_name,
-        reading={"input": f"score {plural}", "sizes": sizes, "num_classes": num_classes},
+        reading={"input": f"score {plural}", "sizes": sizes, "num_classes": num_classes, "mask_colours": colours},
         notes=log.notes,
         facts=log.facts,
         checks=log.checks,

@@ -34,15 +34,15 @@ def paired_examples(
     is_one_pair = len(folder_pairs) == 1
     masks_lie_apart = is_one_pair and folder_pairs[0].images != folder_pairs[0].masks
     ordered = {path: images[path] for path in sorted(images, key=lambda path: keys[path])}
-    mask_of = pair_files(ordered, masks, pattern, log, prefer_usual=masks_lie_apart)
+    masks_of = pair_files(ordered, masks, pattern, log, prefer_usual=masks_lie_apart)
     log.facts["Folders"] = some(
         f"{shown_from(root, folders.images)} with masks in {shown_from(root, folders.masks)}"
         for folders in folder_pairs
     )
     base = folder_pairs[0].images if is_one_pair else root
     return [
-        Example(path, mask, keys[path], shown_from(base, path), placements[path].split, placements[path].folders)
-        for path, mask in mask_of.items()
+        Example(path, mask, keys[path], shown_from(base, path), *placements[path], further_masks=tuple(further))
+        for path, (mask, *further) in masks_of.items()
     ]
 
 

@@ -1,6 +1,6 @@
 """Masks in any listed format, from the many ways they are saved to class numbers. Every data set of masks uses this."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.formats import format_of, is_volume
+from lightning_crc.experiments.imaging.mask_colours import Colours, labels_by_colour
 from lightning_crc.experiments.imaging.mask_edges import is_smoothed
 
 _MOST_CLASSES = 200
@@ -17,6 +18,29 @@ _UNLABELLED = 255  # The usual mark of unlabelled pixels among class numbers.
 def read_mask(path: Path, num_classes: int | None = None, ignore_index: int | None = None) -> np.ndarray:
     """Give int64 labels, shape ``(H, W)`` or ``(slices, H, W)``: 0 and 1, or with ``num_classes`` class numbers."""
     return as_labels(_levels(path, num_classes, ignore_index), str(path), num_classes, ignore_index)
+
+
+def read_joined_masks(
+    paths: Sequence[Path], num_classes: int | None, ignore_index: int | None, colours: Colours = ()
+) -> np.ndarray:
+    """Give the labels of one image's masks together. A class in one mask replaces the background of the others."""
+
+    def read(path: Path) -> np.ndarray:
+        if colours:
+            return labels_by_colour(path, colours, ignore_index)
+        return read_mask(path, num_classes, ignore_index)
+
+    joined = read(paths[0])
+    for path in paths[1:]:
+        labels = read(path)
+        if labels.shape != joined.shape:
+            raise InputError(f"{path} has another size than {paths[0]}, a mask of the same image. Save both alike.")
+        has_class = (labels != 0) & (labels != ignore_index)
+        had_class = (joined != 0) & (joined != ignore_index)
+        if (has_class & had_class & (labels != joined)).any():
+            raise InputError(f"{path} and another mask of its image give a pixel different classes. Keep one of them.")
+        joined = np.where(has_class | (joined == 0), labels, joined)
+    return joined
 
 
 def as_labels(levels: np.ndarray, where: str, num_classes: int | None, ignore_index: int | None) -> np.ndarray:

@@ -3,7 +3,8 @@
 ``mask_layout.py`` calls this. ``mask_patterns.py`` finds the ways in which the names fit.
 """
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -13,8 +14,13 @@ from lightning_crc.assumptions import scores
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.examples import ReadingLog
 from lightning_crc.experiments.imaging.folders import MOST_PROBLEMS
+from lightning_crc.experiments.imaging.formats import is_volume, stem
 from lightning_crc.experiments.imaging.mask_patterns import NAME, Files, NameMatcher, Pairs, pattern_sides
+from lightning_crc.experiments.inputs.names import MASK_WORDS, name_key, words
 from lightning_crc.experiments.inputs.paths import setting
+
+_JOIN = "*"  # At the end of a pattern.
+_NUMBERED = re.compile(r"(?P<name>.*?)(?:[-_ ]|(?<=[a-z]))[0-9]{1,2}")
 
 
 @dataclass(frozen=True)
@@ -31,14 +37,19 @@ class _Pairing:
     images: Collection[Path]
 
 
-def pair_files(images: Files, masks: Files, pattern: str | None, log: ReadingLog, *, prefer_usual: bool) -> Pairs:
-    """Give each image's mask, by the user's pattern or by the only one that fits.
+def pair_files(
+    images: Files, masks: Files, pattern: str | None, log: ReadingLog, *, prefer_usual: bool
+) -> dict[Path, list[Path]]:
+    """Give each image's mask and any further ones, by the user's pattern or by the only one that fits.
 
     Args:
         images: Each file with the folders that it must share with its mask.
         prefer_usual: Whether names with the usual endings win over a second set of masks, with a failed check.
     """
     matcher = NameMatcher(images, masks)
+    joins_all = str(pattern).endswith(_JOIN)
+    if joins_all:
+        pattern = str(pattern).removesuffix(_JOIN)
     pairing = _choose_pairing(matcher, pattern, log, prefer_usual)
     first_image, first_mask = _first_pair(pairing.pairs)
     missing = [path for path in pairing.images if path not in pairing.pairs]
@@ -50,10 +61,17 @@ def pair_files(images: Files, masks: Files, pattern: str | None, log: ReadingLog
     uncovered = len(images) - len(pairing.images)
     if uncovered:
         log.facts["Other images"] = f"{uncovered:,} do not fit data.mask_pattern, and are not read"
-    _note_spare_masks(masks, pairing.pairs, matcher, log)
     how = "By name" if pairing.pattern == NAME else f"By the pattern {pairing.pattern}"
     log.facts["Pairing"] = f"{how}, as {first_image.name} with {first_mask.name}"
-    return pairing.pairs
+
+    spare = _spare_masks(masks, pairing.pairs, matcher)
+    if joins_all:
+        further = _further_masks(pairing.pairs, masks)
+    else:
+        # Without a word such as "mask" before it, the number may be part of a missing image's name.
+        further = _further_masks({i: mask for i, mask in pairing.pairs.items() if _ends_as_mask(mask)}, spare)
+    _note_further_masks(further, pairing.pairs, spare, log)
+    return {image: [mask, *further.get(image, ())] for image, mask in pairing.pairs.items()}
 
 
 def _follow_setting(matcher: NameMatcher, pattern: str) -> _Pairing:
@@ -104,14 +122,44 @@ def _by_pattern(matcher: NameMatcher, pattern: str, pairs: Pairs) -> _Pairing:
     return _Pairing(pattern, pairs, matcher.images_fitting(pattern_sides(pattern).image))
 
 
-def _note_spare_masks(masks: Files, pairs: Pairs, matcher: NameMatcher, log: ReadingLog) -> None:
+def _spare_masks(masks: Files, pairs: Pairs, matcher: NameMatcher) -> list[Path]:
     # Masks of another annotator were passed over on purpose, or have a failed check of their own.
     matched = set(pairs.values())
     for other_pairs in matcher.patterns_for_all_images.values():
         matched.update(other_pairs.values())
-    spare = [path.name for path in masks if path not in matched]
-    if spare:
-        log.notes.append(f"Masks that match no image were passed over: {some(spare)}.")
+    return [path for path in masks if path not in matched]
+
+
+def _ends_as_mask(path: Path) -> bool:
+    return not MASK_WORDS.isdisjoint(words(stem(path))[-1:])
+
+
+def _further_masks(pairs: Pairs, candidates: Iterable[Path]) -> dict[Path, list[Path]]:
+    """Give each image the flat masks that are named as its own with a number, as ``a_mask_1`` beside ``a_mask``."""
+    image_of = {(mask.parent, name_key(stem(mask))): image for image, mask in pairs.items()}
+    paired = set(pairs.values())
+    further: dict[Path, list[Path]] = {}
+    for path in candidates:
+        numbered = _NUMBERED.fullmatch(name_key(stem(path)))
+        if not numbered or path in paired or is_volume(path):
+            continue
+        image = image_of.get((path.parent, numbered["name"]))
+        if image is not None:
+            further.setdefault(image, []).append(path)
+    return further
+
+
+def _note_further_masks(further: dict[Path, list[Path]], pairs: Pairs, spare: list[Path], log: ReadingLog) -> None:
+    if further:
+        image, masks = next(iter(further.items()))
+        log.facts["Joined masks"] = (
+            f"{len(further):,} images have several masks, which are joined, as {pairs[image].name} with "
+            f"{some(mask.name for mask in masks)}"
+        )
+    joined = {mask for masks in further.values() for mask in masks}
+    unused = [path.name for path in spare if path not in joined]
+    if unused:
+        log.notes.append(f"Masks that match no image were passed over: {some(unused)}.")
 
 
 def _first_pair(pairs: Pairs) -> tuple[Path, Path]:
@@ -126,4 +174,8 @@ def _advice(patterns: Mapping[str, Pairs]) -> str:
     for pattern, pairs in islice(patterns.items(), MOST_PROBLEMS):
         image, mask = _first_pair(pairs)
         advice += f"\n  {setting('mask_pattern', pattern)}  (pairs {image.name} with {mask.name})"
+    for pattern, pairs in patterns.items():
+        others = [mask for other in patterns.values() for mask in other.values()]
+        if _further_masks({i: mask for i, mask in pairs.items() if _ends_as_mask(mask)}, others):
+            advice += f"\n  {setting('mask_pattern', pattern + _JOIN)}  (joins the numbered masks of each image)"
     return advice

@@ -20,8 +20,9 @@ from lightning_crc.experiments.imaging.folders import check_same_size, list_file
 from lightning_crc.experiments.imaging.formats import image_suffixes, is_volume, volume_suffixes
 from lightning_crc.experiments.imaging.images import read_image
 from lightning_crc.experiments.imaging.map_datasets import MapFiles, read_map
+from lightning_crc.experiments.imaging.mask_colours import Colours, class_colours, note_order_of_colours
 from lightning_crc.experiments.imaging.mask_layout import paired_examples
-from lightning_crc.experiments.imaging.masks import read_mask
+from lightning_crc.experiments.imaging.masks import read_joined_masks
 from lightning_crc.experiments.imaging.preparing import resize_labels
 from lightning_crc.experiments.imaging.volumes import check_same_space
 from lightning_crc.experiments.inputs.module import digest
@@ -48,7 +49,7 @@ def read_new_files(run: FinishedRun, model: nn.Module | None, source: Path, data
     labels = [_label_of(example) for example in examples]
     if _is_of_classes(run) and is_sorted_by_label(labels, units):
         log.notes.append(f"{sorted_note('label')} Files are read by name, so let each name begin with its time.")
-    reader = _FileReader(run, model, examples)
+    reader = _FileReader(run, model, examples, _mask_colours(run, examples, log))
     return NewExamples(
         names=[example.name for example in examples],
         contents=[digest(example.path.read_bytes()) for example in examples],
@@ -64,7 +65,8 @@ def read_new_files(run: FinishedRun, model: nn.Module | None, source: Path, data
 class _FileReader:
     """Gives the scores or the truth of a list of one index, since files may differ in size."""
 
-    def __init__(self, run: FinishedRun, model: nn.Module | None, examples: Examples) -> None:
+    def __init__(self, run: FinishedRun, model: nn.Module | None, examples: Examples, colours: Colours) -> None:
+        self._colours = colours
         self._examples = examples
         self._num_classes = run.map_classes
         self._ignore_index = run.data.get("ignore_index")
@@ -79,9 +81,10 @@ class _FileReader:
         if isinstance(example.target, int):
             return torch.tensor([example.target])
         if self._predictor is None:
-            maps = MapFiles([cast(Example[Path], example)], self._num_classes, self._ignore_index)
+            maps = MapFiles([cast(Example[Path], example)], self._num_classes, self._ignore_index, self._colours)
             return torch.as_tensor(maps.read_batch([0])[1])
-        mask = torch.from_numpy(read_mask(example.target, self._num_classes, self._ignore_index))
+        paths = [example.target, *example.further_masks]
+        mask = torch.from_numpy(read_joined_masks(paths, self._num_classes, self._ignore_index, self._colours))
         if is_volume(example.path):
             check_same_space(example.path, example.target)
             return resize_labels(mask, self._predictor.preparation.size).long()
@@ -92,6 +95,16 @@ class _FileReader:
         if self._predictor is None:
             return torch.from_numpy(read_map(path, self._num_classes))[None]
         return self._predictor.scores(path)
+
+
+def _mask_colours(run: FinishedRun, examples: Examples, log: ReadingLog) -> Colours:
+    """Keep the run's colours, since the new masks need not hold every class."""
+    masked = [cast(Example[Path], example) for example in examples if isinstance(example.target, Path)]
+    run_colours = run.reading.get("mask_colours")
+    colours = class_colours(masked, run_colours, run.map_classes, run.data.get("ignore_index"), log)
+    if not run_colours:
+        note_order_of_colours(colours, log)
+    return colours
 
 
 def _is_of_classes(run: FinishedRun) -> bool:
