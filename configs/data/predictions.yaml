@@ -12,6 +12,7 @@ sheet: null # of a workbook with several tables
 labels: null # the file with the truth: labels for a .npy or .pt file of scores, or annotations for COCO results
 masks: null # the folder of masks, for score maps
 mask_pattern: null # how a mask's name follows from its map's
+mask_colours: null # of each class, such as [black,red,blue]; null sorts the colours of painted masks
 num_classes: null # for score maps with several classes
 ignore_index: null
 images: null # COCO: the folder of the images, to draw a few; null: the usual places; false: draw none

@@ -72,6 +72,7 @@ def predictions(
     parts: Names = None,
     unit: str | None = None,
     mask_pattern: str | None = None,
+    mask_colours: list[object] | None = None,
     weight: str | None = None,
     groups: Names = None,
     images: str | bool | None = None,
@@ -98,6 +99,7 @@ def predictions(
         parts: The values of the split column whose rows to use.
         unit: What tells the examples that belong together: a column of ids, or for a folder a part of the names.
         mask_pattern: How a mask is named after its score map.
+        mask_colours: The colour of each class, where the masks are painted.
         weight: The column or array with each example's weight.
         groups: The columns by which the held-out results are also given.
         images: The folder of the images of COCO annotations, or False to draw none.
@@ -118,7 +120,12 @@ def predictions(
         _refuse_given(f"names columns of a table or a file of arrays, and {location} is neither", groups=groups or None)
     if is_coco:
         columns = {"target": target, "score": score, "prediction": prediction, "positive": positive, "weight": weight}
-        of_masks = {"masks": masks, "mask_pattern": mask_pattern, "num_classes": num_classes}
+        of_masks = {
+            "masks": masks,
+            "mask_pattern": mask_pattern,
+            "mask_colours": mask_colours,
+            "num_classes": num_classes,
+        }
         _refuse_given(
             "is not for COCO files", **columns, **of_masks, ignore_index=ignore_index, sheet=sheet, parts=parts
         )
@@ -134,7 +141,15 @@ def predictions(
                 "weights as arrays of one .npz file."
             )
         info, splits, read = from_folder(
-            location, masks, num_classes, ignore_index, unit=unit, mask_pattern=mask_pattern, split=split, seed=seed
+            location,
+            masks,
+            num_classes,
+            ignore_index,
+            unit=unit,
+            mask_pattern=mask_pattern,
+            mask_colours=mask_colours,
+            split=split,
+            seed=seed,
         )
         return Predictions(info, splits, read)
 

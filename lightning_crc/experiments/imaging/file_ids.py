@@ -133,7 +133,8 @@ def _note_leftovers(root: Path, files: list[Path], join: Join, table: Prediction
     unlisted = [shown_from(root, file) for file in files if file not in join.rows]
     if unlisted:
         log.notes.append(
-            f"{len(unlisted):,} of {len(files):,} images have no row in {table.where}, and are unused: {some(unlisted)}."
+            f"{len(unlisted):,} of {len(files):,} images have no row in {table.where}, and are unused: "
+            f"{some(unlisted)}."
         )
     used = {row for rows in join.rows.values() for row in rows}
     absent = [repr(text) for row, text in enumerate(table.texts(join.title)) if row not in used]

@@ -1,5 +1,6 @@
 """Colour TIFF and PNG with 16 bits a sample, of which Pillow keeps only the top 8. ``formats.py`` lists this first."""
 
+import struct
 from pathlib import Path
 
 import imagecodecs
@@ -33,7 +34,7 @@ class DeepColourPictures(ImageFormat):
     def recognises(self, path: Path) -> bool:
         try:
             return _is_deep_png(path) or _is_deep_tiff(path)
-        except (OSError, ValueError, IndexError):  # Pillow's format words the error.
+        except (OSError, ValueError, IndexError, struct.error):  # Pillow's format words the error.
             return False
 
     def read(self, path: Path) -> np.ndarray:
@@ -83,7 +84,7 @@ def _decode(path: Path) -> np.ndarray:
         return _upright(pixels, _orientation(path))
     except InputError:
         raise
-    except (OSError, RuntimeError, SyntaxError, ValueError) as error:  # The codecs raise kinds of RuntimeError.
+    except (OSError, RuntimeError, SyntaxError, ValueError, struct.error) as error:
         raise InputError(f"{path} cannot be read as an image ({error}). Replace or remove it.") from error
 
 

@@ -72,8 +72,21 @@ def painted_colours(path: Path) -> np.ndarray:
     return _packed_colours(picture.image)
 
 
-def palette_labels(path: Path, num_classes: int | None, ignore_index: int | None) -> set[tuple[int, int]]:
-    """Give each colour of a palette mask, as 0xRRGGBB, with the label that the file alone gives it.
+@dataclass(frozen=True)
+class Palette:
+    """What a palette mask says of itself.
+
+    Attributes:
+        colours: For each index, as 0xRRGGBB.
+        labels: For each index in use, the label that the file alone gives it.
+    """
+
+    colours: tuple[int, ...]
+    labels: dict[int, int]
+
+
+def read_palette(path: Path, num_classes: int | None, ignore_index: int | None) -> Palette | None:
+    """Give a mask's palette, or None for a grey mask.
 
     Raises:
         InColourError: For a mask in colour that has no palette.
@@ -81,16 +94,18 @@ def palette_labels(path: Path, num_classes: int | None, ignore_index: int | None
     picture = _decode(path)
     image = picture.image
     if picture.is_jpeg:
-        return set()
+        return None
     if image.mode != "P":
         _grey_levels(picture, path)
-        return set()
-    _, first_pixels = np.unique(np.asarray(image), return_index=True)
-    colours = _packed_colours(image).ravel()[first_pixels]
+        return None
+    indices, first_pixels = np.unique(np.asarray(image), return_index=True)
     labels = _palette_levels(image, num_classes, ignore_index).ravel()[first_pixels]
-    if num_classes is None:
-        labels = labels > 0  # White is 1 in one file and 255 in another.
-    return set(zip(colours.tolist(), labels.tolist(), strict=True))
+    if num_classes is None and ignore_index != 255:
+        labels[labels == 255] = 1
+    swatches = image.resize((256, 1))
+    swatches.frombytes(bytes(range(256)))
+    colours = _packed_colours(swatches)[0, : max(len(image.getpalette() or ()) // 3, int(indices[-1]) + 1)]
+    return Palette(tuple(colours.tolist()), dict(zip(indices.tolist(), labels.tolist(), strict=True)))
 
 
 def check_pixel_count(path: Path, count: int) -> None:

@@ -99,7 +99,7 @@ def class_folders(
     """Read ``path/<class>/<image>``, or images with a table. Classes are numbered in the sorted order of their names.
 
     Args:
-        path: The folder that holds one folder for each class, or the folders of the splits. With ``labels``, any images.
+        path: The folder that holds one for each class, or those of the splits. With ``labels``, any images.
         labels: A table with a row for each image.
         id: Its column that names the images. None finds it, as for the next two.
         target: Its column of classes, or its one-hot columns.

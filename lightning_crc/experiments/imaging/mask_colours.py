@@ -14,9 +14,10 @@ from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.examples import Example, ReadingLog
 from lightning_crc.experiments.imaging.format_pictures import (
     InColourError,
+    Palette,
     PillowPictures,
     painted_colours,
-    palette_labels,
+    read_palette,
 )
 from lightning_crc.experiments.imaging.formats import format_of
 from lightning_crc.experiments.inputs.paths import setting
@@ -37,14 +38,14 @@ def class_colours(
     if given:
         colours = _checked(given, num_classes)
         unlisted = _unlabelled_colour(_colours_in(pictures), colours, ignore_index)
-        log.facts["Mask colours"] = _legend(colours) + "".join(f"; {colour} is unlabelled" for colour in unlisted)
+        log.facts["Mask colours"] = colour_legend(colours) + "".join(f"; {colour} is unlabelled" for colour in unlisted)
         return colours
     reason = _reason_to_read_colours(pictures, num_classes, ignore_index, log)
     if reason is None:
         return ()
     colours = tuple(sorted(_colours_in(pictures)))
     _check_count(colours, reason, num_classes, ignore_index)
-    log.facts["Mask colours"] = f"{_legend(colours)}. {reason}, so they are read by colour"
+    log.facts["Mask colours"] = f"{colour_legend(colours)}. {reason}, so they are read by colour"
     return colours
 
 
@@ -72,14 +73,19 @@ def _reason_to_read_colours(
     paths: Sequence[Path], num_classes: int | None, ignore_index: int | None, log: ReadingLog
 ) -> str | None:
     """Say why the stored numbers are not the classes, or give None if they are."""
-    pairs: set[tuple[int, int]] = set()
+    palettes = []
     for path in paths:
         try:
-            pairs |= palette_labels(path, num_classes, ignore_index)
+            palette = read_palette(path, num_classes, ignore_index)
         except InColourError:
             return "The masks are in colour"
         except InputError:
             continue  # The check of each file names all that are damaged.
+        if palette is not None:
+            palettes.append(palette)
+    if _are_one_palette(palettes):
+        return None
+    pairs = {(palette.colours[index], label) for palette in palettes for index, label in palette.labels.items()}
     colours = {colour for colour, _ in pairs}
     labels = {label for _, label in pairs}
     reason = "The palettes of the masks differ"
@@ -95,6 +101,14 @@ def _reason_to_read_colours(
         "classes. If the colours are the classes, correct data.num_classes."
     )
     return None
+
+
+def _are_one_palette(palettes: Sequence[Palette]) -> bool:
+    """Tell whether palettes agree on each index that any mask uses. An encoder may cut a palette short."""
+    used = {index for palette in palettes for index in palette.labels}
+    distinct = {palette.colours for palette in palettes}
+    entries = {(index, colour) for colours in distinct for index, colour in enumerate(colours) if index in used}
+    return len(entries) == len(used)
 
 
 def _colours_in(paths: Sequence[Path]) -> dict[str, Path]:
@@ -172,7 +186,7 @@ def _name(value: int) -> str:
     return f"#{value:06x}"
 
 
-def _legend(colours: Colours) -> str:
+def colour_legend(colours: Colours) -> str:
     return ", ".join(f"{label} is {colour}" for label, colour in enumerate(colours))
 
 

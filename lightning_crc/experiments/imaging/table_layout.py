@@ -58,10 +58,10 @@ def table_examples(root: Path, settings: LabelSettings, log: ReadingLog) -> tupl
 
     split_column = _split_column(table, settings.split_column)
     unit_title = None if settings.unit is None else table.find(settings.unit)
-    taken = {join.title, unit_title, split_column and split_column.title}
-    targets = table.named(settings.target, "target") or _find_targets(
-        table, [t for t in table.titles if t not in taken]
-    )
+    others = [title for title in table.titles if title not in (join.title, unit_title)]
+    if split_column is not None:
+        others = [title for title in others if title != split_column.title]
+    targets = table.named(settings.target, "target") or _find_targets(table, others)
     classes = _read_classes(table, targets)
     log.facts["Labels"] = f"{some(map(repr, targets), _MOST_CHOICES)} of {table.where}, joined on {join.title!r}"
 

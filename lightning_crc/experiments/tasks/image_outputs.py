@@ -14,6 +14,7 @@ from lightning_crc import Triage
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.finished_run import FinishedRun
 from lightning_crc.experiments.imaging.formats import is_volume, stem, suffix
+from lightning_crc.experiments.imaging.mask_colours import colour_legend
 from lightning_crc.experiments.imaging.volumes import write_volume
 from lightning_crc.experiments.inputs.names import name_key
 from lightning_crc.experiments.reports.report import as_cell
@@ -51,7 +52,10 @@ def write_masks(run: FinishedRun, decide: Decide, names: dict[Path, Path], folde
     else:
         where = f"{folder}, with a folder for each controlled class, since their masks may overlap"
         flagged = [f"{class_folder.name} {np.mean(shares):.1%}" for class_folder, shares in flagged_shares.items()]
-    return {"Masks": where, "Legend": _legend(run, next(iter(names))), "Flagged": some(flagged, 30)}
+    facts = {"Masks": where, "Legend": _legend(run, next(iter(names))), "Flagged": some(flagged, 30)}
+    if run.reading.get("mask_colours"):
+        facts["Classes"] = colour_legend(run.reading["mask_colours"])
+    return facts
 
 
 def write_decisions(run: FinishedRun, decide: Decide, names: dict[Path, Path], path: Path) -> dict[str, str]:
