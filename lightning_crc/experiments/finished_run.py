@@ -21,6 +21,7 @@ CLASSES = "classes.json"
 READING = "reading.json"
 REPORT = "report.html"
 RESULTS = "results.csv"
+SUBGROUPS = "subgroups.csv"
 APPLIED = "applied.txt"
 MONITOR = "monitor.json"
 

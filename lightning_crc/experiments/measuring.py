@@ -9,7 +9,7 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor, nn
 
-from lightning_crc import Calibration, LossCurves, SelectiveOutcomes
+from lightning_crc import Calibration, LossCurves, MiscoverageLoss, SelectiveLoss, SelectiveOutcomes
 from lightning_crc.after_training import measure_model
 from lightning_crc.calibration.per_class import class_views
 from lightning_crc.experiments.datasets.saved import Predictions
@@ -60,7 +60,8 @@ class SplitMeasurement:
         misses: For masks and boxes, the false negative rate at the same thresholds.
         samples: For masks, the example with the most foreground of each of the first few cases, by the case's name.
         case_losses: For masks and boxes, each case's loss under the first rule. Its ids are places in ``names``.
-        example_rows: For a classifier, the loss's rows for the labelled examples.
+        example_rows: For a classifier, the loss's rows for the labelled examples. Where the first rule gives a label
+            or a set of them, that is the column "decision".
         names: Of the cases; for a classifier, of the labelled examples.
         true_classes: Each example's, where the scores are only confidences.
         boxes: For a detector, the boxes themselves.
@@ -107,6 +108,19 @@ def measure_split(
     return measurer.result()
 
 
+def measure_rows(
+    cfg: DictConfig, data: Predictions, rules: Sequence[Calibration], indices: Sequence[int]
+) -> Outcome | None:
+    """Measure some saved predictions, such as one group's. Give None if the loss can count none of them."""
+    rows = replace(data, splits={"test": list(indices)})
+    try:
+        outcome = measure_split(cfg, rows, None, "test", rules).outcome
+        rules[0].evaluate(outcome)
+    except ValueError:  # The same rows passed as a part of their split, so all are ignored, empty or of weight 0.
+        return None
+    return outcome
+
+
 def _measure_boxes(cfg: DictConfig, data: SavedBoxes, part: str, rules: Sequence[Calibration]) -> SplitMeasurement:
     measurer = _SplitMeasurer(cfg, data.info, data.splits[part], rules)
     for found, true in data.batches(part):
@@ -144,6 +158,10 @@ class _SplitMeasurer:
         self._n_seen = 0
         if rules:
             self._add_thresholds_of(rules)
+        self._decisions: list[Tensor] = []
+        self._deciding_rule: Calibration | None = None
+        if rules and isinstance(self.loss, SelectiveLoss | MiscoverageLoss):
+            self._deciding_rule = rules[0]
         self._mask_cases: _MaskCases | None = None
         if isinstance(self.loss, SegmentationLoss | CustomLoss):
             self._mask_cases = _MaskCases(self._units or self._names, self.loss, rules)
@@ -170,6 +188,8 @@ class _SplitMeasurer:
             self.update(self._misses, preds, target)
         if self._mask_cases is not None:
             self._mask_cases.update(self._n_seen, preds, target, _images_of(batch))
+        if self._deciding_rule is not None and isinstance(preds, Tensor) and preds.ndim <= 2:
+            self._decisions.append(self._deciding_rule.predict(preds).cpu())
         self._n_seen += len(preds)
 
     def result(self) -> SplitMeasurement:
@@ -179,6 +199,8 @@ class _SplitMeasurer:
             cases = self._mask_cases
             return replace(measurement, samples=cases.samples, case_losses=_curves_of(cases.loss), names=cases.names)
         table = table_of(self.loss)
+        if self._decisions:
+            table = table.plus(decision=torch.cat(self._decisions).to(table["labelled"].device))
         is_labelled = table["labelled"] > 0
         names = _at(self._names, is_labelled.nonzero()[:, 0].tolist())
         return replace(measurement, example_rows=table.select(is_labelled), names=names)

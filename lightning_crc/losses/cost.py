@@ -94,11 +94,17 @@ def _mean_share(part: Tensor, whole: Tensor, weights: NDArray | None) -> float:
 
 def figures_at(counts: Table | None, index: int, names: Sequence[str], weights: NDArray | None) -> dict[str, float]:
     """Give the costs of one class's threshold, from its counts ``(n, m)``. One that they cannot show is NaN."""
+    fractions = fractions_at(counts, index, names)
+    return {name: _mean_share(part, whole, weights) for name, (part, whole) in fractions.items()}
+
+
+def fractions_at(counts: Table | None, index: int, names: Sequence[str]) -> dict[str, tuple[Tensor, Tensor]]:
+    """Give each row's part and whole, for each of those costs."""
     if counts is None or not any(name in counts for name in COUNTS):
         return {}
     items = counts["items"]
     if "flagged" in counts:
-        return {names[0]: _mean_share(counts["flagged"][:, index], items, weights)}
+        return {names[0]: (counts["flagged"][:, index], items)}
     true_positives = counts["true_positives"][:, index]
     false_positives = counts["false_positives"][:, index]
     positives = counts["positives"]
@@ -111,7 +117,7 @@ def figures_at(counts: Table | None, index: int, names: Sequence[str], weights: 
     share_flagged = (flagged, items)
     if "kept" in counts:
         share_flagged = (counts["kept"][:, index], counts["boxes"])
-    return {name: _mean_share(*fractions.get(name, share_flagged), weights) for name in names}
+    return {name: fractions.get(name, share_flagged) for name in names}
 
 
 def join_figures(classes: Sequence[dict[str, float]], by_class: bool) -> Cost | None:

@@ -123,7 +123,7 @@ def test_held_out_risk_and_costs_are_weighted(on_table):
     assert row["held-out false alarms"] == pytest.approx(weighted_share(flagged, LABELS == 0))
     assert row["held-out flagged"] == pytest.approx(weighted_share(flagged, IS_TEST))
     [shown] = section(report, "Held-out results, weighted").rows
-    assert shown["false alarms at 0.5"] == f"{weighted_share(LOGITS > 0, LABELS == 0):.1%}"
+    assert shown["false alarms at 0.5"].startswith(f"{weighted_share(LOGITS > 0, LABELS == 0):.1%} (")
     assert "on the held-out data, weighted" in report.opening[1]
 
 
@@ -417,7 +417,7 @@ def test_a_cost_that_one_class_lacks_is_a_dash_and_an_empty_cell(on_table):
     report, folder = on_table("loss=sensitivity", logit=None, label=None, **columns)
     lacking, shown = results_in(folder)
     assert lacking["held-out false alarms"] == ""
-    expected = [row["false alarms"] for row in section(report, "Held-out results").rows]
+    expected = [row["false alarms"].split()[0] for row in section(report, "Held-out results").rows]
     assert expected == ["–", f"{float(shown['held-out false alarms']):.1%}"]
 
 

@@ -37,14 +37,17 @@ def test_intervals_of_independent_trials_are_wilsons(errors, n):
     assert with_interval(share, (share * (1 - share) / n) ** 0.5, n).endswith(f"({100 * low:.1f} to {100 * high:.1f})")
 
 
-def test_the_page_opens_with_the_promise_and_ends_with_the_method(tmp_path, command, capsys):
+def test_the_page_opens_with_the_rule_and_ends_with_the_method(tmp_path, command, capsys):
     arguments, labels, probs = table(tmp_path)
     report, folder = command(*arguments, "loss=sensitivity")
     assert "What was read" in capsys.readouterr().out
     page = Page((folder / "report.html").read_text("utf-8"))
     parts = [
+        "The rule: flag where probability >",
         "sensitivity is at least 90%",
         "The cost",
+        "Not checked",
+        "2 x 2",
         "What was read",
         "Held-out results",
         "Other targets",
@@ -58,7 +61,8 @@ def test_the_page_opens_with_the_promise_and_ends_with_the_method(tmp_path, comm
     [row] = section(report, "Held-out results")
     for heading, cut in (("Positives missed", threshold), ("Positives missed at 0.5", 0.5)):
         assert row[heading].startswith(f"{1 - recall_score(labels[test], probs[test] > cut):.1%}")
-    assert row["false alarms"] == f"{1 - recall_score(labels[test], probs[test] > threshold, pos_label=0):.1%}"
+    specificity = recall_score(labels[test], probs[test] > threshold, pos_label=0)
+    assert row["false alarms"].startswith(f"{1 - specificity:.1%} (")
     worst = min((index for index in test if labels[index]), key=probs.__getitem__)
     assert section(report, "worst")[0]["score"] == pytest.approx(probs[worst])
     assert f"case {worst}<" in section(report, "worst")[0]["case"]
@@ -111,6 +115,11 @@ def test_masks_show_their_cost_and_their_worst_case(tmp_path, command, loss, ext
     flagged = scores[test] / np.float32(255) > np.float32(report.rows[0]["threshold"])
     assert report.rows[0]["held-out flagged"] == pytest.approx(flagged.mean())
     assert "The cost" in report.opening[-1]
+    [shown] = section(report, "Held-out results")
+    assert shown["flagged"].startswith(f"{flagged.mean():.1%} (")
+    assert shown["held out"] == "18 examples"
+    assert shown["counted in the rate"] == f"{len(test)} examples with something to find"
+    assert report.method.rows[0]["calibrated on"].endswith("examples with something to find")
     if loss == "fnr":
         missed = (masks[test] & ~flagged).sum((1, 2)) / masks[test].sum((1, 2))
         assert section(report, "worst")[0]["False negative rate"] == f"{missed.max():.1%}"

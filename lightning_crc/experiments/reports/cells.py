@@ -1,19 +1,21 @@
 """How classes, rates, costs and thresholds read in a cell. Every table of a threshold's report words them here."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from lightning_crc import Calibration
 from lightning_crc.calibration.per_class import ClassEvaluation, ClassView, class_views, costs_of_class, is_per_class
 from lightning_crc.calibration.printed_rule import printed_thresholds, rule_in_words
 from lightning_crc.experiments.inputs.module import DataInfo
+from lightning_crc.experiments.reports.intervals import share_interval, size_interval
 from lightning_crc.experiments.reports.report import Row
+from lightning_crc.functional.ratio import Rate
+from lightning_crc.losses.class_values import PerClass
 from lightning_crc.losses.cost import Cost, figures_of
 
 INTERVALS = "Ranges are approximate 95% intervals."
 _VERBS = {"selective": "accepts", "detection": "keeps"}
-_Z = 1.959964  # The normal quantile of a 95% interval.
 
 
 def controlled_views(calibration: Calibration) -> list[ClassView]:
@@ -34,11 +36,15 @@ def class_cell(calibration: Calibration, index: int, info: DataInfo) -> Row:
     return {"class": class_name(index, info)}
 
 
+def verb_of(calibration: Calibration) -> str:
+    return _VERBS.get(calibration.rule, "flags")
+
+
 def threshold_in_words(calibration: Calibration, view: ClassView) -> str:
     """Give a threshold with the digits that make ``score > threshold`` decide tied scores as the rule does."""
     if not math.isinf(view.cut):
         return printed_thresholds(calibration)[view.index]
-    verb = _VERBS.get(calibration.rule, "flags")
+    verb = verb_of(calibration)
     if view.cut < 0:
         return f"none: it {verb} everything"
     return f"none: it {verb} nothing"
@@ -57,9 +63,13 @@ def weighing(calibration: Calibration, info: DataInfo) -> str:
         return ", weighted"
     if calibration.prevalence is None:
         return ""
-    if isinstance(calibration.prevalence, tuple):
-        return ", at each class's prevalence in use"
-    return f", at a prevalence of {100 * calibration.prevalence:g}%"
+    return f", {at_prevalence(calibration.prevalence)}"
+
+
+def at_prevalence(prevalence: PerClass) -> str:
+    if isinstance(prevalence, tuple):
+        return "at each class's prevalence in use"
+    return f"at a prevalence of {100 * prevalence:g}%"
 
 
 def percent(share: float) -> str:
@@ -69,29 +79,36 @@ def percent(share: float) -> str:
 
 
 def with_interval(share: float, stderr: float, counted: float) -> str:
-    """Give Wilson's interval, for as many independent trials as would have this standard error.
-
-    With p the share and n the trials, it is (p + z²/2n ± z √(p(1 − p)/n + z²/4n²)) / (1 + z²/n).
+    """Give a share with its 95% interval.
 
     >>> with_interval(0.0, 0.0, 20)
     '0.0% (0.0 to 16.1)'
     """
     if math.isnan(share) or not counted:
         return "–"
-    trials = counted
-    if stderr:
-        # Losses that vary less than coin flips count for more, but one more example could still be a total loss.
-        trials = max(counted, share * (1 - share) / (stderr**2 + counted**-2))
-    middle = share + _Z**2 / (2 * trials)
-    spread = _Z * math.sqrt(share * (1 - share) / trials + (_Z / trials) ** 2 / 4)
-    denominator = 1 + _Z**2 / trials
-    low = 100 * (middle - spread) / denominator
-    high = 100 * (middle + spread) / denominator
-    return f"{percent(share)} ({max(low, 0):.1f} to {high:.1f})"
+    low, high = share_interval(Rate(share, stderr, counted))
+    return f"{percent(share)} ({100 * low:.1f} to {100 * high:.1f})"
+
+
+def risk_rate(held_out: ClassEvaluation) -> Rate:
+    return Rate(held_out.risk, held_out.stderr, held_out.counted)
 
 
 def risk_with_interval(held_out: ClassEvaluation) -> str:
-    return with_interval(held_out.risk, held_out.stderr, held_out.counted)
+    return with_interval(*risk_rate(held_out))
+
+
+def cost_with_interval(name: str, cost: Rate) -> str:
+    """Write a field of ``Cost`` with its 95% interval."""
+    if name != "set_size" or not cost.weight:
+        return with_interval(*cost)
+    low, high = size_interval(cost)
+    return f"{cost.share:.2f} ({low:.2f} to {high:.2f})"
+
+
+def opposite_cost(names: Iterable[str]) -> str:
+    """Choose the last of a loss's costs, which is the error of the opposite kind."""
+    return list(names)[-1]
 
 
 def cost_heading(name: str) -> str:

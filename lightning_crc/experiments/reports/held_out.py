@@ -12,13 +12,19 @@ from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import USUAL_THRESHOLD, SplitMeasurement
 from lightning_crc.experiments.reports import cells
 from lightning_crc.experiments.reports.boxes import add_boxes
+from lightning_crc.experiments.reports.costs import CostRates, cost_rates
+from lightning_crc.experiments.reports.counts import counted_in_words, unit_noun, with_noun
+from lightning_crc.experiments.reports.diagnostic import diagnostic_sections
 from lightning_crc.experiments.reports.overlays import add_overlays
 from lightning_crc.experiments.reports.report import Report, Row, Section, show
 from lightning_crc.experiments.reports.true_classes import add_true_classes
 from lightning_crc.experiments.reports.worst_cases import add_worst_cases
 from lightning_crc.functional.grid import to_cuts
+from lightning_crc.functional.ratio import NO_RATE
 from lightning_crc.losses.base import describe
+from lightning_crc.losses.cost import figures_of
 from lightning_crc.losses.description import Description
+from lightning_crc.losses.outcomes import count_rows
 
 
 def add_held_out(
@@ -26,6 +32,7 @@ def add_held_out(
 ) -> None:
     """Add the tables, warnings and figures of the test split, on which the rule met ``evaluation``."""
     loss = describe(held_out.outcome)
+    report.key_sections = diagnostic_sections({"": calibration}, held_out, info, calibration.prevalence)
     report.sections.append(_results(calibration, evaluation, held_out, info))
     add_true_classes(report, calibration, held_out, info)
     if held_out.boxes is not None:
@@ -43,50 +50,61 @@ def add_held_out(
 
 def _results(calibration: Calibration, evaluation: Evaluation, held_out: SplitMeasurement, info: DataInfo) -> Section:
     """Set each class's risk and cost beside those of the usual threshold."""
-    risk_name = describe(held_out.outcome).error_name
-    at_usual = _evaluate_usual_threshold(calibration, held_out)
+    loss = describe(held_out.outcome)
+    costs = cost_rates(calibration, held_out.outcome)
+    size = with_noun(_size(held_out), unit_noun(info))
+    at_usual = _usual_threshold_cells(calibration, held_out)
     rows = []
     for view in cells.controlled_views(calibration):
         tested = evaluation_of_class(evaluation, view.index)
         row = cells.class_cell(calibration, view.index, info)
         if not is_per_class(calibration):
-            row["held-out n"] = f"{evaluation.n:,}"
+            row["held out"] = size
         if isinstance(calibration.prevalence, tuple):
             row["prevalence"] = f"{100 * calibration.prevalence[view.index]:g}%"
-        row["counted in the rate"] = f"{tested.counted:,.0f}"
-        row[risk_name] = cells.risk_with_interval(tested)
-        for name, value in cells.class_costs(evaluation.cost, view.index).items():
-            row[cells.cost_heading(name)] = cells.cost_in_words(name, value)
-        if at_usual is not None:
-            row.update(_comparison_cells(at_usual, view.index, risk_name))
-        rows.append(row)
+        row["counted in the rate"] = counted_in_words(tested.counted, loss, info)
+        row[loss.error_name] = cells.risk_with_interval(tested)
+        for name in figures_of(evaluation.cost):
+            row[cells.cost_heading(name)] = _cost_cell(name, costs[view.index])
+        rows.append(row | at_usual.get(view.index, {}))
 
-    counted = f"{info.unit_name}s" if info.has_units else "examples"
-    note = f"On data that played no part in the rule. The first rate is over the {counted} counted. {cells.INTERVALS}"
+    note = f"On {size} that played no part in the rule. {cells.INTERVALS}"
     weighing = cells.weighing(calibration, info)
     if weighing:
-        note += f" Rates and costs are{weighing.removeprefix(',')}, and the count is what the {counted} are then worth."
-    if at_usual is not None:
+        note += f" Rates and costs are{weighing.removeprefix(',')}, and the count is what the data is then worth."
+    if at_usual:
         note += " The usual threshold of 0.5 is for comparison."
     return Section(f"Held-out results{weighing}", rows, note)
 
 
-def _evaluate_usual_threshold(calibration: Calibration, held_out: SplitMeasurement) -> Evaluation | None:
-    """Raw scores have no usual threshold, and get None."""
+def _size(held_out: SplitMeasurement) -> int:
+    """Count the units or examples, also those that a loss of masks or boxes skips as empty."""
+    if held_out.case_losses is not None:
+        return len(held_out.names)
+    return count_rows(held_out.outcome).units
+
+
+def _cost_cell(name: str, costs: CostRates) -> str:
+    return cells.cost_with_interval(name, costs.get(name, NO_RATE))
+
+
+def _usual_threshold_cells(calibration: Calibration, held_out: SplitMeasurement) -> dict[int, Row]:
+    """Give each class's risk and one cost at the usual threshold, which raw scores do not have."""
     if calibration.scale == "raw":
-        return None
+        return {}
     cut = float(to_cuts(USUAL_THRESHOLD, calibration.scale))
-    return replace(calibration, threshold=USUAL_THRESHOLD, cut=cut).evaluate(held_out.outcome)
-
-
-def _comparison_cells(at_usual: Evaluation, index: int, risk_name: str) -> Row:
-    """Give the risk at the usual threshold, and the last of its costs, which is the error of the opposite kind."""
-    row: Row = {f"{risk_name} at 0.5": cells.risk_with_interval(evaluation_of_class(at_usual, index))}
-    costs = cells.class_costs(at_usual.cost, index)
-    if costs:
-        name = list(costs)[-1]
-        row[f"{cells.cost_heading(name)} at 0.5"] = cells.cost_in_words(name, costs[name])
-    return row
+    usual = replace(calibration, threshold=USUAL_THRESHOLD, cut=cut)
+    evaluation = usual.evaluate(held_out.outcome)
+    risk_name = describe(held_out.outcome).error_name
+    cost_names = figures_of(evaluation.cost)
+    rows = {}
+    for index, costs in enumerate(cost_rates(usual, held_out.outcome)):
+        row: Row = {f"{risk_name} at 0.5": cells.risk_with_interval(evaluation_of_class(evaluation, index))}
+        if cost_names:
+            name = cells.opposite_cost(cost_names)
+            row[f"{cells.cost_heading(name)} at 0.5"] = _cost_cell(name, costs)
+        rows[index] = row
+    return rows
 
 
 def _risks_above_bound(

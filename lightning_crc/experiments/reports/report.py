@@ -36,11 +36,12 @@ def _as_grid(rows: list[Row]) -> list[list[object]]:
 
 @dataclass
 class Section:
-    """A table under a heading, with a note on how to read it."""
+    """A table under a heading, with a note on how to read it. ``is_printed`` is read for key sections."""
 
     title: str
     rows: list[Row]
     note: str = ""
+    is_printed: bool = True
 
     def cells(self) -> list[list[str]]:
         """Give the header and the rows as text."""
@@ -81,9 +82,13 @@ class Report:
         rows: The results in full, for ``results.csv``: one row for each class, group or method.
         explanations: How to read the results.
         figures: By name, which is also the figure's class in the HTML.
+        headline: The rule itself, or the news that no useful one was found.
         opening: The promise in plain words, and what it costs. By default the statement's first line.
+        alerts: What the held-out data shows against the promise. Unlike warnings, they are never reworded.
+        key_sections: The tables that a reader looks for first, which follow the checks.
+        tables: The rows of further CSV files, by file name.
         facts: What was read.
-        sections: The tables for a reader, the first of which is also printed. By default ``rows``.
+        sections: The other tables, the first of which is also printed. By default ``rows``.
         method: The table that comes last.
         checks: The findings about the guarantee's assumptions. None where nothing is promised, as in a study.
         exit_code: What the command exits with once it has printed the report. 1 is taken by errors.
@@ -102,6 +107,10 @@ class Report:
     method: Section | None = None
     checks: list[Check] | None = None
     exit_code: int = 0
+    headline: list[str] = field(default_factory=list)
+    alerts: list[str] = field(default_factory=list)
+    key_sections: list[Section] = field(default_factory=list)
+    tables: dict[str, list[Row]] = field(default_factory=dict)
 
     def add_figure(self, name: str, figure: Figure, caption: str) -> None:
         """Draw a figure into the report, and close it."""
@@ -126,23 +135,26 @@ class Report:
 
     def to_text(self) -> str:
         """Give the short form that the command prints."""
-        opening = "\n".join(_wrapped(line) for line in self._opening())
-        paragraphs = [self.title, opening, self._sections()[0].to_text()]
+        paragraphs = [self.title]
+        for lines in ([*self.headline, *self._opening()], self.alerts, self.check_lines()):
+            if lines:
+                paragraphs.append("\n".join(map(_wrapped, lines)))
+        paragraphs += [section.to_text() for section in self.key_sections if section.is_printed]
+        paragraphs.append(self._sections()[0].to_text())
         if self.method is not None:
             paragraphs.append(self.method.to_text())
         has_conditions = "\n" in self.statement
         if has_conditions:
             paragraphs.append(_wrapped(self.statement))
-        if self.checks is not None:
-            paragraphs.append("\n".join(_wrapped(line) for line in self.check_lines()))
         paragraphs += [_wrapped(f"Warning: {warning}") for warning in self.shown_warnings()]
         return "\n\n".join(paragraphs)
 
     def write(self, folder: Path, config: str) -> None:
-        """Write the CSV file and the page, which ends with the settings in ``config``."""
-        # Excel needs the byte order mark to read UTF-8.
-        with (folder / RESULTS).open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
-            csv.writer(file).writerows(map(as_cell, line) for line in _as_grid(self.rows))
+        """Write the CSV files and the page, which ends with the settings in ``config``."""
+        for name, rows in {RESULTS: self.rows, **self.tables}.items():
+            # Excel needs the byte order mark to read UTF-8.
+            with (folder / name).open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
+                csv.writer(file).writerows(map(as_cell, line) for line in _as_grid(rows))
         page = _template().render(report=self, opening=self._opening(), sections=self._sections(), config=config)
         (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
 

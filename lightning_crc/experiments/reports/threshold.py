@@ -1,6 +1,7 @@
 """The report of a calibrated threshold, for the task ``calibrate``. ``held_out`` adds what the test split shows."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,14 +15,14 @@ from lightning_crc.calibration.per_class import (
     is_per_class,
     of_class,
 )
-from lightning_crc.experiments.advice import with_category_names, with_unit_name
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import SplitMeasurement
-from lightning_crc.experiments.reports import cells
+from lightning_crc.experiments.reports import cells, headline
+from lightning_crc.experiments.reports.counts import calibrated_in_words, unit_noun, with_noun
 from lightning_crc.experiments.reports.held_out import add_held_out
 from lightning_crc.experiments.reports.report import Report, Row, Section, Unrounded
 from lightning_crc.losses.cost import Cost, figures_of
-from lightning_crc.losses.description import BUILT_IN
+from lightning_crc.losses.description import BUILT_IN, Description
 from lightning_crc.plots.series import recall_at
 
 _CLASSIFIER_RULES = {
@@ -35,12 +36,13 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: SplitMe
     report = Report(
         title=_title(calibration),
         subject=info.description,
-        statement=_statement(calibration, info),
+        statement=headline.statement(calibration, info),
         rows=_calibration_rows(calibration),
         warnings=[*calibration.warnings, *info.notes],
         checks=list(calibration.check_results),
         explanations=_explanations(calibration, info, held_out),
-        opening=[promise(calibration, info)],
+        headline=headline.rule_lines(calibration, info),
+        opening=[headline.promise(calibration, info)],
         method=Section("Method", method_rows(calibration, info)),
     )
     _add_calibration_figures(report, calibration, info)
@@ -59,17 +61,6 @@ def threshold_report(calibration: Calibration, info: DataInfo, held_out: SplitMe
     return report
 
 
-def promise(calibration: Calibration, info: DataInfo) -> str:
-    """Give the guarantee's first sentence, with the data's own word for a unit."""
-    return with_unit_name(_statement(calibration, info).partition("\n")[0], info.unit_name)
-
-
-def _statement(calibration: Calibration, info: DataInfo) -> str:
-    if calibration.rule == "detection":
-        return with_category_names(calibration.statement, info.class_names)
-    return calibration.statement
-
-
 def method_rows(calibration: Calibration, info: DataInfo) -> list[Row]:
     """Give the rows of the table "Method"."""
     return [
@@ -82,25 +73,39 @@ def method_rows(calibration: Calibration, info: DataInfo) -> list[Row]:
             "rule": cells.comparison(calibration, view),
             "β": view.beta,
             "risk bound": view.risk_bound,
-            "n": view.n,
+            "calibrated on": _sample_in_words(calibration, view, info),
             "calibration risk": view.empirical_risk,
         }
         for view in cells.controlled_views(calibration)
     ]
 
 
+def _sample_in_words(calibration: Calibration, view: ClassView, info: DataInfo) -> str:
+    loss = _built_in(calibration)
+    if loss is None:
+        return with_noun(view.n, unit_noun(info))
+    return calibrated_in_words(view.n, replace(loss, skips_empty="empty='skip'" in calibration.loss_settings), info)
+
+
+def _built_in(calibration: Calibration) -> Description | None:
+    built_in = BUILT_IN.get(calibration.loss)
+    # A user's loss may have the name of one of ours, and then has another label.
+    if built_in is None or built_in.label != calibration.label:
+        return None
+    return built_in
+
+
 def _guarantee_of(calibration: Calibration, view: ClassView) -> str:
-    """A class of a detector whose target is out of reach has none, whatever the others have."""
-    if calibration.status == "unreachable" and view.risk_bound == 1:
+    """A class with a bound of 1, such as one whose target is out of reach, has none, whatever the others have."""
+    if view.risk_bound == 1:
         return "none"
     return calibration.guarantee
 
 
 def _title(calibration: Calibration) -> str:
     risk_name = calibration.label
-    built_in = BUILT_IN.get(calibration.loss)
-    # A user's loss may have the name of one of ours, and then has another label.
-    if built_in is not None and built_in.label == calibration.label:
+    built_in = _built_in(calibration)
+    if built_in is not None:
         risk_name = built_in.error_name
     if calibration.risk_bound is None:
         return risk_name

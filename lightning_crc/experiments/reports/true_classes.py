@@ -8,7 +8,8 @@ import numpy as np
 from lightning_crc import Calibration
 from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.measuring import SplitMeasurement
-from lightning_crc.experiments.reports.cells import INTERVALS, percent, weighing, with_interval
+from lightning_crc.experiments.reports.cells import INTERVALS, weighing, with_interval
+from lightning_crc.experiments.reports.counts import example_noun
 from lightning_crc.experiments.reports.report import Report, Row, Section
 from lightning_crc.experiments.reports.verdicts import ExampleVerdicts, example_verdicts
 
@@ -50,13 +51,13 @@ class _TrueClass:
         overall = np.average(right, weights=self.verdicts.weights)
         return self.size >= _FEWEST_TO_WARN and self.share(right) < _RARELY_FOUND * float(overall)
 
-    def row(self) -> Row:
+    def row(self, noun: str) -> Row:
         verdicts = self.verdicts
-        row: Row = {"true class": self.name, "examples": self.size}
+        row: Row = {"true class": self.name, f"{noun}s": self.size}
         row["right"] = self.share_with_interval(verdicts.right)
         if verdicts.answers is not None:
-            row["wrong"] = percent(self.share(verdicts.wrong))
-            row["no answer"] = percent(1 - self.share(verdicts.answers.accepted))
+            row["wrong"] = self.share_with_interval(verdicts.wrong)
+            row["no answer"] = self.share_with_interval(~verdicts.answers.accepted)
             row["right if always answering"] = self.share_with_interval(verdicts.answers.correct)
         return row
 
@@ -73,7 +74,7 @@ def add_true_classes(report: Report, calibration: Calibration, held_out: SplitMe
     rarely_found = []
     for name in names:
         true_class = _TrueClass(name, verdicts.true_classes == name, verdicts)
-        rows.append(true_class.row())
+        rows.append(true_class.row(example_noun(info)))
         if true_class.is_rarely_found():
             rarely_found.append(f"{name} ({true_class.n_right} of {true_class.size})")
     report.sections.append(Section(f"Held-out results by true class{weighing(calibration, info)}", rows, note))

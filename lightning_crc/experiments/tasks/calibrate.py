@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from lightning.pytorch import LightningModule
@@ -10,14 +11,17 @@ from omegaconf import DictConfig
 from lightning_crc import Calibration, Triage, save_calibration
 from lightning_crc.assumptions.files import for_record
 from lightning_crc.calibration.record import with_checks
+from lightning_crc.calibration.triage import rule_out_as_applied
 from lightning_crc.experiments import checkpoints, loss_settings, settings, training
 from lightning_crc.experiments.datasets.saved import Predictions
 from lightning_crc.experiments.datasets.saved_boxes import SavedBoxes
+from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import CHECKPOINT, RECORD, RULE_IN
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData
-from lightning_crc.experiments.measuring import SplitMeasurement, measure_split
+from lightning_crc.experiments.measuring import SplitMeasurement, measure_rows, measure_split
 from lightning_crc.experiments.reports.other_targets import add_other_targets
 from lightning_crc.experiments.reports.report import Report
+from lightning_crc.experiments.reports.subgroups import HeldOutRule, add_subgroups
 from lightning_crc.experiments.reports.threshold import threshold_report
 from lightning_crc.experiments.reports.triage import add_triage
 from lightning_crc.experiments.tasks.base import Request, Task
@@ -40,6 +44,11 @@ class Calibrate(Task):
         cfg = request.cfg
         data = read_examples(cfg)
         say_what_was_read(data)
+        if data.info.groups and not data.splits["test"]:
+            raise InputError(
+                "data.groups divides the held-out rows, but there are none. Leave it out, or keep some rows for the "
+                "test, as with data.split.calibration=0.7 data.split.test=0.3."
+            )
         rule_in_cfg = loss_settings.rule_in_config(cfg, data.info)
         _check_method(cfg, data.info)
         if rule_in_cfg is not None:
@@ -86,6 +95,9 @@ class _Calibrator:
         if self.rule_in_cfg is None:
             held_out = self._measure_held_out([calibration, *other_targets])
             report = threshold_report(calibration, info, held_out)
+            if held_out is not None and info.groups:
+                rule = self._held_out_rule("", calibration, self.cfg, held_out)
+                add_subgroups(report, [rule], self.data.splits, info)
         else:
             rule_in = self._calibrate_rule_in(self.rule_in_cfg, calibration)
             held_out = self._measure_held_out([calibration, rule_in, *other_targets])
@@ -121,12 +133,20 @@ class _Calibrator:
     def _add_triage(
         self, report: Report, triage: Triage, rule_in_cfg: DictConfig, held_out: SplitMeasurement | None
     ) -> None:
-        evaluation = None
-        if held_out is not None:
-            rules = [triage.rule_out, triage.rule_in]
-            for_rule_in = measure_split(rule_in_cfg, self.data, self.model, "test", rules)
-            evaluation = triage.evaluate(held_out.outcome, for_rule_in.outcome)
-        add_triage(report, triage, evaluation, self.data.info)
+        info = self.data.info
+        if held_out is None:
+            add_triage(report, triage, None, None, info)
+            return
+        for_rule_in = measure_split(rule_in_cfg, self.data, self.model, "test", [triage.rule_out, triage.rule_in])
+        add_triage(report, triage, held_out, for_rule_in, info)
+        if info.groups:
+            rule_out = self._held_out_rule("rule-out", rule_out_as_applied(triage), self.cfg, held_out)
+            rule_in = self._held_out_rule("rule-in", triage.rule_in, rule_in_cfg, for_rule_in)
+            add_subgroups(report, [rule_out, rule_in], self.data.splits, info)
+
+    def _held_out_rule(self, name: str, rule: Calibration, cfg: DictConfig, held_out: SplitMeasurement) -> HeldOutRule:
+        assert isinstance(self.data, Predictions)  # No other data has groups.
+        return HeldOutRule(name, rule, held_out.outcome, partial(measure_rows, cfg, self.data, [rule]))
 
     def _measure_held_out(self, rules: list[Calibration]) -> SplitMeasurement | None:
         if not self.data.splits["test"]:

@@ -11,6 +11,7 @@ from lightning_crc.experiments.datasets.saved_boxes import SavedBoxes
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.finished_run import CLASSES, READING
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData
+from lightning_crc.experiments.reports.counts import example_noun, with_noun
 from lightning_crc.experiments.reports.report import Report, facts_as_text
 from lightning_crc.experiments.tabular.groups import GroupTable
 from lightning_crc.experiments.tasks.base import Request, is_first_process
@@ -74,7 +75,8 @@ def _facts(data: LabelledData) -> dict[str, str]:
 
 
 def _size_in_words(indices: list[int], info: DataInfo) -> str:
+    examples = with_noun(len(indices), example_noun(info))
     if not info.has_units:
-        return f"{len(indices):,}"
+        return examples
     units = {info.units[index] for index in indices}
-    return f"{len(indices):,} in {len(units):,} {info.unit_name}s"
+    return f"{examples} of {with_noun(len(units), info.unit_name)}"
