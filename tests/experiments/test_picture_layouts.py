@@ -1,6 +1,7 @@
 """Each layout and encoding of pictures gives the tensors and splits of the same data in the plainest one."""
 
 import csv
+import json
 
 import imagecodecs
 import numpy as np
@@ -15,6 +16,7 @@ from lightning_crc.experiments.imaging.images import is_turned, read_image
 from lightning_crc.experiments.imaging.masks import read_mask
 from tests.experiments.conftest import save
 from tests.experiments.folder_tools import advice, photo, read, square, write, write_volumes
+from tests.experiments.test_training import TINY
 
 NUMBERS = range(1, 21)
 COLOURS = np.array([[0, 0, 0], [0, 0, 255], [255, 255, 0]], np.uint8)
@@ -136,7 +138,7 @@ def test_missing_and_repeated_ids_are_counted_and_shown(pets, tmp_path):
     assert "001.png, 002.png" in unlisted
     assert absent.startswith("3 of 22 rows")
     assert "'23'" in absent
-    assert repeated.startswith("1 ids")
+    assert "repeats 1 of its ids" in repeated
     assert "005.png" in repeated
     assert len(data.dataset) == 18
 
@@ -382,3 +384,35 @@ def test_a_cut_16_bit_file_is_named(tmp_path, name, kept):
 def test_a_stack_of_16_bit_frames_is_refused(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.stack([DEEP, DEEP]), photometric="rgb")
     assert "several frames" in refusal(read_image, tmp_path / "a.tif")
+
+
+def watched(command, run, *arguments):
+    """Give what a monitor has measured."""
+    _, folder = command("experiment=monitor", f"run={run}", *arguments)
+    state = json.loads((folder / "monitor.json").read_text())
+    assert state["labelled"]["examples"]
+    return state["labelled"], state["unlabelled"]
+
+
+def test_a_monitor_numbers_a_table_s_classes_as_the_run_did(command, pets, tmp_path):
+    table = labels(tmp_path, ["id", "label"], lambda number: [number, animal(number)])
+    settings = [f"data.path={pets / 'flat'}", table, "loss=miscoverage", "alpha=0.5", "logger=none", *TINY]
+    _, run = command("experiment=classify", *settings)
+    dogs = [number for number in NUMBERS if animal(number) == "dog"]
+    write(tmp_path / "new", "dog/{:03}.png", numbers=dogs)
+    table = labels(tmp_path, ["id", "label"], lambda number: [number, "Dog"], dogs)
+    from_table = watched(command, run, f"data.path={pets / 'flat'}", table)
+    assert from_table == watched(command, run, f"data.path={tmp_path / 'new'}")
+
+
+def test_a_run_keeps_its_colours_for_new_files_that_lack_a_class(command, tmp_path, capsys):
+    root = painted(tmp_path / "old", lambda mask: COLOURS[mask])
+    settings = [f"data.path={root}", "data.num_classes=3", "loss=fnr", "alpha=0.6", "logger=none", *TINY]
+    _, run = command("experiment=segment", *settings)
+    capsys.readouterr()
+    command("experiment=apply", f"run={run}", f"data.path={root / 'images'}")
+    assert "2 is #ffff00" in capsys.readouterr().out
+    new = painted(tmp_path / "new", lambda mask: COLOURS[mask * (mask == 2)])
+    capsys.readouterr()
+    watched(command, run, f"data.path={new}")
+    assert "2 is #ffff00" in capsys.readouterr().out

@@ -115,6 +115,11 @@ def class_folders(
     if labels is not None:
         settings = LabelSettings(labels, id, target, split_column, options.get("unit"), sheet)
         examples, classes = table_examples(root, settings, log)
+        if len(classes) < 2:
+            raise InputError(
+                f"{labels} must give two or more classes, but the images in {root} are all of {classes[0]!r}. "
+                "Check data.target and data.path."
+            )
     elif any(column is not None for column in (id, target, split_column, sheet)):
         raise InputError("data.id, data.target, data.split_column and data.sheet need a table. Set data.labels.")
     else:
@@ -126,6 +131,7 @@ def class_folders(
         len(classes),
         class_names=tuple(classes),
         columns=len(classes),
+        reading={"unit_is_column": examples[0].unit is not None},
         notes=log.notes,
         facts=log.facts,
         checks=log.checks,

@@ -68,8 +68,7 @@ def pair_files(
     if joins_all:
         further = _further_masks(pairing.pairs, masks)
     else:
-        # Without a word such as "mask" before it, the number may be part of a missing image's name.
-        further = _further_masks({i: mask for i, mask in pairing.pairs.items() if _ends_as_mask(mask)}, spare)
+        further = _further_masks(_named_as_masks(pairing.pairs), spare)
     _note_further_masks(further, pairing.pairs, spare, log)
     return {image: [mask, *further.get(image, ())] for image, mask in pairing.pairs.items()}
 
@@ -130,8 +129,9 @@ def _spare_masks(masks: Files, pairs: Pairs, matcher: NameMatcher) -> list[Path]
     return [path for path in masks if path not in matched]
 
 
-def _ends_as_mask(path: Path) -> bool:
-    return not MASK_WORDS.isdisjoint(words(stem(path))[-1:])
+def _named_as_masks(pairs: Pairs) -> Pairs:
+    """Keep the masks that end in a word such as "mask". After any other, a number may name a missing image."""
+    return {image: mask for image, mask in pairs.items() if MASK_WORDS.intersection(words(stem(mask))[-1:])}
 
 
 def _further_masks(pairs: Pairs, candidates: Iterable[Path]) -> dict[Path, list[Path]]:
@@ -153,8 +153,7 @@ def _note_further_masks(further: dict[Path, list[Path]], pairs: Pairs, spare: li
     if further:
         image, masks = next(iter(further.items()))
         log.facts["Joined masks"] = (
-            f"{len(further):,} images have several masks, which are joined, as {pairs[image].name} with "
-            f"{some(mask.name for mask in masks)}"
+            f"For {len(further):,} of the images, as {pairs[image].name} with {some(mask.name for mask in masks)}"
         )
     joined = {mask for masks in further.values() for mask in masks}
     unused = [path.name for path in spare if path not in joined]
@@ -174,8 +173,8 @@ def _advice(patterns: Mapping[str, Pairs]) -> str:
     for pattern, pairs in islice(patterns.items(), MOST_PROBLEMS):
         image, mask = _first_pair(pairs)
         advice += f"\n  {setting('mask_pattern', pattern)}  (pairs {image.name} with {mask.name})"
+    all_masks = [mask for pairs in patterns.values() for mask in pairs.values()]
     for pattern, pairs in patterns.items():
-        others = [mask for other in patterns.values() for mask in other.values()]
-        if _further_masks({i: mask for i, mask in pairs.items() if _ends_as_mask(mask)}, others):
+        if _further_masks(_named_as_masks(pairs), all_masks):
             advice += f"\n  {setting('mask_pattern', pattern + _JOIN)}  (joins the numbered masks of each image)"
     return advice

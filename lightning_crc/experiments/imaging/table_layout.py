@@ -133,11 +133,6 @@ def _read_classes(table: PredictionFile, titles: tuple[str, ...]) -> _Classes:
     spellings: dict[str, str] = {}
     for key, text in zip(keys, table.texts(title), strict=True):
         spellings.setdefault(key, key if text[-1].isdigit() and cells.WHOLE.fullmatch(key) else text)
-    if len(spellings) < 2:
-        raise InputError(
-            f"{title!r} of {table.where} must hold two or more classes, but for these images it holds only "
-            f"{some(spellings.values())}. Check data.target and data.path."
-        )
     if all(map(cells.WHOLE.fullmatch, spellings)):
         ordered = sorted(spellings, key=int)
     else:
@@ -183,12 +178,12 @@ def _without_repeats(rows: list[Example[int]], table: PredictionFile, log: Readi
     contradicted = _repeated_names(examples)
     if contradicted:
         raise InputError(
-            f"{len(contradicted):,} ids are repeated in {table.where} with another class, unit or split: "
+            f"{table.where} repeats {len(contradicted):,} of its ids with another class, unit or split: "
             f"{some(contradicted)}. Keep one row for each image."
         )
     repeated = _repeated_names(rows)
     if repeated:
-        log.notes.append(f"{len(repeated):,} ids are repeated in {table.where}, and count once: {some(repeated)}.")
+        log.notes.append(f"{table.where} repeats {len(repeated):,} of its ids, and each counts once: {some(repeated)}.")
     return examples
 
 

@@ -1,16 +1,17 @@
 """Images, volumes or score maps as ``NewExamples``, in the order of their names, prepared as a finished run's were."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import cast
 
 import torch
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor, nn
 
 from lightning_crc.experiments.arriving.examples import NewExamples, is_sorted_by_label, order_by_unit, sorted_note
-from lightning_crc.experiments.errors import InputError
+from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.finished_run import FinishedRun
 from lightning_crc.experiments.imaging.class_layout import masks_among
 from lightning_crc.experiments.imaging.examples import Example, Examples, ReadingLog
@@ -24,10 +25,12 @@ from lightning_crc.experiments.imaging.mask_colours import Colours, class_colour
 from lightning_crc.experiments.imaging.mask_layout import paired_examples
 from lightning_crc.experiments.imaging.masks import read_joined_masks
 from lightning_crc.experiments.imaging.preparing import resize_labels
+from lightning_crc.experiments.imaging.table_layout import LabelSettings, table_examples
 from lightning_crc.experiments.imaging.volumes import check_same_space
 from lightning_crc.experiments.inputs.module import digest
 from lightning_crc.experiments.inputs.names import name_key, names_masks
 from lightning_crc.experiments.inputs.paths import existing
+from lightning_crc.experiments.tabular.cells import label_key
 from lightning_crc.experiments.tasks.apply_images import Predictor, find_files, is_of_volumes, score_map_suffixes
 
 _NO_LABEL = -1
@@ -40,6 +43,11 @@ def read_new_files(run: FinishedRun, model: nn.Module | None, source: Path, data
     units: Sequence[str] = ()
     unit = data_cfg.unit or run.data.get("unit")
     if unit is not None:
+        if data_cfg.unit is None and run.reading.get("unit_is_column") and examples[0].unit is None:
+            raise InputError(
+                f"The run took its units from the column {unit!r}. Give a table with that column in data.labels, or "
+                "set data.unit to folder or a regular expression."
+            )
         units, _ = file_units(examples, unit, log)
         order = order_by_unit(units, len(examples))
         examples = [examples[index] for index in order]
@@ -47,7 +55,7 @@ def read_new_files(run: FinishedRun, model: nn.Module | None, source: Path, data
     elif model is not None and is_of_volumes(run):
         units = [example.name for example in examples]
     labels = [_label_of(example) for example in examples]
-    if _is_of_classes(run) and is_sorted_by_label(labels, units):
+    if is_of_classes(run) and is_sorted_by_label(labels, units):
         log.notes.append(f"{sorted_note('label')} Files are read by name, so let each name begin with its time.")
     reader = _FileReader(run, model, examples, _mask_colours(run, examples, log))
     return NewExamples(
@@ -107,7 +115,7 @@ def _mask_colours(run: FinishedRun, examples: Examples, log: ReadingLog) -> Colo
     return colours
 
 
-def _is_of_classes(run: FinishedRun) -> bool:
+def is_of_classes(run: FinishedRun) -> bool:
     return str(run.data.get("_target_")).endswith("class_folders")
 
 
@@ -122,20 +130,50 @@ def _list_examples(
         suffixes = image_suffixes()
     pattern = data_cfg.mask_pattern or run.data.get("mask_pattern")
     if data_cfg.masks is not None:
-        if _is_of_classes(run):
+        if is_of_classes(run):
             raise InputError("This run's labels are folders of classes, so leave data.masks out.")
         return paired_examples(source, [FolderPair(source, existing(data_cfg.masks))], pattern, suffixes, log)
-    if has_model and not _is_of_classes(run) and _holds_masks(source, suffixes):
+    if data_cfg.labels is not None:
+        return _examples_of_table(run, source, data_cfg, log)
+    if has_model and not is_of_classes(run) and _holds_masks(source, suffixes):
         return paired_examples(source, find_folder_pairs(source, None, None, suffixes, log), pattern, suffixes, log)
 
     files = find_files(source, suffixes, source, skip_masks=has_model)
     log.facts.update(files.facts)
-    if not _is_of_classes(run):
+    if not is_of_classes(run):
         log.facts["Truth"] = "none; data.masks names a folder of masks"
     examples = [_example(run, path, name) for path, name in files.names.items()]
-    if _is_of_classes(run):  # By their folders, they would be sorted by label.
-        examples.sort(key=lambda example: name_key("/".join([*example.folders, example.path.name])))
+    if is_of_classes(run):  # By their folders, they would be sorted by label.
+        examples.sort(key=_place_in_time)
     return examples
+
+
+def _examples_of_table(run: FinishedRun, source: Path, data_cfg: DictConfig, log: ReadingLog) -> list[Example[int]]:
+    """Give the images that ``data.labels`` lists, with the run's numbers for their classes."""
+    plain = cast(dict, OmegaConf.to_container(data_cfg, resolve=True))
+    settings = LabelSettings(
+        plain["labels"],
+        id=plain.get("id") or run.data.get("id"),
+        target=plain["target"] or run.data.get("target"),
+        unit=plain["unit"] or run.data.get("unit"),
+        sheet=plain["sheet"],
+    )
+    examples, classes = table_examples(source, settings, log)
+    number_of = {label_key(name): number for number, name in enumerate(run.class_names)}
+    unknown = [name for name in classes if label_key(name) not in number_of]
+    if unknown:
+        raise InputError(
+            f"The classes in {settings.labels} must be the run's, {some(run.class_names, 20)}, but it has "
+            f"{some(unknown)}. Correct them, or name their column in data.target."
+        )
+    if len(examples) < len(list_files(source, [], image_suffixes())):
+        log.notes.append("Neither alarm takes images without a row, so those with one must be a random part.")
+    renumbered = [replace(example, target=number_of[label_key(classes[example.target])]) for example in examples]
+    return sorted(renumbered, key=_place_in_time)
+
+
+def _place_in_time(example: Example[int]) -> str:
+    return name_key("/".join([*example.folders, example.path.name]))
 
 
 def _holds_masks(source: Path, suffixes: frozenset[str]) -> bool:
@@ -151,7 +189,7 @@ def _example(run: FinishedRun, path: Path, name: Path) -> Example[int]:
     folders = list(name.parent.parts)
     label = _NO_LABEL
     class_folders = [folder for folder in folders if folder in run.class_names]
-    if class_folders and _is_of_classes(run):
+    if class_folders and is_of_classes(run):
         label = run.class_names.index(class_folders[0])
         folders.remove(class_folders[0])
     return Example(path, label, name_key(name.as_posix()), name.as_posix(), None, tuple(folders))
