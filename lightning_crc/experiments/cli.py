@@ -35,6 +35,7 @@ EXTRA = (
     "nibabel",
     "tifffile",
     "imagecodecs",
+    "SimpleITK",
 )
 _PATH_KEY_ENDINGS = ("path", "masks", "images", "split_file", "checkpoint", "labels", "run", "resume")
 

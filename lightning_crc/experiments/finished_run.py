@@ -57,6 +57,16 @@ class FinishedRun:
         return self.calibration.rule == "selective" and self.calibration.num_classes is None
 
     @property
+    def channel_files(self) -> int:
+        """The number of files that hold the channels of one image."""
+        return int(self.reading.get("channel_files", 1))
+
+    @property
+    def ignore_index(self) -> int | None:
+        """The value of unlabelled pixels, which the settings or the data's own description gave."""
+        return self.reading.get("ignore_index", self.data.get("ignore_index"))
+
+    @property
     def map_classes(self) -> int | None:
         """The number of classes of its masks and score maps, or None for binary ones."""
         if self.calibration.rule == "threshold":

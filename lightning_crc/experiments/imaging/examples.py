@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from lightning_crc.calibration.checks import Check
+from lightning_crc.experiments.imaging.nnunet_channels import channel_files
 from lightning_crc.experiments.inputs.names import Folders
 
 Target = TypeVar("Target", bound=int | Path, covariant=True)
@@ -23,6 +24,7 @@ class Example(Generic[Target]):
         folders: The folders that hold it, apart from those of its split, its class and ``images``.
         unit: Its patient or other unit, where a table gives one.
         further_masks: Masks of more findings in the same image, which are joined with ``target``.
+        channel_files: How many files hold its channels. ``path`` is the first.
     """
 
     path: Path
@@ -33,6 +35,11 @@ class Example(Generic[Target]):
     folders: Folders
     unit: str | None = None
     further_masks: tuple[Path, ...] = ()
+    channel_files: int = 1
+
+    @property
+    def files(self) -> list[Path]:
+        return channel_files(self.path, self.channel_files)
 
 
 Examples = Sequence[Example[int | Path]]

@@ -9,8 +9,9 @@ from typing import TypeVar
 from tqdm.auto import tqdm
 
 from lightning_crc.experiments.errors import InputError, some
+from lightning_crc.experiments.imaging.dicom import advising_on_dicom
 from lightning_crc.experiments.imaging.facts import size_text
-from lightning_crc.experiments.imaging.formats import suffix, volume_suffixes
+from lightning_crc.experiments.imaging.formats import data_suffixes, stem, suffix, volume_suffixes
 from lightning_crc.experiments.inputs.names import name_key
 from lightning_crc.experiments.inputs.paths import existing
 
@@ -19,6 +20,8 @@ Result = TypeVar("Result")
 
 MOST_PROBLEMS = 10
 _SYSTEM_FILES = {"thumbs.db", "desktop.ini", "__macosx", "@eadir"}
+_NNUNET_SUFFIXES = (".npz", ".pkl")
+_NNUNET_FILES = {"dataset.json", "plans.json", "predict_from_raw_data_args.json"}
 
 
 def walk(root: Path) -> Iterator[Path]:
@@ -43,7 +46,10 @@ def list_files(folder: str | Path, notes: list[str], suffixes: frozenset[str]) -
         problem = f"{root} holds no file ending in {', '.join(sorted(suffixes))}."
         if others:
             problem += f" It holds {some(others)}."
-        raise InputError(problem)
+        with advising_on_dicom(files):
+            raise InputError(problem)
+    companions = _companion_names([path for path in files if suffix(path) in suffixes])
+    others = [name for name in others if name not in companions]
     if others:
         notes.append(f"Files of other types in {root} were passed over: {some(others)}.")
     return [path for path in files if suffix(path) in suffixes]
@@ -100,6 +106,12 @@ def check_same_size(path: Path, shape: Sequence[int], mask_path: Path, mask_shap
             f"{path} is {size_text(size)} when upright, but its mask {mask_path} is {size_text(mask_size)}. "
             "Save both at one size and the same way up."
         )
+
+
+def _companion_names(files: Sequence[Path]) -> set[str]:
+    """Name the files that belong to listed ones: the data of a header, and what nnU-Net saves with a segmentation."""
+    endings = (*data_suffixes(), *_NNUNET_SUFFIXES)
+    return {name + ending for name in map(stem, files) for ending in endings} | _NNUNET_FILES
 
 
 def _refuse_unlistable(error: OSError) -> None:

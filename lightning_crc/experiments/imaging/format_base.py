@@ -16,9 +16,11 @@ class FileFormat(ABC):
 
     Attributes:
         suffixes: In lower case with the dot. One may have several parts, as ``.nii.gz`` has.
+        data_suffixes: Of the files that hold the values, where a header lies apart from them.
     """
 
     suffixes: tuple[str, ...]
+    data_suffixes: tuple[str, ...] = ()
 
     def recognises(self, path: Path) -> bool:
         """Tell whether a file with one of the suffixes is of this format. If not, later formats are asked."""
@@ -31,6 +33,10 @@ class FileFormat(ABC):
     def read_mask_levels(self, path: Path, num_classes: int | None, ignore_index: int | None) -> np.ndarray:
         """Give a mask's values. A format overrides this where its encoding alters them, as a palette does."""
         return self.read(path)
+
+    def content(self, path: Path) -> bytes:
+        """Give what an exact copy shares with the file. Checkpoints store digests of it, so it must not change."""
+        return path.read_bytes()
 
     def read_brightness(self, path: Path) -> np.ndarray:
         """Give the values of a file that may be a mask or a photograph, in order to tell which. Colour is allowed."""
@@ -66,6 +72,10 @@ class VolumeFormat(FileFormat):
     @abstractmethod
     def affine(self, path: Path) -> np.ndarray:
         """Give the 4 × 4 matrix from (slice, row, column, 1) to mm towards the patient's right, front and top."""
+
+    def label_names(self, path: Path) -> dict[int, str]:
+        """Give the names that a mask's header has for its class numbers."""
+        return {}
 
     @abstractmethod
     def write(self, path: Path, labels: np.ndarray, like: Path) -> None:

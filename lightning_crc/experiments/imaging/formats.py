@@ -8,13 +8,15 @@ from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.imaging.format_arrays import NumpyArrays
 from lightning_crc.experiments.imaging.format_base import FileFormat, ImageFormat, MapFormat, VolumeFormat
 from lightning_crc.experiments.imaging.format_deep_colour import DeepColourPictures
+from lightning_crc.experiments.imaging.format_metaimage import MetaImage
 from lightning_crc.experiments.imaging.format_nifti import Nifti
+from lightning_crc.experiments.imaging.format_nrrd import Nrrd
 from lightning_crc.experiments.imaging.format_pictures import PillowPictures
 
 Format = TypeVar("Format", bound=FileFormat)
 
 # Of formats that share a suffix, the first that recognises a file reads it.
-FORMATS: list[FileFormat] = [DeepColourPictures(), PillowPictures(), NumpyArrays(), Nifti()]
+FORMATS: list[FileFormat] = [DeepColourPictures(), PillowPictures(), NumpyArrays(), Nifti(), Nrrd(), MetaImage()]
 
 
 def all_suffixes() -> frozenset[str]:
@@ -33,6 +35,16 @@ def map_suffixes() -> frozenset[str]:
 
 def volume_suffixes() -> frozenset[str]:
     return _suffixes(_volume_formats())
+
+
+def data_suffixes() -> frozenset[str]:
+    """Give the suffixes of files that are read through a header beside them."""
+    return frozenset(ending for listed in FORMATS for ending in listed.data_suffixes)
+
+
+def content_of(paths: Iterable[Path]) -> bytes:
+    """Give what an exact copy of an example shares with its files."""
+    return b"".join(format_of(path).content(path) for path in paths)
 
 
 def format_of(path: Path) -> FileFormat:

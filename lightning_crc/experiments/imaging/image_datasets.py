@@ -14,15 +14,18 @@ from torchvision.transforms import v2
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging import facts
 from lightning_crc.experiments.imaging.class_layout import class_examples
+from lightning_crc.experiments.imaging.dicom import advising_on_dicom
 from lightning_crc.experiments.imaging.examples import Example, Examples, ReadingLog
 from lightning_crc.experiments.imaging.facts import ExampleStatistics
 from lightning_crc.experiments.imaging.folder_search import find_folder_pairs
-from lightning_crc.experiments.imaging.folders import check_all, check_same_size, prevailing_suffixes
-from lightning_crc.experiments.imaging.formats import image_suffixes, is_volume
-from lightning_crc.experiments.imaging.images import is_turned, read_image
+from lightning_crc.experiments.imaging.folders import check_all, check_same_size, prevailing_suffixes, walk
+from lightning_crc.experiments.imaging.formats import content_of, image_suffixes, is_volume
+from lightning_crc.experiments.imaging.images import is_turned, read_image_files
 from lightning_crc.experiments.imaging.mask_colours import class_colours, note_order_of_colours
 from lightning_crc.experiments.imaging.mask_layout import paired_examples
 from lightning_crc.experiments.imaging.masks import advising_classes, read_joined_masks
+from lightning_crc.experiments.imaging.nnunet_channels import channel_files
+from lightning_crc.experiments.imaging.nnunet_labels import with_declared_labels
 from lightning_crc.experiments.imaging.preparing import Preparation, mirrored_at_random, resize_labels
 from lightning_crc.experiments.imaging.splitting import check_for_copies, split_files
 from lightning_crc.experiments.imaging.table_layout import LabelSettings, table_examples
@@ -54,7 +57,7 @@ class ImageFiles(Dataset):
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         path, target = self.examples[index]
-        image = self.preparation.image(path)
+        image = self.preparation.image(self._files(path))
         if isinstance(target, int):
             if self.flip:
                 image = v2.RandomHorizontalFlip()(image)
@@ -68,7 +71,10 @@ class ImageFiles(Dataset):
     def read_grey(self, index: int) -> np.ndarray:
         """Give an image at its own size, shape ``(H, W)``."""
         path, _ = self.examples[index]
-        return read_image(path, channels=1)[0]
+        return read_image_files(self._files(path), channels=1).mean(0)
+
+    def _files(self, path: Path) -> list[Path]:
+        return channel_files(path, self.info.reading.get("channel_files", 1))
 
     def check(self, index: int) -> ExampleStatistics:
         """Read one example whole, so that a bad file is found before training."""
@@ -171,8 +177,9 @@ def mask_folders(
         raise InputError(f"{root} is a file, where data.path needs a folder of images and masks.")
     log = ReadingLog()
     suffixes = _suffixes_to_read(root, images)
-    folder_pairs = find_folder_pairs(root, images, masks, suffixes, log)
-    examples = paired_examples(root, folder_pairs, mask_pattern, suffixes, log)
+    with advising_on_dicom(walk(root)):
+        folder_pairs = find_folder_pairs(root, images, masks, suffixes, log)
+        examples = paired_examples(root, folder_pairs, mask_pattern, suffixes, log, join_channels=True)
     info = DataInfo(
         f"Images and masks in {root}",
         task,
@@ -187,7 +194,8 @@ def mask_folders(
         info = replace(info, class_names=colours if num_classes else (), reading={"mask_colours": colours})
     if not mask_colours and not options["split"].get("train"):
         note_order_of_colours(colours, log)
-    with advising_classes([example.target for example in examples], num_classes, ignore_index):
+    info = with_declared_labels(info, examples, log)
+    with advising_classes([example.target for example in examples], info.num_classes, info.ignore_index):
         if is_volume(examples[0].path):
             return volume_slices(examples, replace(info, description=f"Volumes and masks in {root}"), log, **options)
         data = _image_data(examples, info, log, **options)
@@ -228,7 +236,7 @@ def _image_data(
     """Split the images, check each of them, and describe them. ``loader`` goes to ``SplitData``."""
     if size is None:
         size = DEFAULT_SIZE
-    preparation = Preparation.checked(size, mean, std)
+    preparation = Preparation.checked(size, mean, std).for_channels(examples[0].channel_files)
     files = split_files(examples, log, unit=unit, split=split, split_file=split_file, seed=seed)
     info = replace(
         info,
@@ -251,6 +259,6 @@ def _image_data(
         facts.describe_masks(statistics, info.num_classes, log)
     check_for_copies(files, statistics, dataset.read_grey, log)
 
-    digests = [digest(example.path.read_bytes()) for example in examples]
+    digests = [digest(content_of(example.files)) for example in examples]
     augmented = replace(dataset, flip=flip)
     return SplitData(dataset, files.splits, info, seed=seed, digests=digests, augmented=augmented, **loader)

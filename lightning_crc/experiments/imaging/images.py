@@ -1,5 +1,6 @@
 """Photographs and score maps in any listed format, upright and on the scale 0 to 1, for the data sets and ``apply``."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,17 @@ from lightning_crc.experiments.imaging.formats import format_of, image_format_of
 def read_image(path: Path, channels: int = 3) -> np.ndarray:
     """Give float32 pixels in [0, 1], shape ``(channels, H, W)``."""
     return image_format_of(path).read_image(path, channels)
+
+
+def read_image_files(files: Sequence[Path], channels: int) -> np.ndarray:
+    """Read one image as ``read_image`` does, or else a grey file for each of its channels."""
+    if len(files) == 1:
+        return read_image(files[0], channels)
+    planes = [read_image(path, channels=1) for path in files]
+    for path, plane in zip(files, planes, strict=True):
+        if plane.shape != planes[0].shape:
+            raise InputError(f"{files[0]} and its channel {path} differ in size. Save all channels at one size.")
+    return np.concatenate(planes)
 
 
 def is_turned(path: Path) -> bool:

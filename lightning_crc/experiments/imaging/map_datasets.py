@@ -7,18 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.imaging import facts
+from lightning_crc.experiments.imaging import facts, nnunet_outputs
+from lightning_crc.experiments.imaging.dicom import advising_on_dicom
 from lightning_crc.experiments.imaging.examples import Example, ReadingLog
 from lightning_crc.experiments.imaging.facts import ExampleStatistics
 from lightning_crc.experiments.imaging.folder_search import FolderPair
-from lightning_crc.experiments.imaging.folders import check_all, check_same_size, prevailing_suffixes
-from lightning_crc.experiments.imaging.formats import is_volume, map_suffixes
+from lightning_crc.experiments.imaging.folders import check_all, check_same_size, prevailing_suffixes, walk
+from lightning_crc.experiments.imaging.formats import all_suffixes, is_volume, map_suffixes, suffix
 from lightning_crc.experiments.imaging.images import read_scores
 from lightning_crc.experiments.imaging.mask_colours import Colours, class_colours, note_order_of_colours
 from lightning_crc.experiments.imaging.mask_layout import paired_examples
 from lightning_crc.experiments.imaging.masks import read_joined_masks
+from lightning_crc.experiments.imaging.nnunet_labels import class_names, declared_labels
 from lightning_crc.experiments.imaging.splitting import check_for_copies, split_files
-from lightning_crc.experiments.imaging.volumes import check_same_space, volume_shape
+from lightning_crc.experiments.imaging.volumes import check_same_labels, check_same_space, volume_shape
 from lightning_crc.experiments.inputs.module import DataInfo, mask_task
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.inputs.splits import Sizes, Splits
@@ -47,7 +49,8 @@ class MapFiles:
         return scores[None], mask[None]
 
     def read_last_class(self, index: int) -> np.ndarray:
-        return read_map(self.examples[index].path, self.num_classes)[-1]
+        example = self.examples[index]
+        return read_map(example.path, self.num_classes, example.target)[-1]
 
     def check(self, example: Example[Path]) -> _CheckedMap:
         scores, mask = self._read(example)
@@ -57,7 +60,7 @@ class MapFiles:
         mask_path = example.target
         if is_volume(example.path):
             check_same_space(example.path, mask_path)
-        scores = read_map(example.path, self.num_classes)
+        scores = read_map(example.path, self.num_classes, mask_path)
         mask = read_joined_masks([mask_path, *example.further_masks], self.num_classes, self.ignore_index, self.colours)
         check_same_size(example.path, scores.shape, mask_path, mask.shape)
         if mask.shape != scores.shape[1:]:
@@ -81,11 +84,18 @@ def from_folder(
     if masks is None:
         raise InputError(f"{folder} is a folder of score maps, so set data.masks to the folder of their masks.")
     log = ReadingLog()
-    suffixes = prevailing_suffixes(folder, map_suffixes())
-    examples = paired_examples(folder, [FolderPair(folder, existing(masks))], mask_pattern, suffixes, log)
-    are_volumes = is_volume(examples[0].path)
-    if are_volumes and num_classes is None:
-        num_classes = _classes_from_channels(examples[0].path, log)
+    examples = _list_maps(folder, existing(masks), mask_pattern, log)
+    are_volumes = is_volume(examples[0].target)
+    if are_volumes:
+        check_same_labels(example.target for example in examples)
+    if num_classes is None:
+        num_classes = _classes_from_channels(examples[0], log)
+    names: tuple[str, ...] = ()
+    declared = declared_labels(examples[0], log)
+    if declared is not None:
+        names = class_names(declared, num_classes, log)
+        if ignore_index is None:
+            ignore_index = declared.ignore_index
     task = mask_task(num_classes)
     files = split_files(examples, log, unit=unit, split=split, split_file=None, seed=seed)
 
@@ -110,10 +120,17 @@ def from_folder(
         num_classes,
         ignore_index,
         from_logits=False,
+        class_names=names,
         names=[example.name for example in examples],
         units=files.units,
         unit_name="volume" if each_volume_is_a_unit else files.unit_name,
-        reading={"input": f"score {plural}", "sizes": sizes, "num_classes": num_classes, "mask_colours": colours},
+        reading={
+            "input": f"score {plural}",
+            "sizes": sizes,
+            "num_classes": num_classes,
+            "ignore_index": ignore_index,
+            "mask_colours": colours,
+        },
         notes=log.notes,
         facts=log.facts,
         checks=log.checks,
@@ -121,12 +138,33 @@ def from_folder(
     return info, files.splits, maps.read_batch
 
 
-def read_map(path: Path, num_classes: int | None) -> np.ndarray:
-    """Give scores with the classes first, or with one channel there."""
-    stored = read_scores(path)
+def _list_maps(folder: Path, masks: Path, pattern: str | None, log: ReadingLog) -> list[Example[Path]]:
+    found = set(map(suffix, walk(folder)))
+    has_only_archives = nnunet_outputs.ARCHIVE in found and found.isdisjoint(all_suffixes())
+    if has_only_archives:
+        suffixes = prevailing_suffixes(masks, map_suffixes()) | {nnunet_outputs.ARCHIVE}
+        log.notes.append(
+            "No segmentation lies beside the .npz files, so their axes could not be checked. They were read as "
+            "nnU-Net saves them: (C, Z, Y, X) on the grid of each mask."
+        )
+    else:
+        suffixes = prevailing_suffixes(folder, map_suffixes())
+    nnunet_outputs.check_folder(folder, suffixes)
+    with advising_on_dicom(walk(masks)):
+        examples = paired_examples(folder, [FolderPair(folder, masks)], pattern, suffixes, log)
+    if nnunet_outputs.archive_of(examples[0].path):
+        log.facts["Scores"] = "nnU-Net's probabilities, from the .npz file of each case"
+    return examples
+
+
+def read_map(path: Path, num_classes: int | None, mask_path: Path | None = None) -> np.ndarray:
+    """Give scores with the classes first, or with one channel there. Those without a header lie as their mask does."""
+    stored = nnunet_outputs.read_probabilities(path, mask_path)
+    if stored is None:
+        stored = read_scores(path)
     scores = stored[None] if stored.ndim == 2 else stored
     needed = num_classes or 1
-    if is_volume(path):
+    if is_volume(mask_path or path):
         if len(scores) != needed:
             raise InputError(f"{path} has {len(scores)} score(s) a voxel, where {needed} are needed.")
     elif scores.ndim != 3 or len(scores) != needed:
@@ -146,14 +184,21 @@ def is_hard(scores: np.ndarray) -> bool:
 
 def hard_scores_error(folder: Path) -> InputError:
     return InputError(
-        f"{folder} holds only 0 and 1, so these are decisions and not scores. Save the model's probabilities or logits."
+        f"{folder} holds only 0 and 1, so these are decisions and not scores. Save the model's probabilities or "
+        "logits. nnU-Net saves them with --save_probabilities."
     )
 
 
-def _classes_from_channels(path: Path, log: ReadingLog) -> int | None:
-    """Give the number of classes of a score volume, or None for one of binary scores."""
-    channels = volume_shape(path)[0]
+def _classes_from_channels(example: Example[Path], log: ReadingLog) -> int | None:
+    """Give the number of classes of a score volume or of nnU-Net's output. Other maps are binary, which is None."""
+    probabilities = nnunet_outputs.read_probabilities(example.path, example.target)
+    if probabilities is not None:
+        channels = len(probabilities)
+    elif is_volume(example.path):
+        channels = volume_shape(example.path)[0]
+    else:
+        channels = 1
     if channels == 1:
         return None
-    log.facts["Labels"] = f"The fourth axis is read as the classes, as with data.num_classes={channels}"
+    log.facts["Labels"] = f"The channels are read as the classes, as with data.num_classes={channels}"
     return channels

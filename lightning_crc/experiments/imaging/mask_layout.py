@@ -1,6 +1,7 @@
 """From folders of images and masks to examples. The data sets of images, volumes and score maps all list theirs so."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from lightning_crc.experiments.errors import InputError, some
@@ -9,14 +10,21 @@ from lightning_crc.experiments.imaging.folder_search import FolderPair
 from lightning_crc.experiments.imaging.folders import list_files, shown_from
 from lightning_crc.experiments.imaging.formats import stem
 from lightning_crc.experiments.imaging.masks import looks_like_mask
+from lightning_crc.experiments.imaging.nnunet_channels import FIRST_CHANNEL_PATTERN, count_channel_files, first_channels
 from lightning_crc.experiments.imaging.pairing import pair_files
 from lightning_crc.experiments.inputs.names import MASK_WORDS, Folders, find_splits, name_key, read_folder_name, words
 
 
 def paired_examples(
-    root: Path, folder_pairs: list[FolderPair], pattern: str | None, suffixes: frozenset[str], log: ReadingLog
+    root: Path,
+    folder_pairs: list[FolderPair],
+    pattern: str | None,
+    suffixes: frozenset[str],
+    log: ReadingLog,
+    *,
+    join_channels: bool = False,
 ) -> list[Example[Path]]:
-    """Give each image with its mask, in the order of their names."""
+    """Give each image with its mask, in the order of their names. ``join_channels`` allows a file a channel."""
     images: dict[Path, Folders] = {}
     masks: dict[Path, Folders] = {}
     for folders in folder_pairs:
@@ -31,6 +39,14 @@ def paired_examples(
         log.facts["Unlabelled"] = f"{len(tests):,} test images have no masks, and are not read"
         images = {path: folders for path, folders in images.items() if path not in tests}
 
+    channels = 1
+    if join_channels and pattern is None:
+        channels = count_channel_files(images, masks)
+    if channels > 1:
+        images = {path: images[path] for path in first_channels(images, channels)}
+        pattern = FIRST_CHANNEL_PATTERN
+        log.facts["Channels"] = f"{channels} files for each case"
+
     is_one_pair = len(folder_pairs) == 1
     masks_lie_apart = is_one_pair and folder_pairs[0].images != folder_pairs[0].masks
     ordered = {path: images[path] for path in sorted(images, key=lambda path: keys[path])}
@@ -40,10 +56,11 @@ def paired_examples(
         for folders in folder_pairs
     )
     base = folder_pairs[0].images if is_one_pair else root
-    return [
+    examples = [
         Example(path, mask, keys[path], shown_from(base, path), *placements[path], further_masks=tuple(further))
         for path, (mask, *further) in masks_of.items()
     ]
+    return [replace(example, channel_files=channels) for example in examples]
 
 
 def _only_other_splits_have_masks(mask_folders: Iterable[Folders]) -> bool:

@@ -1,7 +1,7 @@
 """From a file to a model's input. Training, calibration and ``experiment=apply`` all go through here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeGuard
 
@@ -12,7 +12,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import InterpolationMode, v2
 
 from lightning_crc.experiments.errors import InputError
-from lightning_crc.experiments.imaging.images import read_image
+from lightning_crc.experiments.imaging.images import read_image_files
 
 PERCENTILES = (0.5, 99.5)
 _LARGEST_SIDE = 8192
@@ -42,9 +42,17 @@ class Preparation:
     def __str__(self) -> str:
         return f"{self.size[1]} x {self.size[0]}"
 
-    def image(self, path: Path) -> Tensor:
-        """Give a model's input for an image file."""
-        return self.standardised(self.resized(read_image(path, len(self.mean))))
+    def for_channels(self, channels: int) -> "Preparation":
+        """Standardise all channels alike where the settings are for another number of them."""
+        if channels in (1, len(self.mean)):
+            return self
+        mean = float(np.mean(self.mean))
+        std = float(np.mean(self.std))
+        return replace(self, mean=[mean] * channels, std=[std] * channels)
+
+    def image(self, files: Sequence[Path]) -> Tensor:
+        """Give a model's input for the files of an image."""
+        return self.standardised(self.resized(read_image_files(files, len(self.mean))))
 
     def slices(self, volume: np.ndarray, path: Path) -> Tensor:
         """Give resized slices, shape ``(slices, channels, H, W)``, with each channel's ``PERCENTILES`` at 0 and 1."""

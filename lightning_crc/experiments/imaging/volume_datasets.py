@@ -19,10 +19,11 @@ from lightning_crc.experiments.imaging import facts
 from lightning_crc.experiments.imaging.examples import Example, ReadingLog
 from lightning_crc.experiments.imaging.facts import ExampleStatistics
 from lightning_crc.experiments.imaging.folders import check_all
+from lightning_crc.experiments.imaging.formats import content_of
 from lightning_crc.experiments.imaging.masks import class_numbers, read_mask
 from lightning_crc.experiments.imaging.preparing import PERCENTILES, Preparation, mirrored_at_random, resize_labels
 from lightning_crc.experiments.imaging.splitting import check_for_copies, split_files
-from lightning_crc.experiments.imaging.volumes import check_same_space, read_volume, volume_shape
+from lightning_crc.experiments.imaging.volumes import check_same_labels, check_same_space, read_channels, volume_shape
 from lightning_crc.experiments.inputs.module import DataInfo, SplitData, digest
 from lightning_crc.experiments.inputs.splits import Sizes, Splits
 
@@ -110,11 +111,12 @@ def volume_slices(
     **loader: Any,
 ) -> SplitData:
     """Split whole volumes, and then cut them up. ``loader`` goes to ``SplitData``."""
-    shapes = check_all([example.path for example in examples], volume_shape)
+    shapes = check_all(examples, _shape)
+    check_same_labels(example.target for example in examples)
     channels = _common_channels(examples, shapes)
     if size is None:
         size = _default_size(shapes)
-    preparation = _for_channels(Preparation.checked(size, mean, std), channels)
+    preparation = Preparation.checked(size, mean, std).for_channels(channels)
     files = split_files(examples, log, unit=unit, split=split, split_file=split_file, seed=seed)
     depths = [shape[1] for shape in shapes]
     indices = [SliceIndex(volume, position) for volume, depth in enumerate(depths) for position in range(depth)]
@@ -131,7 +133,7 @@ def volume_slices(
         names=names,
         units=[units[index.volume] for index in indices],
         unit_name=unit_name,
-        reading={"input": "volumes", "channels": channels, **asdict(preparation)},
+        reading=info.reading | {"input": "volumes", "channels": channels, **asdict(preparation)},
     )
 
     dataset = Slices(indices, SliceStore(), SliceStore(), preparation)
@@ -140,9 +142,9 @@ def volume_slices(
     facts.require_foreground(statistics)
     _describe_volumes(volumes, channels, dataset, log)
     facts.describe_masks(statistics, info.num_classes, log)
-    check_for_copies(files, statistics, lambda volume: read_volume(examples[volume].path).mean(0), log)
+    check_for_copies(files, statistics, lambda volume: read_channels(examples[volume].files).mean(0), log)
 
-    volume_digests = [digest(example.path.read_bytes()) for example in examples]
+    volume_digests = [digest(content_of(example.files)) for example in examples]
     return SplitData(
         dataset,
         _splits_of_slices(files.splits, depths),
@@ -152,6 +154,11 @@ def volume_slices(
         augmented=replace(dataset, flip=flip),
         **loader,
     )
+
+
+def _shape(example: Example[Path]) -> tuple[int, ...]:
+    shapes = [volume_shape(path) for path in example.files]
+    return sum(shape[0] for shape in shapes), *shapes[0][1:]
 
 
 def _common_channels(examples: Sequence[Example[Path]], shapes: Sequence[tuple[int, ...]]) -> int:
@@ -170,15 +177,6 @@ def _default_size(shapes: Sequence[tuple[int, ...]]) -> list[int]:
     return [min(_SIDE_MULTIPLE * math.ceil(side / _SIDE_MULTIPLE), LARGEST_DEFAULT_SIDE) for side in sides]
 
 
-def _for_channels(preparation: Preparation, channels: int) -> Preparation:
-    """Standardise all channels alike where the settings are for another number of them."""
-    if channels in (1, len(preparation.mean)):
-        return preparation
-    mean = float(np.mean(preparation.mean))
-    std = float(np.mean(preparation.std))
-    return replace(preparation, mean=[mean] * channels, std=[std] * channels)
-
-
 def _with_classes_of_masks(info: DataInfo, examples: Sequence[Example[Path]], log: ReadingLog) -> DataInfo:
     """Take the classes from masks that hold 0, 1, 2 and so on without a gap."""
     if info.num_classes is not None:
@@ -192,7 +190,7 @@ def _with_classes_of_masks(info: DataInfo, examples: Sequence[Example[Path]], lo
 
 def _check_and_store(example: Example[Path], info: DataInfo, dataset: Slices) -> _StoredVolume:
     check_same_space(example.path, example.target)
-    volume = read_volume(example.path)
+    volume = read_channels(example.files)
     mask = read_mask(example.target, info.num_classes, info.ignore_index)
     dataset.images.add(dataset.preparation.slices(volume, example.path).numpy())
     dataset.masks.add(resize_labels(torch.from_numpy(mask).int(), dataset.preparation.size).numpy())

@@ -12,13 +12,16 @@ from torch import Tensor, nn
 from lightning_crc.calibration.outputs import scores_in
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.finished_run import FinishedRun
+from lightning_crc.experiments.imaging import nnunet_outputs
 from lightning_crc.experiments.imaging.class_layout import masks_among
+from lightning_crc.experiments.imaging.dicom import advising_on_dicom
 from lightning_crc.experiments.imaging.folders import check_all, list_files, prevailing_suffixes
 from lightning_crc.experiments.imaging.formats import image_suffixes, is_volume, map_suffixes, suffix, volume_suffixes
-from lightning_crc.experiments.imaging.images import read_image
+from lightning_crc.experiments.imaging.images import read_image_files
 from lightning_crc.experiments.imaging.map_datasets import hard_scores_error, is_hard, read_map
+from lightning_crc.experiments.imaging.nnunet_channels import case_name, channel_files, first_channels
 from lightning_crc.experiments.imaging.preparing import Preparation, resize_labels
-from lightning_crc.experiments.imaging.volumes import read_volume
+from lightning_crc.experiments.imaging.volumes import read_channels
 from lightning_crc.experiments.tasks.image_outputs import write_decisions, write_masks
 from lightning_crc.losses.inputs import as_scores
 
@@ -53,7 +56,9 @@ def apply_to_images(run: FinishedRun, model: nn.Module | None, source: Path, fol
 
 def _apply_to_score_maps(run: FinishedRun, source: Path, folder: Path) -> dict[str, str]:
     # A confident score map looks like a mask, and is often named as one.
-    files = find_files(source, score_map_suffixes(run, source), folder, skip_masks=False)
+    suffixes = score_map_suffixes(run, source)
+    nnunet_outputs.check_folder(source, suffixes)
+    files = find_files(source, suffixes, folder, skip_masks=False)
     are_hard = check_all(list(files.names), lambda path: is_hard(read_map(path, run.map_classes)))
     if len(are_hard) > 1 and all(are_hard):
         raise hard_scores_error(source)
@@ -66,7 +71,7 @@ def _apply_to_score_maps(run: FinishedRun, source: Path, folder: Path) -> dict[s
 
 def _apply_with_model(run: FinishedRun, model: nn.Module, source: Path, folder: Path) -> dict[str, str]:
     suffixes = volume_suffixes() if is_of_volumes(run) else image_suffixes()
-    files = find_files(source, suffixes, folder, skip_masks=True)
+    files = find_files(source, suffixes, folder, skip_masks=True, channels=run.channel_files)
     predictor = Predictor(run, model)
     check_all(list(files.names), predictor.check)
     facts = files.facts | {
@@ -126,10 +131,11 @@ class Predictor:
 
     def _read(self, path: Path) -> tuple[Tensor, Sequence[int]]:
         """Give a resized batch of one image or of all slices, with the file's height and width."""
+        files = channel_files(path, self._run.channel_files)
         if not is_volume(path):
-            image = read_image(path, self.preparation.shape[0])
+            image = read_image_files(files, self.preparation.shape[0])
             return self.preparation.resized(image)[None], image.shape[-2:]
-        volume = read_volume(path)
+        volume = read_channels(files)
         channels = self._run.reading["channels"]
         if len(volume) != channels:
             raise InputError(f"{path} has {len(volume)} channel(s), and the model was calibrated on {channels}.")
@@ -171,23 +177,36 @@ def score_map_suffixes(run: FinishedRun, source: Path) -> frozenset[str]:
     return map_suffixes() | volume_suffixes()
 
 
-def find_files(source: Path, suffixes: frozenset[str], output: Path, *, skip_masks: bool) -> NewFiles:
-    """List a file or a folder, without the masks that an earlier call wrote under ``output``."""
+def find_files(
+    source: Path, suffixes: frozenset[str], output: Path, *, skip_masks: bool, channels: int = 1
+) -> NewFiles:
+    """List a file or a folder, without the masks that an earlier call wrote under ``output``.
+
+    Args:
+        channels: The number of files of a case. Its first is listed, under the name of the case.
+    """
     if source.is_file():
         if suffix(source) not in suffixes:
-            raise InputError(f"This run takes files ending in {', '.join(sorted(suffixes))}, and not {source}.")
-        return NewFiles({source: Path(source.name)}, {"Read": str(source)})
+            with advising_on_dicom([source]):
+                raise InputError(f"This run takes files ending in {', '.join(sorted(suffixes))}, and not {source}.")
+        return NewFiles(_case_names([source], source.parent, channels), {"Read": str(source)})
     notes: list[str] = []
     written = (output / MASKS).resolve()
     files = [path for path in list_files(source, notes, suffixes) if written not in path.resolve().parents]
     masks = masks_among(files, source) if skip_masks else set()
     if masks:
         notes.append(f"Masks were passed over: {some(path.relative_to(source) for path in sorted(masks))}.")
-    names = {path: path.relative_to(source) for path in files if path not in masks}
-    facts = {"Read": f"{len(names):,} files in {source}"}
+    names = _case_names([path for path in files if path not in masks], source, channels)
+    facts = {"Read": f"{len(names) * channels:,} files in {source}"}
     if notes:
         facts["Not read"] = " ".join(notes)
     return NewFiles(names, facts)
+
+
+def _case_names(files: list[Path], root: Path, channels: int) -> dict[Path, Path]:
+    if channels == 1:
+        return {path: path.relative_to(root) for path in files}
+    return {path: case_name(path).relative_to(root) for path in first_channels(files, channels)}
 
 
 def _decide_on_map(run: FinishedRun, path: Path) -> Tensor:

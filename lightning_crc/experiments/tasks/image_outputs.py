@@ -85,7 +85,7 @@ def _controlled_classes(run: FinishedRun, count: int) -> list[int]:
     classes = run.calibration.classes
     if classes is None:
         classes = tuple(range(count))
-    return [index for index in classes if index != run.data.get("ignore_index")]
+    return [index for index in classes if index != run.ignore_index]
 
 
 def _class_folders(run: FinishedRun, count: int, folder: Path) -> dict[int, Path]:

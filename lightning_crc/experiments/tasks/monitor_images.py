@@ -13,12 +13,13 @@ from torch import Tensor, nn
 from lightning_crc.experiments.arriving.examples import NewExamples, is_sorted_by_label, order_by_unit, sorted_note
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.finished_run import FinishedRun
+from lightning_crc.experiments.imaging import nnunet_outputs
 from lightning_crc.experiments.imaging.class_layout import masks_among
 from lightning_crc.experiments.imaging.examples import Example, Examples, ReadingLog
 from lightning_crc.experiments.imaging.file_units import file_units
 from lightning_crc.experiments.imaging.folder_search import FolderPair, find_folder_pairs
 from lightning_crc.experiments.imaging.folders import check_same_size, list_files
-from lightning_crc.experiments.imaging.formats import image_suffixes, is_volume, volume_suffixes
+from lightning_crc.experiments.imaging.formats import content_of, image_suffixes, is_volume, volume_suffixes
 from lightning_crc.experiments.imaging.images import read_image
 from lightning_crc.experiments.imaging.map_datasets import MapFiles, read_map
 from lightning_crc.experiments.imaging.mask_colours import Colours, class_colours, note_order_of_colours
@@ -60,7 +61,7 @@ def read_new_files(run: FinishedRun, model: nn.Module | None, source: Path, data
     reader = _FileReader(run, model, examples, _mask_colours(run, examples, log))
     return NewExamples(
         names=[example.name for example in examples],
-        contents=[digest(example.path.read_bytes()) for example in examples],
+        contents=[digest(_content(example)) for example in examples],
         labels=labels,
         units=units,
         read_outputs=reader.outputs,
@@ -77,7 +78,7 @@ class _FileReader:
         self._colours = colours
         self._examples = examples
         self._num_classes = run.map_classes
-        self._ignore_index = run.data.get("ignore_index")
+        self._ignore_index = run.ignore_index
         self._predictor = None if model is None else Predictor(run, model)
         self._scores = lru_cache(1)(self._read_scores)  # Both alarms take a file, and the model runs once.
 
@@ -109,7 +110,7 @@ def _mask_colours(run: FinishedRun, examples: Examples, log: ReadingLog) -> Colo
     """Keep the run's colours, since the new masks need not hold every class."""
     masked = [cast(Example[Path], example) for example in examples if isinstance(example.target, Path)]
     run_colours = run.reading.get("mask_colours")
-    colours = class_colours(masked, run_colours, run.map_classes, run.data.get("ignore_index"), log)
+    colours = class_colours(masked, run_colours, run.map_classes, run.ignore_index, log)
     if not run_colours:
         note_order_of_colours(colours, log)
     return colours
@@ -124,21 +125,25 @@ def _list_examples(
 ) -> Examples:
     if not has_model:
         suffixes = score_map_suffixes(run, source)
+        nnunet_outputs.check_folder(source, suffixes)
     elif is_of_volumes(run):
         suffixes = volume_suffixes()
     else:
         suffixes = image_suffixes()
     pattern = data_cfg.mask_pattern or run.data.get("mask_pattern")
+    has_channel_files = run.channel_files > 1
     if data_cfg.masks is not None:
         if is_of_classes(run):
             raise InputError("This run's labels are folders of classes, so leave data.masks out.")
-        return paired_examples(source, [FolderPair(source, existing(data_cfg.masks))], pattern, suffixes, log)
+        folder_pairs = [FolderPair(source, existing(data_cfg.masks))]
+        return paired_examples(source, folder_pairs, pattern, suffixes, log, join_channels=has_channel_files)
     if data_cfg.labels is not None:
         return _examples_of_table(run, source, data_cfg, log)
     if has_model and not is_of_classes(run) and _holds_masks(source, suffixes):
-        return paired_examples(source, find_folder_pairs(source, None, None, suffixes, log), pattern, suffixes, log)
+        folder_pairs = find_folder_pairs(source, None, None, suffixes, log)
+        return paired_examples(source, folder_pairs, pattern, suffixes, log, join_channels=has_channel_files)
 
-    files = find_files(source, suffixes, source, skip_masks=has_model)
+    files = find_files(source, suffixes, source, skip_masks=has_model, channels=run.channel_files)
     log.facts.update(files.facts)
     if not is_of_classes(run):
         log.facts["Truth"] = "none; data.masks names a folder of masks"
@@ -192,12 +197,21 @@ def _example(run: FinishedRun, path: Path, name: Path) -> Example[int]:
     if class_folders and is_of_classes(run):
         label = run.class_names.index(class_folders[0])
         folders.remove(class_folders[0])
-    return Example(path, label, name_key(name.as_posix()), name.as_posix(), None, tuple(folders))
+    return Example(
+        path, label, name_key(name.as_posix()), name.as_posix(), None, tuple(folders), channel_files=run.channel_files
+    )
+
+
+def _content(example: Example[int | Path]) -> bytes:
+    archive = nnunet_outputs.archive_of(example.path)
+    if archive is not None:  # Two cases may have the same segmentation, such as an empty one.
+        return archive.read_bytes()
+    return content_of(example.files)
 
 
 def _label_of(example: Example[int | Path]) -> str | None:
     if isinstance(example.target, Path):
-        return digest(example.target.read_bytes())
+        return digest(content_of([example.target]))
     if example.target == _NO_LABEL:
         return None
     return str(example.target)
