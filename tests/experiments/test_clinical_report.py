@@ -91,7 +91,8 @@ def test_the_terminal_opens_with_a_rule_that_decides_as_predict_does(on_table):
 
 
 def test_a_rule_that_accepts_nothing_is_called_useless_and_promises_nothing(on_table):
-    report, folder = on_table("method=crc", "alpha=0.05", label=(PROBS < 0.5).astype(int))
+    surest = np.abs(PROBS - 0.5) > 0.42
+    report, folder = on_table("method=crc", "alpha=0.05", label=np.where(surest, PROBS < 0.5, LABELS).astype(int))
     assert report.headline[0].startswith("No useful rule was found: the one that was saved accepts nothing")
     assert "at most 100%" not in f"{report.to_text()} {page(folder).text}".lower()
 
@@ -164,6 +165,14 @@ def test_predictive_values_follow_bayes_rule_at_the_prevalence(on_table, rules, 
     npv = 0.8 * specificity / (0.8 * specificity + 0.2 * (1 - sensitivity))
     rates = rates_of(report) if record == "calibration.json" else rows_of(report, "PPV")[1]
     assert [rates["PPV"].split()[0], rates["NPV"].split()[0]] == [f"{ppv:.1%}", f"{npv:.1%}"]
+
+
+def test_both_records_of_triage_carry_a_failed_check(on_table):
+    report, folder = on_table("loss=sensitivity", "triage.loss=specificity", patient_id=np.arange(N) // 2)
+    for name in ("calibration.json", "rule_in.json"):
+        record = Calibration.from_json((folder / name).read_bytes())
+        assert (record.checks["distinct"], record.guarantee) == ("failed", "approximate")
+    assert sum("Approximate only" in line for line in report.opening) == 2
 
 
 def test_copies_within_a_patient_do_not_narrow_the_intervals(on_table):
@@ -311,7 +320,7 @@ def test_a_column_that_is_not_there_is_refused_with_those_that_are(on_table):
 
 def test_ids_and_class_names_stay_text(on_table):
     logits, labels = classifier_outputs(N)
-    names = np.array(["007", "<b>x</b>", "=y"])
+    names = np.array(["A07", "<b>x</b>", "=y"])
     scores = {f"logit_{name}": logits[:, index] for index, name in enumerate(names)}
     ids = [f"{index:06}" for index in range(N)]
     report, folder = on_table("loss=sensitivity", label=names[labels], prob=None, id=ids, **scores)
@@ -319,7 +328,7 @@ def test_ids_and_class_names_stay_text(on_table):
     assert {row["case"] for row in rows_of(report, "worst")} <= set(ids)
     assert "b" not in page(folder).tags
     with (folder / "results.csv").open(encoding="utf-8-sig", newline="") as file:
-        assert [row["name"] for row in csv.DictReader(file)] == ["007", "<b>x</b>", "'=y"]
+        assert [row["name"] for row in csv.DictReader(file)] == ["A07", "<b>x</b>", "'=y"]
 
 
 def test_the_census_model_fails_the_oldest_band_most(command):

@@ -119,7 +119,7 @@ def diagnostic_sections(
     title += _weighing(info, prevalence)
     is_printed = len(figures) <= _MOST_PRINTED
     return [
-        Section(f"Held-out 2 x 2 table, in {noun}s", counts, count_note, is_printed=is_printed),
+        Section(f"Held-out 2 x 2 table (numbers of {noun}s)", counts, count_note, is_printed=is_printed),
         Section(title, rates, _rates_note(info, prevalence), is_printed=is_printed),
     ]
 

@@ -175,7 +175,7 @@ def _section(column: str, results: list[_Result], level: float, info: DataInfo) 
         results = sorted(results, key=lambda result: 1 if result.chance is None else result.chance)[:_MOST_SHOWN]
     if len(set(info.groups[column])) > _MOST_GROUPS:
         note += " This column has very many values. For groups that are large enough to judge, put them in bands."
-    return Section(title, [_shown_row(result, level, info) for result in results], note, is_printed=True)
+    return Section(title, [_shown_row(result, level, info) for result in results], note)
 
 
 def _shown_row(result: _Result, level: float, info: DataInfo) -> Row:
