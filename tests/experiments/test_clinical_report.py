@@ -167,6 +167,15 @@ def test_predictive_values_follow_bayes_rule_at_the_prevalence(on_table, rules, 
     assert [rates["PPV"].split()[0], rates["NPV"].split()[0]] == [f"{ppv:.1%}", f"{npv:.1%}"]
 
 
+def test_a_models_answers_are_all_counted(command):
+    report, _ = command("trainer.max_epochs=1", "logger=none", "method=proved", "alpha=0.4")
+    [results] = report.rows
+    counts = rows_of(report, "2 x 2")
+    answered = sum(row["TP"] + row["FP"] for row in counts)
+    assert answered / results["held-out n"] == pytest.approx(results["held-out acceptance"])
+    assert sum(row["FP"] for row in counts) / answered == pytest.approx(results["held-out risk"])
+
+
 def test_both_records_of_triage_carry_a_failed_check(on_table):
     report, folder = on_table("loss=sensitivity", "triage.loss=specificity", patient_id=np.arange(N) // 2)
     for name in ("calibration.json", "rule_in.json"):

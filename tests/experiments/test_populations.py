@@ -391,7 +391,7 @@ def test_every_printed_threshold_decides_tied_scores_as_predict_does(on_table, c
     _, applied = command("experiment=apply", f"run={folder}", f"data.path={tmp_path}/a.csv")
     expected = flags(record_in(folder), scores).tolist()
     for path in (folder / "results.csv", folder / "report.html", applied / "applied.txt"):
-        [number] = re.findall(rf"flag where {title} (?:>|&gt;) ([-+.e\d]+)", path.read_text("utf-8"))
+        [number] = set(re.findall(rf"flag where {title} (?:>|&gt;) ([-+.e\d]+)", path.read_text("utf-8")))
         assert (scores > float(number)).tolist() == expected
     probabilities = expit(scores) if title == "logit" else scores
     assert (probabilities > float(report.method.rows[0]["threshold"])).tolist() == expected
