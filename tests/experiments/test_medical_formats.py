@@ -10,6 +10,9 @@ import nrrd
 import numpy as np
 import pytest
 import SimpleITK as sitk
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch import __version__ as lightning_version
 from PIL import Image
 
 from lightning_crc.experiments.errors import InputError
@@ -18,7 +21,6 @@ from tests.experiments.conftest import save
 from tests.experiments.folder_tools import photo, read, save_volume, scan, square, write_volumes
 
 ITK_SUFFIXES = [".nrrd", ".nhdr", ".seg.nrrd", ".mha", ".mhd"]
-TRAINING = ["data.size=32", "model.pretrained=false", "trainer.max_epochs=1", "loss=fnr", "alpha=0.5"]
 LABELS = {"background": 0, "liver": 1, "tumour": 2}
 # Stored with X towards the back, Y upwards and Z to the left.
 TURNED = np.array([[0, 0, -2.0, 7], [-1, 0, 0, 5], [0, 3, 0, -4], [0, 0, 0, 1]])
@@ -200,13 +202,13 @@ def test_dataset_json_gives_the_classes(tmp_path, labels, expected):
 
 
 def write_flat_raw(root):
-    for number in range(24):
+    for number in range(12):
         for channel in range(3):
             save(root / f"raw/imagesTr/s_{number:03}_{channel:04}.png", photo(number)[..., channel])
-        save(root / f"raw/labelsTr/s_{number:03}.png", square(number))
+        save(root / f"raw/labelsTr/s_{number:03}.png", square(number) + square(number + 3))
         save(root / f"stacked/images/s_{number:03}.png", photo(number))
-        save(root / f"stacked/labels/s_{number:03}.png", square(number))
-    describe(root / "raw", {"background": 0, "cell": 1}, "RGB")
+        save(root / f"stacked/labels/s_{number:03}.png", square(number) + square(number + 3))
+    describe(root / "raw", channels="RGB")
 
 
 def record(folder):
@@ -219,17 +221,49 @@ def pixels(path):
     return nibabel.load(path).get_fdata()
 
 
-@pytest.mark.parametrize("write", [lambda root: write_raw(root, 24), write_flat_raw], ids=["volumes", "pictures"])
-def test_training_and_applying_on_channel_files_give_the_masks_of_stacked_channels(tmp_path, command, write):
+class WeighsChannels(LightningModule):
+    """Gives three classes from the first two channels, so that their order matters."""
+
+    def forward(self, images):
+        return torch.stack([-images[:, 0], images[:, 1] / 2, images[:, 0]], 1)
+
+
+def run_checkpoint(command, root):
+    torch.save({"state_dict": {}, "pytorch-lightning_version": lightning_version}, root / "own.ckpt")
+    model = f"checkpoint={root}/own.ckpt", f"model.class_path={__name__}.WeighsChannels"
+    data = f"data.path={root}", "data.size=16", "data.num_classes=3"
+    return command("experiment=checkpoint", *model, *data, "loss=fnr", "alpha=0.4")[1]
+
+
+@pytest.mark.parametrize("write", [lambda root: write_raw(root, 12), write_flat_raw], ids=["volumes", "pictures"])
+def test_a_checkpoint_on_channel_files_gives_the_thresholds_and_masks_of_stacked_channels(tmp_path, command, write):
     write(tmp_path)
-    masks = {}
+    results = {}
     for layout, images in {"raw": "imagesTr", "stacked": "images"}.items():
-        _, run = command("experiment=segment", f"data.path={tmp_path / layout}", *TRAINING)
-        _, output = command("experiment=apply", f"run={run}", f"data.path={tmp_path / layout / images}")
-        masks[layout] = {path.relative_to(output): pixels(path) for path in output.glob("masks/**/s_*")}
-    assert len(masks["raw"]) >= 24
-    assert 0 < np.mean([np.mean(mask > 0) for mask in masks["raw"].values()]) < 1
-    np.testing.assert_equal(masks["raw"], masks["stacked"])
+        run = run_checkpoint(command, tmp_path / layout)
+        arguments = f"run={run}", "trust_checkpoint=true"
+        _, output = command("experiment=apply", *arguments, f"data.path={tmp_path / layout / images}")
+        masks = {path.name: pixels(path) for path in output.glob("masks/class_2/*")}
+        report, _ = command("experiment=monitor", *arguments, f"data.path={tmp_path / layout}")
+        alarms = [row | {"of": None} for row in report.rows]  # Only dataset.json names the classes.
+        results[layout] = json.loads(record(run))["threshold"], masks, alarms
+        assert len(masks) == 12
+        assert 0 < np.mean([np.mean(mask > 0) for mask in masks.values()]) < 1
+    np.testing.assert_equal(results["raw"], results["stacked"])
+
+
+def test_a_case_with_more_channels_than_the_run_is_refused(tmp_path, command):
+    raw = write_raw(tmp_path, 12)
+    run = run_checkpoint(command, raw)
+    case = raw / "imagesTr/s_000_0000.nii.gz"
+    shutil.copy(case, case.with_name("s_000_0002.nii.gz"))
+    with pytest.raises(InputError, match=r"there is also s_000_0002\.nii\.gz"):
+        command("experiment=apply", f"run={run}", "trust_checkpoint=true", f"data.path={case}")
+
+
+def test_a_picture_for_each_channel_gives_the_examples_of_colour_pictures(tmp_path):
+    write_flat_raw(tmp_path)
+    assert_same_examples(read(tmp_path / "raw", "data.size=16"), read(tmp_path / "stacked", "data.size=16"))
 
 
 class MakesFolder:
