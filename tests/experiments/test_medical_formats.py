@@ -263,7 +263,8 @@ def test_a_case_with_more_channels_than_the_run_is_refused(tmp_path, command):
 
 def test_a_picture_for_each_channel_gives_the_examples_of_colour_pictures(tmp_path):
     write_flat_raw(tmp_path)
-    assert_same_examples(read(tmp_path / "raw", "data.size=16"), read(tmp_path / "stacked", "data.size=16"))
+    expected = read(tmp_path / "stacked", "data.size=16", "data.num_classes=3")
+    assert_same_examples(read(tmp_path / "raw", "data.size=16"), expected)
 
 
 class MakesFolder:
