@@ -3,6 +3,8 @@ path: ???
 prediction: prediction # column names
 target: target
 groups: ???
+labels: null # a second table, with the outcomes
+id: null # the column on which a table of labels is joined, or a pair where its names differ; null: by the usual names
 unit: null # the column of patients, each of whom then gives one row
 parts: null # the values of a split column to use; null: its held-out rows
 sheet: null # of a workbook with several tables

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
+from hydra.utils import get_object
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -21,12 +22,16 @@ from lightning_crc.experiments.inputs.module import DataInfo
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.inputs.splits import Sizes, Splits
 from lightning_crc.experiments.tabular.checked_reading import read_checked
+from lightning_crc.experiments.tabular.joining import labels_file
 from lightning_crc.experiments.tabular.opening import open_predictions
 from lightning_crc.experiments.tabular.prediction_file import Names, PredictionFile, as_names
 from lightning_crc.experiments.tabular.roles import ColumnRoles
 from lightning_crc.experiments.tabular.rows import SelectedRows, select_rows
+from lightning_crc.experiments.tabular.shared_columns import check_sources
 from lightning_crc.experiments.tabular.subgroups import group_columns
+from lightning_crc.experiments.tabular.two_class_confidence import with_positive_probability
 from lightning_crc.experiments.tabular.weights import weight_title
+from lightning_crc.losses.operating_point import OperatingPointLoss
 
 BATCH_ROWS = 4096
 BATCH_VALUES = 2**22
@@ -68,7 +73,8 @@ def predictions(
     prediction: Names = None,
     positive: str | None = None,
     labels: str | None = None,
-    sheet: str | None = None,
+    id: Names = None,
+    sheet: Names = None,
     parts: Names = None,
     unit: str | None = None,
     mask_pattern: str | None = None,
@@ -80,6 +86,7 @@ def predictions(
     labels_box_format: str | None = None,
     class_numbers: str | None = None,
     image_ids: str | None = None,
+    for_loss: str | None = None,
 ) -> Predictions | SavedBoxes:
     """Read a table, a file of arrays, a folder of score maps with one of masks, or COCO results with annotations.
 
@@ -94,8 +101,9 @@ def predictions(
         score: The column of scores, or one for each class or label.
         prediction: The column of predicted labels, where the score is the confidence in them.
         positive: The one of two labels that a high score stands for.
-        labels: A second file with the truth, beside a file of arrays or COCO results.
-        sheet: The sheet of a workbook.
+        labels: A second file with the truth, beside a table, a file of arrays or COCO results.
+        id: The column on which a table of labels is joined, or one for each file.
+        sheet: The sheet of a workbook, or one for each file.
         parts: The values of the split column whose rows to use.
         unit: What tells the examples that belong together: a column of ids, or for a folder a part of the names.
         mask_pattern: How a mask is named after its score map.
@@ -107,6 +115,7 @@ def predictions(
         labels_box_format: How the annotations do.
         class_numbers: What the results' ``category_id`` holds.
         image_ids: What their ``image_id`` holds.
+        for_loss: The ``_target_`` of the loss, which says what to make of a confidence in one of two labels.
     """
     location = existing(path)
     reading = {
@@ -127,13 +136,13 @@ def predictions(
             "num_classes": num_classes,
         }
         _refuse_given(
-            "is not for COCO files", **columns, **of_masks, ignore_index=ignore_index, sheet=sheet, parts=parts
+            "is not for COCO files", **columns, **of_masks, ignore_index=ignore_index, sheet=sheet, parts=parts, id=id
         )
         return read_coco(location, labels, reading, images=images, unit=unit, split=split, seed=seed)
     _refuse_given(f"is for COCO results, and {location} holds none", **reading, images=images)
 
     if location.is_dir():
-        if any(value is not None for value in (target, score, prediction, positive, labels, sheet, parts)):
+        if any(value is not None for value in (target, score, prediction, positive, labels, id, sheet, parts)):
             raise InputError(f"{location} is a folder, which has no columns to name. Its masks go in data.masks.")
         if weight is not None:
             raise InputError(
@@ -155,7 +164,8 @@ def predictions(
 
     if len(as_names(prediction)) > 1:
         raise InputError("data.prediction is the one column of predicted labels. List scores in data.score.")
-    file = open_predictions(path, [*as_names(target), *as_names(score), *as_names(prediction)], sheet, labels)
+    second_file = labels_file(labels, id, target=target, unit=unit, weight=weight, groups=groups)
+    file = open_predictions(path, [*as_names(target), *as_names(score), *as_names(prediction)], sheet, second_file)
     given = _given_roles(file, target, score, prediction, positive)
     title_of_weights = weight_title(file, weight, given, unit)
     rows = select_rows(file, unit, as_names(parts))
@@ -163,6 +173,9 @@ def predictions(
     if title_of_weights is not None:
         rows.take_weights(title_of_weights)
     outputs = read_checked(rows.file, given, ignore_index)
+    check_sources(rows.file, given, outputs.roles)
+    if outputs.roles.prediction is not None and _is_operating_point(for_loss):
+        outputs = with_positive_probability(rows.file, outputs, given.positive, ignore_index)
     arrays = SavedArrays.checked(file.table.path, outputs, num_classes, ignore_index)
 
     rows.check_for_copies(outputs.scores, outputs.target)
@@ -174,6 +187,11 @@ def predictions(
     if rows.weights is not None:
         rows.weights.check_splits(splits)
     return Predictions(replace(info, groups=groups_of_rows), splits, arrays.read)
+
+
+def _is_operating_point(loss_path: str | None) -> bool:
+    loss = None if loss_path is None else get_object(loss_path)
+    return isinstance(loss, type) and issubclass(loss, OperatingPointLoss)
 
 
 def _refuse_given(reason: str, **values: object) -> None:
@@ -207,10 +225,12 @@ def _describe(rows: SelectedRows, arrays: SavedArrays, labels_path: str | None) 
     if labels_path:
         files += f", with the labels in {labels_path}"
     facts = {"File": files, **rows.facts, **column_facts(outputs), **label_facts(rows.file, arrays)}
+    prediction = roles.prediction or outputs.derived_from
     reading = {
         "target": list(roles.target),
-        "score": list(roles.score),
-        "prediction": roles.prediction,
+        "score": [rows.file.own_title(title) for title in roles.score],
+        "prediction": None if prediction is None else rows.file.own_title(prediction),
+        "derives_probability": outputs.derived_from is not None,
         "positive": roles.positive,
         "shape": list(outputs.scores.shape[1:]),
     }

@@ -18,6 +18,8 @@ def column_facts(outputs: LabelledScores) -> dict[str, str]:
     facts = {"Truth": some(map(repr, roles.target), 20), "Scores": some(map(repr, roles.score), 20)}
     if roles.prediction is not None:
         facts["Scores"] += f", as the confidence in the predicted label {roles.prediction!r}"
+    if outputs.derived_from is not None:
+        facts["Scores"] += f" where {outputs.derived_from!r} is {roles.positive}, and 1 minus it elsewhere"
     facts["Scale"] = _scale(outputs)
     if outputs.target.ndim == 1 and len(outputs.class_names) == 2:
         facts["Positive class"] = roles.positive or f"{outputs.class_names[1]}, the last; data.positive sets it"

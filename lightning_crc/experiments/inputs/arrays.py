@@ -103,15 +103,6 @@ def array_format(path: Path) -> ArrayFormat | None:
     return None
 
 
-def suffixes_of_unnamed_arrays() -> str:
-    """List, for an error, the formats in which a file may hold the scores alone.
-
-    >>> suffixes_of_unnamed_arrays()
-    '.npy or .pt'
-    """
-    return " or ".join(file_format.suffixes[0] for file_format in ARRAY_FORMATS if file_format.can_be_unnamed)
-
-
 def _load_weights_only(path: Path) -> object:
     try:
         with zipfile.ZipFile(path) as archive:

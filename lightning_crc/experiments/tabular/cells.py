@@ -59,7 +59,7 @@ def _check_commas(table: TextTable, name: str, cells: list[str]) -> None:
     first = with_comma[0]
     if any("." in cell for cell in cells):
         raise table.error(first, name, f"is {cells[first]!r}, in a column with points too. Use one of them")
-    if table.delimiter != ";" and all(THOUSANDS.fullmatch(cells[index]) for index in with_comma):
+    if table.source_of(name).delimiter != ";" and all(THOUSANDS.fullmatch(cells[index]) for index in with_comma):
         raise table.error(first, name, f"is {cells[first]!r}, which may be thousands. Use a decimal point")
 
 

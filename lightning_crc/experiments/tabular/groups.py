@@ -11,9 +11,12 @@ from scipy.special import expit
 
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.inputs.module import DataInfo
+from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.inputs.splits import Sizes, Splits
 from lightning_crc.experiments.tabular import cells
 from lightning_crc.experiments.tabular.column_names import column_key
+from lightning_crc.experiments.tabular.joining import labels_file
+from lightning_crc.experiments.tabular.opening import open_predictions, sheets
 from lightning_crc.experiments.tabular.prediction_file import Names, PredictionFile, as_names
 from lightning_crc.experiments.tabular.predictions import not_probabilities
 from lightning_crc.experiments.tabular.rows import select_rows
@@ -50,7 +53,9 @@ def group_table(
     groups: Names,
     split: Sizes,
     seed: int,
-    sheet: str | None = None,
+    labels: str | None = None,
+    id: Names = None,
+    sheet: Names = None,
     parts: Names = None,
     unit: str | None = None,
     from_logits: bool = False,
@@ -64,7 +69,9 @@ def group_table(
         groups: The columns whose values are the groups.
         split: The sizes of the calibration and test parts, where the table does not list them.
         seed: Seeds the split, and the choice of one row for each unit.
-        sheet: The sheet of a workbook.
+        labels: A second table with the outcomes.
+        id: The column on which that is joined, or one for each table.
+        sheet: The sheet of a workbook, or one for each table.
         parts: The values of the split column whose rows to use.
         unit: The column of ids of rows that belong together.
         from_logits: Whether the predictions are logits.
@@ -76,7 +83,14 @@ def group_table(
     prediction = str(prediction)
     target = str(target)
     columns = [prediction, target, *group_columns]
-    rows = select_rows(PredictionFile(_table_with(path, columns, sheet)), unit, as_names(parts))
+    second_file = labels_file(labels, id, target=target, unit=unit, groups=group_columns)
+    if second_file is None:
+        own_sheet, _ = sheets(existing(path), sheet, None)
+        file = PredictionFile(_table_with(path, columns, own_sheet))
+    else:
+        file = open_predictions(path, columns, sheet, second_file)
+        [prediction] = file.named(prediction, "prediction")
+    rows = select_rows(file, unit, as_names(parts))
     table = rows.file.table
 
     members = _group_members(table, group_columns)
@@ -94,7 +108,7 @@ def group_table(
         splits = {part: _one_for_each_unit(indices, rows.units, seed) for part, indices in splits.items()}
         rows.facts["Units"] += ", each with one row chosen at random"
     facts = {
-        "File": table.where,
+        "File": file.where_with_labels,
         "Prediction": repr(prediction),
         "Outcome": repr(target),
         **rows.facts,

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from lightning_crc.experiments.errors import InputError, some
-from lightning_crc.experiments.inputs.arrays import LazyArray, array_format, suffixes_of_unnamed_arrays
+from lightning_crc.experiments.inputs.arrays import LazyArray, array_format
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.tabular import column_names
 from lightning_crc.experiments.tabular.column_names import column_key, score_name
-from lightning_crc.experiments.tabular.prediction_file import PredictionFile
-from lightning_crc.experiments.tabular.tables import read_table
+from lightning_crc.experiments.tabular.join_columns import id_titles, is_id
+from lightning_crc.experiments.tabular.joining import LabelsFile, join_labels
+from lightning_crc.experiments.tabular.prediction_file import Names, PredictionFile, as_names
+from lightning_crc.experiments.tabular.tables import has_sheets, read_table
 from lightning_crc.experiments.tabular.text_table import TextTable
 
 PICKLE_SUFFIXES = (".pkl", ".pickle", ".ckpt", ".joblib")
@@ -22,35 +25,64 @@ CLASS_NAMES = ("class_names", "classes", "label_names")
 
 
 def open_predictions(
-    path: str | Path, named: Sequence[str] = (), sheet: str | None = None, labels: str | None = None
+    path: str | Path, named: Sequence[str] = (), sheet: Names = None, labels: LabelsFile | None = None
 ) -> PredictionFile:
     """Open a table or a file of arrays.
 
     Args:
         path: The setting ``data.path``.
         named: The columns that the settings name, which mark the header.
-        sheet: The sheet of a workbook.
-        labels: A second file, whose rows are in the order of the arrays'.
+        sheet: The sheet of a workbook, or one for each file.
+        labels: A second file with the truth. It is joined on ids, or by order to arrays that have none.
     """
     path = existing(path)
     named_keys = _keys(named)
     if path.suffix.lower() in PICKLE_SUFFIXES:
         raise InputError(f"{path} is not read. Save the outputs and labels together with numpy.savez, or as CSV.")
+    own_sheet, labels_sheet = sheets(path, sheet, labels)
 
     file_format = array_format(path)
     if file_format is None:
         if labels is not None:
-            raise InputError(
-                f"data.labels goes with a {suffixes_of_unnamed_arrays()} file. Put the labels in a column of {path}."
-            )
+            file = _table_with_ids(path, named_keys, own_sheet, labels.id)
+            return join_labels(file, _open_labels(labels, named_keys, labels_sheet, needs_ids=True), labels)
         is_header = partial(_is_header_of_predictions, named_keys)
         expected = "'label' and a score such as 'prob', or other names"
-        return PredictionFile(read_table(path, is_header, expected, sheet=sheet, any_header=True))
+        return PredictionFile(read_table(path, is_header, expected, sheet=own_sheet, any_header=True))
 
     arrays = file_format.open(path)
-    if labels is not None:
-        arrays = _with_labels(arrays, existing(labels), named_keys, sheet)
-    return _from_arrays(path, arrays, named_keys)
+    file = _from_arrays(path, arrays, named_keys)
+    if labels is None:
+        return file
+    truth = _open_labels(labels, named_keys, labels_sheet, needs_ids=labels.id is not None)
+    if labels.id is not None or (id_titles(file) and id_titles(truth)):
+        return join_labels(file, truth, labels)
+    return _from_arrays(path, _in_same_order(arrays, truth, named_keys), named_keys)
+
+
+def sheets(path: Path, sheet: Names, labels: LabelsFile | None) -> tuple[str | None, str | None]:
+    """Give the sheet of the predictions and that of the labels. One name is for the first workbook."""
+    names = as_names(sheet)
+    if not names:
+        return None, None
+    if len(names) > 2 or (len(names) == 2 and labels is None):
+        raise InputError(f"data.sheet is one sheet, or a pair for data.path and data.labels. It has {some(names)}.")
+    if len(names) == 2:
+        return names[0], names[1]
+    if labels is not None and (array_format(path) is not None or not has_sheets(path)):
+        return None, names[0]
+    return names[0], None
+
+
+def _table_with_ids(path: Path, named_keys: set[str], sheet: str | None, id_names: Names) -> PredictionFile:
+    is_header = partial(_is_header_with_ids, named_keys | _keys(as_names(id_names)))
+    expected = "'id' and other names, or the name in data.id,"
+    return PredictionFile(read_table(path, is_header, expected, sheet=sheet, any_header=True))
+
+
+def _is_header_with_ids(named_keys: set[str], keys: list[str]) -> bool:
+    names = [key for key in keys if key and not key.endswith(":")]  # "Name:" begins a line of a title.
+    return len(names) > 1 and any(key in named_keys or key in column_names.TARGETS or is_id(key) for key in names)
 
 
 def _keys(titles: Iterable[str]) -> set[str]:
@@ -71,22 +103,22 @@ def _is_header_of_predictions(named_keys: set[str], keys: list[str]) -> bool:
 
 
 def _is_header_of_labels(named_keys: set[str], keys: list[str]) -> bool:
+    if _is_header_with_ids(named_keys, keys):
+        return True
     return any(key in named_keys or column_names.is_target(key) for key in keys)
 
 
-def _with_labels(
-    outputs: dict[str, LazyArray], labels_path: Path, named_keys: set[str], sheet: str | None
-) -> dict[str, LazyArray]:
+def _in_same_order(outputs: dict[str, LazyArray], truth: PredictionFile, named_keys: set[str]) -> dict[str, LazyArray]:
     """Add the arrays or columns of ``data.labels``. A file's only array has that file's role, whatever its name."""
     if len(outputs) == 1 and named_keys.isdisjoint(_keys(outputs)):
         [(title, scores)] = outputs.items()
         role = "logits" if column_names.says_logit(title) else "scores"
         outputs = {role: scores}
 
-    labels = _open_labels(labels_path, named_keys, sheet)
+    labels = truth.arrays or {title: LazyArray.of(np.array(truth.texts(title))) for title in truth.titles}
     if len(labels) == 1 and named_keys.isdisjoint(_keys(labels)):
-        [truth] = labels.values()
-        labels = {"labels": truth}
+        [only_array] = labels.values()
+        labels = {"labels": only_array}
 
     in_both = _keys(outputs) & _keys(labels)
     if in_both:
@@ -94,14 +126,22 @@ def _with_labels(
     return outputs | labels
 
 
-def _open_labels(path: Path, named_keys: set[str], sheet: str | None) -> dict[str, LazyArray]:
+def _open_labels(labels: LabelsFile, named_keys: set[str], sheet: str | None, *, needs_ids: bool) -> PredictionFile:
+    path = existing(labels.path)
     file_format = array_format(path)
     if file_format is not None:
-        return file_format.open(path)
-    is_header = partial(_is_header_of_labels, named_keys)
-    expected = "'label', or the name in data.target,"
-    file = PredictionFile(read_table(path, is_header, expected, sheet=sheet, any_header=True))
-    return {title: LazyArray.of(np.array(file.texts(title))) for title in file.titles}
+        arrays = file_format.open(path)
+        return replace(_from_arrays(path, arrays, named_keys), arrays=arrays)
+    try:
+        if needs_ids:
+            return _table_with_ids(path, named_keys, sheet, labels.id)
+        is_header = partial(_is_header_of_labels, named_keys)
+        expected = "'label', or the name in data.target,"
+        return PredictionFile(read_table(path, is_header, expected, sheet=sheet, any_header=True))
+    except InputError as error:
+        if "data.sheet" not in str(error) or not has_sheets(path):
+            raise
+        raise InputError(f"{error}\nWith two workbooks, name both sheets: 'data.sheet=[predictions,labels]'.") from None
 
 
 def _from_arrays(path: Path, arrays: dict[str, LazyArray], named_keys: set[str]) -> PredictionFile:

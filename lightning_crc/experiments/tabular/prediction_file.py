@@ -34,11 +34,16 @@ class PredictionFile:
         table: The table, or those arrays that have one value for each example.
         arrays: Every array by its title. Empty for a table.
         class_names: The names that a file of arrays gives to its score columns.
+        renamed: The titles of the model's outputs that were named like the truth of a joined table, by their own.
+        facts: How a second table was joined, for the report. ``notes`` has its warnings.
     """
 
     table: TextTable
     arrays: dict[str, LazyArray] = field(default_factory=dict)
     class_names: tuple[str, ...] = ()
+    renamed: dict[str, str] = field(default_factory=dict)
+    facts: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     _parsed_numbers: dict[str, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
@@ -57,8 +62,17 @@ class PredictionFile:
         return self.table.where
 
     @property
+    def where_with_labels(self) -> str:
+        """``where``, and the table that was joined to it."""
+        if self.table.second is None:
+            return self.where
+        return f"{self.where}, with the labels in {self.table.second.where}"
+
+    @property
     def contents(self) -> str:
         """A sentence for errors, which lists the titles."""
+        if self.table.second is not None:
+            return f"With {self.table.second.where}, it holds {some(self.titles, 60)}."
         return f"It holds {some(self.titles, 60) or 'nothing'}."
 
     def find(self, name: object) -> str | None:
@@ -69,11 +83,24 @@ class PredictionFile:
                 return title
         return None
 
+    def find_output(self, name: object) -> str | None:
+        """Likewise for one of the model's outputs, whose name the truth may have too."""
+        for own_title, title in self.renamed.items():
+            if column_key(own_title) == column_key(str(name)):
+                return title
+        return self.find(name)
+
+    def own_title(self, title: str) -> str:
+        """Give the title that a column has in its own file."""
+        own_titles = {new_title: own_title for own_title, new_title in self.renamed.items()}
+        return own_titles.get(title, title)
+
     def named(self, names: Names, setting: str) -> tuple[str, ...]:
         """Give the file's spelling of the names in ``data.<setting>``, all of which it must have."""
+        find = self.find_output if setting in ("score", "prediction") else self.find
         titles = []
         for name in as_names(names):
-            title = self.find(name)
+            title = find(name)
             if title is None:
                 raise InputError(f"{self.where} has no column {name!r}, which data.{setting} names. {self.contents}")
             titles.append(title)

@@ -27,6 +27,7 @@ class LabelledScores:
         roles: The columns, with the scores in the order of ``class_names``. Its ``positive`` is None unless there
             are two classes and the second is known to be the positive one.
         notes: What looks wrong in the values, for the report.
+        derived_from: The column of predicted labels, where the score was worked out from the confidence in them.
     """
 
     scores: np.ndarray
@@ -35,6 +36,7 @@ class LabelledScores:
     from_logits: bool = False
     class_names: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
+    derived_from: str | None = None
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,7 @@ def select_rows(file: PredictionFile, unit: str | None, parts: Sequence[str]) ->
         unit: The setting ``data.unit``: the column of ids of rows that belong together.
         parts: The setting ``data.parts``: the values of the split column whose rows to use.
     """
-    rows = SelectedRows(file)
+    rows = SelectedRows(file, notes=list(file.notes), facts=dict(file.facts))
     unit_titles = file.named(unit, "unit")
     if len(unit_titles) > 1:
         raise InputError("data.unit is one column: the id of the largest group of rows that belong together.")

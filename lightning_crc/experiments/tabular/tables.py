@@ -41,6 +41,12 @@ def read_table(
     raise InputError(f"{file.path} is not a workbook, so leave data.sheet out.")
 
 
+def has_sheets(path: str | Path) -> bool:
+    """Tell whether ``data.sheet`` applies to a file."""
+    file = _open(existing(path))
+    return any(table_format.has_sheets and table_format.recognises(file) for table_format in registry.FORMATS)
+
+
 def _open(path: Path) -> RawFile:
     if not path.is_file():
         raise InputError(f"{path} is not a file. Give the path of a table.")

@@ -27,6 +27,8 @@ class TextTable:
         titles: The name of each column, as the file spells it.
         lines: For each row, the number under which the user finds it in the file.
         row_word: What the format calls the things that ``lines`` counts.
+        second: Where some columns were joined from a second file, its table with their titles, the line of each
+            joined row, and no cells.
     """
 
     path: Path
@@ -36,6 +38,7 @@ class TextTable:
     delimiter: str = ","
     row_word: str = "line"
     sheet: str | None = None
+    second: "TextTable | None" = None
 
     @cached_property
     def keys(self) -> list[str]:
@@ -49,7 +52,16 @@ class TextTable:
     def only(self, indices: Sequence[int]) -> "TextTable":
         rows = [self.rows[index] for index in indices]
         lines = [self.lines[index] for index in indices]
-        return replace(self, rows=rows, lines=lines)
+        second = self.second
+        if second is not None:
+            second = replace(second, lines=[second.lines[index] for index in indices])
+        return replace(self, rows=rows, lines=lines, second=second)
+
+    def source_of(self, name: str) -> "TextTable":
+        """Give the table of the file that a column came from."""
+        if self.second is not None and column_key(name) in self.second.keys:
+            return self.second
+        return self
 
     def column(self, name: str) -> list[str]:
         """Give a column that has no empty cell. A repeated name is fine while its copies agree."""
@@ -69,11 +81,12 @@ class TextTable:
 
     def error(self, index: int, name: str, problem: str) -> InputError:
         """Word an error about the cell in the row ``index`` and the column ``name``."""
-        return InputError(f"{self.where}, {self.row_word} {self.lines[index]}: {name!r} {problem}.")
+        source = self.source_of(name)
+        return InputError(f"{source.where}, {source.row_word} {source.lines[index]}: {name!r} {problem}.")
 
     def _empty_cell_error(self, index: int, name: str) -> InputError:
         problem = "is empty. Fill it in, or remove the row"
-        if self.sheet is not None:
+        if self.source_of(name).sheet is not None:
             problem += ". A formula has a value once a spreadsheet program has saved it"
         return self.error(index, name, problem)
 

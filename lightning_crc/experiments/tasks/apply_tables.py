@@ -24,6 +24,7 @@ from lightning_crc.experiments.tabular.opening import open_predictions
 from lightning_crc.experiments.tabular.prediction_file import Names, PredictionFile, as_names
 from lightning_crc.experiments.tabular.predictions import read_confidence, read_scores
 from lightning_crc.experiments.tabular.roles import Titles
+from lightning_crc.experiments.tabular.two_class_confidence import positive_probability
 from lightning_crc.functional.scores import flag
 
 DECISIONS = "decisions.csv"
@@ -49,18 +50,20 @@ def apply_to_table(
     if run.takes_confidences:
         decisions = {"decision": _accepted_labels(run, file, titles[0], prediction)}
         return facts | _write_decisions(file, decisions, folder / DECISIONS)
-    if prediction is not None:
-        raise InputError("This run did not read a predicted label, so leave data.prediction out.")
 
-    scores = checked_scores(run, file, titles)
+    scores = checked_scores(run, file, titles, prediction)
     if scores.ndim > 2:
         return facts | _write_masks(run, file, scores, folder / MASKS)
     decisions = _in_words(run, _predict(run, file, scores))
     return facts | _write_decisions(file, decisions, folder / DECISIONS)
 
 
-def checked_scores(run: FinishedRun, file: PredictionFile, titles: Titles) -> np.ndarray:
+def checked_scores(run: FinishedRun, file: PredictionFile, titles: Titles, prediction: Names) -> np.ndarray:
     """Read scores, and refuse another shape, order of classes or scale than the run's."""
+    if run.reading.get("derives_probability"):
+        return _derived_scores(run, file, titles, prediction)
+    if prediction is not None:
+        raise InputError("This run did not read a predicted label, so leave data.prediction out.")
     scores = read_scores(file, titles)
     _check_shape(run, file, scores.shape[1:])
     _check_class_names(run, file)
@@ -68,12 +71,23 @@ def checked_scores(run: FinishedRun, file: PredictionFile, titles: Titles) -> np
     return scores
 
 
+def _derived_scores(run: FinishedRun, file: PredictionFile, titles: Titles, prediction: Names) -> np.ndarray:
+    """Work out the positive class's probability as the run did. Another column is a confidence only if that is said."""
+    is_runs_column = titles[0] == file.find_output(run.reading["score"][0])
+    if len(titles) > 1 or (prediction is None and not is_runs_column):
+        raise InputError(
+            "This run read a predicted label and the confidence in it. Set data.prediction and data.score to those two."
+        )
+    names = [cells.label_key(name) for name in run.class_names]
+    return positive_probability(file, titles[0], title_of_prediction(run, file, prediction), names)
+
+
 def score_titles(run: FinishedRun, file: PredictionFile, score: Names) -> Titles:
     """Take the columns in ``data.score``, or those that the run read, or a file's one array."""
     if score is not None:
         return _in_class_order(run, file.named(score, "score"))
     run_titles = run.reading.get("score", [])
-    missing = [title for title in run_titles if not file.find(title)]
+    missing = [title for title in run_titles if not file.find_output(title)]
     if run_titles and not missing:
         return file.named(run_titles, "score")
     if _is_one_unnamed_array(file):
@@ -182,7 +196,7 @@ def title_of_prediction(run: FinishedRun, file: PredictionFile, prediction: Name
     """Take the column in ``data.prediction``, or the one that the run read."""
     names = as_names(prediction or run.reading.get("prediction")) or candidates.decision_columns(file)
     if len(names) == 1:
-        title = file.find(names[0])
+        title = file.find_output(names[0])
         if title is not None:
             return title
     raise InputError(f"Set data.prediction to the predicted label in {file.where}. {file.contents}")

@@ -26,7 +26,7 @@ from lightning_crc.experiments.tasks.monitor_images import is_of_classes, read_n
 from lightning_crc.experiments.tasks.monitor_tables import read_new_table
 from lightning_crc.monitoring.stream import Stream
 
-_COLUMNS = ("target", "score", "prediction", "sheet")
+_COLUMNS = ("target", "score", "prediction", "sheet", "id")
 _OF_FOLDERS = ("masks", "mask_pattern")
 
 

@@ -4,6 +4,7 @@ Nothing is inferred from the values, since one night's rows may well be all of o
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from lightning_crc.experiments.inputs.module import digest
 from lightning_crc.experiments.tabular import cells, classes
 from lightning_crc.experiments.tabular.column_names import column_key, is_target
 from lightning_crc.experiments.tabular.id_columns import ROW_IDS, UNIT_IDS, columns_named
+from lightning_crc.experiments.tabular.joining import LabelsFile, labels_file
 from lightning_crc.experiments.tabular.opening import open_predictions
 from lightning_crc.experiments.tabular.prediction_file import Names, PredictionFile, as_names
 from lightning_crc.experiments.tabular.predictions import LabelledScores, read_confidence, yes_or_no
@@ -36,11 +38,11 @@ def read_new_table(run: FinishedRun, source: Path, data_cfg: DictConfig) -> NewE
     named = as_names(given["score"]) + as_names(given["target"])
     if given["labels"] is None and given["score"] is None:
         named += run.reading.get("score", [])
-    file = open_predictions(source, named, given["sheet"], given["labels"])
-    log = ReadingLog()
+    file = open_predictions(source, named, given["sheet"], _labels_file(run, given))
+    log = ReadingLog(notes=list(file.notes), facts=dict(file.facts))
     roles = _roles(run, file, given, log)
     file.check_lengths(roles.titles)
-    scores = _scores(run, file, roles)
+    scores = _scores(run, file, roles, given["prediction"])
     units = _units(run, file, given["unit"], log)
 
     labelled = _labelled_rows(file, roles.target)
@@ -72,13 +74,20 @@ def read_new_table(run: FinishedRun, source: Path, data_cfg: DictConfig) -> NewE
     )
 
 
+def _labels_file(run: FinishedRun, given: dict[str, Names]) -> LabelsFile | None:
+    path = None if given["labels"] is None else str(given["labels"])
+    target = given["target"] or run.reading.get("target")
+    labels = labels_file(path, given["id"], target=target, unit=given["unit"] or run.data.get("unit"))
+    if labels is None:
+        return None
+    return replace(labels, usual_id=run.data.get("id"), keeps_unlabelled=True)
+
+
 def _roles(run: FinishedRun, file: PredictionFile, given: dict[str, Names], log: ReadingLog) -> ColumnRoles:
     score = score_titles(run, file, given["score"])
     prediction = None
     if run.takes_confidences:
         prediction = title_of_prediction(run, file, given["prediction"])
-    elif given["prediction"] is not None:
-        raise InputError("This run did not read a predicted label, so leave data.prediction out.")
     target = file.named(given["target"], "target") or _target_titles(run, file, (*score, prediction))
     if set(target) & {*score, prediction}:
         raise InputError(f"{some(target)} cannot be both the truth and the model's output. Correct data.target.")
@@ -94,7 +103,7 @@ def _target_titles(run: FinishedRun, file: PredictionFile, taken: Sequence[str |
     run_titles = as_names(run.reading.get("target") or run.data.get("target"))
     if not run_titles and len(run.class_names) > 1 and all(map(file.find, run.class_names)):
         run_titles = [title for title in run.class_names if file.find(title) not in taken]
-    found = [title for title in run_titles if file.find(title)]
+    found = [title for title in run_titles if file.find(title) not in (None, *taken)]
     if found and found == run_titles:
         return file.named(found, "target")
     usual = [title for title in file.titles if title not in taken and is_target(column_key(title))]
@@ -108,10 +117,10 @@ def _target_titles(run: FinishedRun, file: PredictionFile, taken: Sequence[str |
     return ()
 
 
-def _scores(run: FinishedRun, file: PredictionFile, roles: ColumnRoles) -> np.ndarray:
+def _scores(run: FinishedRun, file: PredictionFile, roles: ColumnRoles, prediction: Names) -> np.ndarray:
     """A confidence is given as the probability of a first class, which is right or wrong."""
     if roles.prediction is None:
-        return checked_scores(run, file, roles.score)
+        return checked_scores(run, file, roles.score, prediction)
     confidence = as_scores(read_confidence(file, roles.score[0]), file.where)
     return np.stack([confidence, np.zeros_like(confidence)], axis=1)
 
@@ -174,7 +183,8 @@ def _label_keys(run: FinishedRun, file: PredictionFile, roles: ColumnRoles, scor
 
 def _contents(file: PredictionFile, scores: np.ndarray) -> list[str]:
     """Tell rows by their scores and ids, and not by columns that may be filled in later."""
-    id_columns = [file.texts(title) for title in columns_named(file, *ROW_IDS, *UNIT_IDS.values())]
+    titles = columns_named(file, *ROW_IDS, *UNIT_IDS.values())
+    id_columns = [file.texts(title) for title in titles if file.table.source_of(title) is file.table]
     digests = [digest(row.astype(np.float32).tobytes()) for row in scores]
     return [" ".join(row) for row in zip(digests, *filter(None, id_columns), strict=True)]
 
