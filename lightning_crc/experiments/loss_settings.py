@@ -14,6 +14,7 @@ from lightning_crc.experiments import settings
 from lightning_crc.experiments.datasets.saved_boxes import are_coco_files
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.inputs.module import DataInfo
+from lightning_crc.experiments.tabular.cells import label_key
 from lightning_crc.losses.base import LOSSES, Loss, describe
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.detection import MaskOrBoxLoss
@@ -172,7 +173,7 @@ def _operating_point_task(info: DataInfo, n_scores: int | None) -> str:
     if n_scores and n_scores != 2:
         return "multiclass"
     # Where it is not plain which of two named classes is the positive one, each gets a threshold.
-    are_numbered = tuple(map(str, info.class_names)) in ((), ("0", "1"))
+    are_numbered = tuple(label_key(str(name)) for name in info.class_names) in ((), ("0", "1"))
     if are_numbered or info.reading.get("positive") is not None:
         return "binary"
     return "multiclass"

@@ -329,7 +329,7 @@ def test_a_column_that_is_not_there_is_refused_with_those_that_are(on_table):
 
 def test_ids_and_class_names_stay_text(on_table):
     logits, labels = classifier_outputs(N)
-    names = np.array(["A07", "<b>x</b>", "=y"])
+    names = np.array(["007", "<b>x</b>", "=y"])
     scores = {f"logit_{name}": logits[:, index] for index, name in enumerate(names)}
     ids = [f"{index:06}" for index in range(N)]
     report, folder = on_table("loss=sensitivity", label=names[labels], prob=None, id=ids, **scores)
@@ -337,7 +337,7 @@ def test_ids_and_class_names_stay_text(on_table):
     assert {row["case"] for row in rows_of(report, "worst")} <= set(ids)
     assert "b" not in page(folder).tags
     with (folder / "results.csv").open(encoding="utf-8-sig", newline="") as file:
-        assert [row["name"] for row in csv.DictReader(file)] == ["A07", "<b>x</b>", "'=y"]
+        assert [row["name"] for row in csv.DictReader(file)] == ["007", "<b>x</b>", "'=y"]
 
 
 def test_the_census_model_fails_the_oldest_band_most(command):

@@ -150,10 +150,15 @@ def class_numbers(file: PredictionFile, target: str, classes: Sequence[str], ign
     return np.array([numbers[label] for label in truth])
 
 
+def _is_code(text: str) -> bool:
+    """Tell a class such as 007 from a number."""
+    return len(text) > 1 and text.isdigit() and text.startswith("0")
+
+
 def as_spelled(file: PredictionFile, target: str, classes: Sequence[str]) -> tuple[str, ...]:
-    """Give classes as the column of labels first spells them. Numbers keep their plain form."""
+    """Give classes as the column of labels first spells them. Numbers keep their plain form, but codes their zeros."""
     first_spelling: dict[str, str] = {}
     for text in dict.fromkeys(file.texts(target)):
         first_spelling.setdefault(cells.label_key(text), text)
-    words = {key: text for key, text in first_spelling.items() if text[:1].isalpha()}
+    words = {key: text for key, text in first_spelling.items() if text[:1].isalpha() or _is_code(text)}
     return tuple(words.get(name, name) for name in classes)
