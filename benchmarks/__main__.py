@@ -7,7 +7,7 @@ import warnings
 
 import torch
 
-from benchmarks import box_speed, help_page, monitor_speed, scale, speed, traffic, training, weighting
+from benchmarks import box_speed, help_page, joining, monitor_speed, scale, speed, traffic, training, weighting
 
 PARTS = (
     speed.grid,
@@ -24,6 +24,7 @@ PARTS = (
     box_speed.detection,
     monitor_speed.monitor,
     help_page.help_page,
+    joining.joining,
     training.epoch,
     training.digests,
 )
