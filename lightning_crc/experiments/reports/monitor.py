@@ -20,15 +20,17 @@ def monitor_report(monitor: RiskMonitor, memory: Memory, run: FinishedRun) -> Re
     risk = _with_place(wording.risk_in_words(state, monitor._records, has_loss=True), memory.risk_rang_at, run)
     shift = _with_place(wording.shift_in_words(state, monitor._records), memory.shift_rang_at, run)
     has_rung = monitor.risk_alarm is not None or monitor.shift_alarm is not None
+    title = "Monitor: an alarm has rung" if has_rung else "Monitor: no alarm so far, which is no proof"
     only_shift_rang = has_rung and monitor.risk_alarm is None
+    opening = shift + risk if only_shift_rang else risk + shift
     rows = [_row("risk", watch, monitor, run) for watch in state.labelled.watches]
     rows += [_row("shift", watch, monitor, run) for watch in state.unlabelled.watches]
     report = Report(
-        title="Monitor: an alarm has rung" if has_rung else "Monitor: no alarm so far, which is no proof",
+        title=title,
         subject=f"The rule of {run.folder}",
         statement="",
         rows=rows or [{"alarm": "none can run"}],
-        opening=shift + risk if only_shift_rang else risk + shift,
+        opening=opening,
         explanations=[
             "The risk alarm compares the rule's errors with a limit, and needs labels. The shift alarm compares the "
             "share that the rule flags with that in calibration. It takes every example, and leaves its label aside.",

@@ -1,7 +1,9 @@
 """A detector's COCO results as ``NewExamples``: the images of the annotations, or without those of the results."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from omegaconf import DictConfig
 from torch import Tensor
@@ -15,6 +17,8 @@ from lightning_crc.experiments.finished_run import FinishedRun
 from lightning_crc.experiments.imaging.examples import ReadingLog
 from lightning_crc.experiments.inputs.module import digest
 from lightning_crc.experiments.tasks.apply_boxes import class_places
+
+T = TypeVar("T")
 
 _BATCH_IMAGES = 256
 
@@ -59,19 +63,24 @@ def _examples(
     names: Sequence[str], found: ImageBoxes, true: ImageBoxes | None, units: Sequence[str], log: ReadingLog
 ) -> NewExamples:
     order = order_by_unit(units, len(names))
-    ordered_found = [found[index] for index in order]
-    ordered_true = [true[index] for index in order] if true else []
+    ordered_found = _at(found, order)
+    ordered_true = _at(true, order) if true else []
     labels: list[str | None] = [_digest_of(image["boxes"], image["labels"]) for image in ordered_true]
+    contents = [_digest_of(image["scores"], image["labels"]) for image in ordered_found]
     return NewExamples(
-        names=[names[index] for index in order],
-        contents=[_digest_of(image["scores"], image["labels"]) for image in ordered_found],
+        names=_at(names, order),
+        contents=contents,
         labels=labels or [None] * len(order),
-        units=[units[index] for index in order] if units else (),
-        read_outputs=lambda indices: [ordered_found[index] for index in indices],
-        read_target=lambda indices: [ordered_true[index] for index in indices],
+        units=_at(units, order) if units else (),
+        read_outputs=partial(_at, ordered_found),
+        read_target=partial(_at, ordered_true),
         batch_size=_BATCH_IMAGES,
         log=log,
     )
+
+
+def _at(items: Sequence[T], indices: Iterable[int]) -> list[T]:
+    return [items[index] for index in indices]
 
 
 def _digest_of(*columns: Tensor) -> str:
