@@ -76,7 +76,7 @@ def test_two_processes_write_one_run(tmp_path):
     assert result.returncode == 0, result.stderr
     [folder] = tmp_path.glob("outputs/*")
     assert load_calibration(folder / "model.ckpt").n == 900
-    assert re.findall(r"held-out n +(\d+)", result.stdout) == ["777"]
+    assert re.findall(r"held out +(\d+) rows", result.stdout) == ["777"]
 
 
 def test_help_names_every_task_loss_and_method(main, capsys):

@@ -78,10 +78,18 @@ def test_a_second_set_beside_the_usual_masks_is_a_doubt(tmp_path, other):
 
 
 def test_one_of_several_images_of_a_mask_can_be_chosen(tmp_path):
-    write(tmp_path, "images/s{}_0001.png")
+    write(tmp_path, "images/s{}_t2.png")
     with pytest.raises(InputError, match="share each mask") as error:
-        read(write(tmp_path, "images/s{}_0000.png", "labels/s{}.png"))
-    assert pairs(read(tmp_path, advice(error.value)[1]), tmp_path) == expected("images/s{}_0001.png", "labels/s{}.png")
+        read(write(tmp_path, "images/s{}_t1.png", "labels/s{}.png"))
+    assert pairs(read(tmp_path, advice(error.value)[1]), tmp_path) == expected("images/s{}_t2.png", "labels/s{}.png")
+
+
+@pytest.mark.parametrize("channel", ["0000", "0001"])
+def test_a_pattern_chooses_one_of_the_files_that_would_be_channels(tmp_path, channel):
+    write(tmp_path, "images/s{}_0000.png", "images/s{}_0001.png", "labels/s{}.png")
+    chosen = read(tmp_path, f"data.mask_pattern='{{name}}_{channel}:{{name}}'")
+    assert pairs(chosen, tmp_path) == expected(f"images/s{{}}_{channel}.png", "labels/s{}.png")
+    assert "Channels" not in chosen.info.facts
 
 
 def test_names_that_share_nothing_are_shown(tmp_path):

@@ -32,7 +32,8 @@ def add_held_out(
 ) -> None:
     """Add the tables, warnings and figures of the test split, on which the rule met ``evaluation``."""
     loss = describe(held_out.outcome)
-    report.key_sections = diagnostic_sections({"": calibration}, held_out, info, calibration.prevalence)
+    if evaluation.acceptance != 0:  # Without any answer, those tables would be empty.
+        report.key_sections = diagnostic_sections({"": calibration}, held_out, info, calibration.prevalence)
     report.sections.append(_results(calibration, evaluation, held_out, info))
     add_true_classes(report, calibration, held_out, info)
     if held_out.boxes is not None:
