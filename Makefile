@@ -2,19 +2,28 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 READY := .venv/.installed
+QUICK_TESTS := lightning_crc tests/functional tests/losses tests/monitoring/test_monitor.py tests/callbacks/test_options.py
 
-.PHONY: demo test bench gpu-check limits validity studies
+.PHONY: demo test lint quick docs bench gpu-check limits validity studies
 
 demo: $(READY)
 	$(BIN)/lightning-crc
 
-test: $(READY)
+lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --device second
+
+quick: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(QUICK_TESTS)
+
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks --device $(DEVICE)

@@ -78,7 +78,7 @@ def calibrate_model(
     Returns:
         The calibration, with the fingerprint of the model's weights, so that ``save_calibration`` can store it.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import SensitivityLoss
         >>> logits = torch.linspace(-4, 4, 200)

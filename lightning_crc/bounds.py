@@ -59,7 +59,7 @@ def certified_level(alpha: float, n: int) -> float | None:
     Returns:
         The level, which nears α as n grows. None where 1/(n + 1) > α, so that only the safe end can be certified.
 
-    Example:
+    Examples:
         >>> round(certified_level(0.1, 500), 4)
         0.0877
         >>> print(certified_level(0.1, 5))
@@ -81,7 +81,7 @@ def discretisation_slack(n: int, num_thresholds: int) -> float:
     Returns:
         β, on the scale of the loss. It falls about as 1/√n.
 
-    Example:
+    Examples:
         >>> round(discretisation_slack(1000, 101), 4)
         0.0752
     """
@@ -110,7 +110,7 @@ def lipschitz_bound(n: int, *, lipschitz: float, slope: float, radius: float) ->
     Raises:
         ValueError: Unless 1/(n + 1) < slope × radius. The message gives the n that is needed.
 
-    Example:
+    Examples:
         >>> lipschitz_bound(99, lipschitz=2.0, slope=0.5, radius=0.1)
         0.04
     """
@@ -134,7 +134,7 @@ def selective_bound(n: int, *, alpha: float, expected_k: float) -> float:
     Returns:
         β, as a mean over all examples. For the error among the accepted, divide it by the share that is accepted.
 
-    Example:
+    Examples:
         >>> selective_bound(99, alpha=0.25, expected_k=2.0)
         0.03
     """
@@ -156,7 +156,7 @@ def band_count(outcomes: SelectiveOutcomes, alpha: float) -> int:
     Returns:
         The count. A large one means that the error stays near α over many cuts.
 
-    Example:
+    Examples:
         >>> band_count(SelectiveOutcomes([0.9, 0.8, 0.7], [1, 0, 0]), 0.25)
         1
     """
@@ -181,7 +181,7 @@ def erm_loss_bound(n: int, *, ridge: float, mean_square_lipschitz: float) -> flo
     Returns:
         β, on the scale of the loss.
 
-    Example:
+    Examples:
         >>> erm_loss_bound(99, ridge=0.5, mean_square_lipschitz=1.0)
         0.04
     """
@@ -203,7 +203,7 @@ def erm_gradient_bound(n: int, *, gradient_term: float, convexity: float) -> flo
     Returns:
         β, on the scale of the gradient. It is the same for each coordinate.
 
-    Example:
+    Examples:
         >>> erm_gradient_bound(99, gradient_term=2.0, convexity=0.5)
         0.04
     """
@@ -230,7 +230,7 @@ def conservative_gamma(n: int, *, beta: float, smoothness: float, convexity: flo
     Raises:
         ValueError: Unless n + 1 > 2 E[ρ] / (μ + λ). The message gives the n that is needed.
 
-    Example:
+    Examples:
         >>> conservative_gamma(99, beta=0.04, smoothness=12.5, convexity=0.5)
         0.08
     """
@@ -257,7 +257,7 @@ def group_bias_bound(n: int, *, num_groups: int, mean_abs_residual: float, eigen
     Returns:
         The bound, on the scale of the outcome.
 
-    Example:
+    Examples:
         >>> group_bias_bound(99, num_groups=4, mean_abs_residual=0.25, eigenvalue=0.5, share=0.5)
         0.08
     """

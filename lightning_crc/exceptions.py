@@ -9,7 +9,7 @@ from lightning_crc.printing import printable
 class CalibrationWarning(UserWarning):
     """A result was produced, but it needs a look. Every warning of this package has this category.
 
-    Example:
+    Examples:
         To stop at any such warning, make it an error:
 
         >>> with warnings.catch_warnings():
@@ -23,7 +23,7 @@ class CalibrationWarning(UserWarning):
 class CheckpointError(ValueError):
     """A checkpoint or JSON record cannot give, or take, a calibration. The message says why.
 
-    Example:
+    Examples:
         >>> from lightning_crc import Calibration
         >>> try:
         ...     Calibration.from_json("{}")

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import lightning_crc
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {page.name: page for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]}
 LIBRARIES = "libraries.md"  # Each of its blocks needs another model, so `tests/libraries` runs them.
 
 
@@ -88,6 +88,6 @@ def test_links_lead_somewhere(name):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_every_public_name_is_documented():
-    text = PAGES["api.md"].read_text(encoding="utf-8") + PAGES["methods.md"].read_text(encoding="utf-8")
-    assert [name for name in [*lightning_crc.__all__, *lightning_crc.bounds.__all__] if name not in text] == []
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: lightning_crc\.(\w+)", PAGES["reference.md"].read_text(encoding="utf-8"), re.M)
+    assert sorted(listed) == sorted(lightning_crc.__all__)

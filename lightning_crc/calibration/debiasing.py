@@ -85,7 +85,7 @@ class Debiasing(FitRecord):
         bias_stderr: By how much one calibration's true bias typically differs from ``bias_after``.
         bias_bound: An estimated bound on the size of each group's bias on new data, averaged over calibration sets.
 
-    Example:
+    Examples:
         >>> from lightning_crc import debias
         >>> groups = {"young": [1, 1, 0, 0] * 50, "old": [0, 0, 1, 1] * 50}
         >>> debiasing = debias([0.75, 0.75, 0.25, 0.25] * 50, [0, 1] * 100, groups, n_bootstrap=20)

@@ -57,7 +57,7 @@ class ERMFit(FitRecord):
         empirical_risk: Their mean loss on the data, without the penalties.
         gradient_bound: An estimated upper bound on each coordinate of the expected gradient, β − λ E θ − γu.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import fit_erm
         >>> def squared_error(theta, y):

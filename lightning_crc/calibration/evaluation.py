@@ -27,7 +27,7 @@ class Evaluation:
         cost: What the rule gives up, or None where only losses were given.
         counted: The units that each risk is a mean over. With weights or a prevalence, the number they are worth.
 
-    Example:
+    Examples:
         >>> from lightning_crc import LossCurves, calibrate
         >>> grid = [0.25, 0.5, 1.0]
         >>> calibration = calibrate(LossCurves(grid, [[0.5, 0.05, 0.0]] * 99), 0.1, method="proved")

@@ -19,7 +19,7 @@ class Lipschitz:
         slope: The least that the mean loss changes, near where it crosses the level.
         radius: How far from the crossing both hold.
 
-    Example:
+    Examples:
         >>> Lipschitz(constant=2.0, slope=0.5)
         Lipschitz(constant=2.0, slope=0.5, radius=None)
     """

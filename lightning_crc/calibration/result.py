@@ -94,7 +94,7 @@ class Calibration(Record):
         precision: The Trainer's precision while the scores were measured, where it is known.
         score_sizes: The smallest and the largest shape of one example's scores, where they are known.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import LossCurves, calibrate
         >>> curves = LossCurves([0.25, 0.5, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)

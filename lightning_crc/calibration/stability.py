@@ -13,7 +13,7 @@ class Stability:
         beta: The estimate, or a tuple of them for a loss with several values.
         stderr: Its Monte Carlo standard error, which more bootstrap sets make smaller.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import bootstrap_beta
         >>> def ignore_the_data(y):

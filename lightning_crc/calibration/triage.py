@@ -67,7 +67,7 @@ class Triage:
         rule_in: One of specificity, precision or FDR, which bounds how often the answer 1 is false. It may come from
             the same calibration data, and must come from the same scores.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import SensitivityLoss, SpecificityLoss, calibrate
         >>> logits = torch.cat([torch.linspace(-4, 2, 99), torch.linspace(-2, 4, 99)])

@@ -103,7 +103,7 @@ class MultigroupDebias(CalibrationCallback[Debiasing]):
         unit: Not supported, since a unit's examples may be in different groups.
         weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
 
-    Example:
+    Examples:
         >>> from lightning.pytorch import LightningModule, Trainer
         >>> class Model(LightningModule):
         ...     def validation_step(self, batch, batch_idx):

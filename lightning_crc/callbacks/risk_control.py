@@ -153,7 +153,7 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
             ``wrap`` follow it.
         weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning.pytorch import LightningModule, Trainer
         >>> from torch.utils.data import DataLoader, TensorDataset

@@ -63,7 +63,7 @@ class MLP(Supervised):
         hidden: The width of the hidden layer.
         lr: The highest learning rate of AdamW's one-cycle schedule.
 
-    Example:
+    Examples:
         >>> model = MLP(shape=(1, 8, 8), num_classes=10, hidden=16, lr=0.01)
         >>> model(torch.zeros(4, 1, 8, 8)).shape
         torch.Size([4, 10])
@@ -94,7 +94,7 @@ class Classifier(Supervised):
         pretrained: Whether to start from torchvision's default weights, in all but the head. It is not stored, so
             loading a checkpoint downloads nothing.
 
-    Example:
+    Examples:
         >>> model = Classifier(arch="squeezenet1_1", num_classes=2, lr=0.001).eval()
         >>> model(torch.zeros(4, 1, 32, 32)).shape
         torch.Size([4, 2])
@@ -141,7 +141,7 @@ class Segmenter(Supervised):
         pretrained: Whether to start from the encoder's ImageNet weights. It is not stored, so loading a checkpoint
             downloads nothing.
 
-    Example:
+    Examples:
         >>> model = Segmenter(arch="unet", encoder="resnet18", shape=(3, 32, 32), lr=0.001).eval()
         >>> model(torch.zeros(2, 3, 32, 32)).shape
         torch.Size([2, 1, 32, 32])

@@ -94,7 +94,7 @@ def debias(
         A ``Debiasing``, with the ``offsets``, each group's bias and its bound, and ``predict`` to correct new
         predictions.
 
-    Example:
+    Examples:
         A model predicts 0.5 for everyone, but the outcome is 0.6 for the young and 0.4 for the old:
 
         >>> young = torch.arange(100) < 50

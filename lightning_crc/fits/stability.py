@@ -83,7 +83,7 @@ def bootstrap_beta(
         A ``Stability``, with ``beta`` and its Monte Carlo standard error ``stderr``. For a loss of shape ``(k, d)``
         each is a tuple of d values.
 
-    Example:
+    Examples:
         >>> def squared_error(mean, values):
         ...     return (values - mean) ** 2
         >>> stability = bootstrap_beta(torch.mean, squared_error, torch.linspace(0, 1, 20), progress=False)

@@ -171,7 +171,7 @@ class Loss(ExampleMetric):
                 mean. Fix the weights without looking at the calibration data, give all examples of a unit the same,
                 and give them with every batch or with none. Selective loss, precision and NPV take none.
 
-        Example:
+        Examples:
             >>> import torch
             >>> from lightning_crc import FNRLoss
             >>> loss = FNRLoss(thresholds=[0.5])
@@ -269,7 +269,7 @@ class Loss(ExampleMetric):
             ValueError: If there are no examples, or with ``validate_args`` for NaN outputs, bad labels or a wrong
                 scale.
 
-        Example:
+        Examples:
             >>> import torch
             >>> from lightning_crc import FDRLoss
             >>> loss = FDRLoss()

@@ -170,7 +170,7 @@ class SelectiveLoss(GridLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import SelectiveLoss
         >>> loss = SelectiveLoss(from_logits=False)
@@ -292,7 +292,7 @@ class MiscoverageLoss(GridLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import MiscoverageLoss
         >>> loss = MiscoverageLoss(thresholds=[0.2, 0.5], from_logits=False)

@@ -44,7 +44,7 @@ class Cost:
         set_size: The number of labels in a set.
         acceptance: The share of predictions that are accepted.
 
-    Example:
+    Examples:
         >>> print(Cost(flagged=0.25, missed=(0.1, 0.2)))
         25.0% is flagged; 10.0% to 20.0% of what there is to find is missed
     """

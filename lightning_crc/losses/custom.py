@@ -60,7 +60,7 @@ class CustomLoss(GridLoss):
         validate_args: Whether ``compute`` raises on NaN outputs and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import CustomLoss
         >>> def any_false_alarm(preds, target, thresholds):
@@ -146,7 +146,7 @@ class CustomLoss(GridLoss):
         Returns:
             Each example's loss at each threshold, in [0, 1], shape ``(N, m)``.
 
-        Example:
+        Examples:
             >>> class AnythingFlagged(CustomLoss):
             ...     def losses(self, preds, target, thresholds):
             ...         return (preds[..., None] > thresholds).any(1)
@@ -168,7 +168,7 @@ class CustomLoss(GridLoss):
         Returns:
             What ``predict`` is to give. By default, bool shaped like ``preds``.
 
-        Example:
+        Examples:
             >>> loss = CustomLoss(lambda preds, target, thresholds: (preds[..., None] > thresholds).any(1))
             >>> loss.decide(torch.tensor([[2.0, -1.0]]), torch.tensor(0.5)).tolist()
             [[True, False]]

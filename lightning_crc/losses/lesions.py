@@ -70,7 +70,7 @@ class LesionLoss(SegmentationLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import LesionLoss
         >>> target = torch.tensor([[[1, 1, 0, 0], [1, 1, 0, 1]]])  # One image, with lesions of 4 pixels and of 1.

@@ -218,7 +218,7 @@ class ExampleMetric(Metric):
         Returns:
             What ``compute`` would give if this were the only batch.
 
-        Example:
+        Examples:
             >>> from lightning_crc import FNRLoss
             >>> loss = FNRLoss(thresholds=[0.5])
             >>> loss.update(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 1]]))
@@ -246,7 +246,7 @@ class ExampleMetric(Metric):
         Args:
             incoming_state: A loss with the same settings, or its ``metric_state``.
 
-        Example:
+        Examples:
             >>> from lightning_crc import FNRLoss
             >>> loss, other = FNRLoss(thresholds=[0.5]), FNRLoss(thresholds=[0.5])
             >>> loss.update(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 1]]))

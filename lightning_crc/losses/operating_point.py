@@ -261,7 +261,7 @@ class SensitivityLoss(OperatingPointLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import SensitivityLoss, calibrate
         >>> loss = SensitivityLoss(from_logits=False)
@@ -323,7 +323,7 @@ class SpecificityLoss(OperatingPointLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import SpecificityLoss, calibrate
         >>> loss = SpecificityLoss(from_logits=False)
@@ -389,7 +389,7 @@ class PrecisionLoss(OperatingPointLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import PrecisionLoss, calibrate
         >>> loss = PrecisionLoss(from_logits=False)
@@ -455,7 +455,7 @@ class NPVLoss(OperatingPointLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import NPVLoss, calibrate
         >>> loss = NPVLoss(from_logits=False)

@@ -128,7 +128,7 @@ class LossCurves(_Format1Result):
         unit: An id for each example, such as its patient's. The result then has a row for each unit, with its mean.
         weight: A number in [0, 1] for each example, as in a loss's ``update``. The risk is then the weighted mean.
 
-    Example:
+    Examples:
         >>> curves = LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]])
         >>> curves.losses.mean(0).tolist()
         [0.75, 0.125, 0.0]
@@ -185,7 +185,7 @@ class LossCurves(_Format1Result):
         Returns:
             A new ``LossCurves`` of those rows, on the same thresholds.
 
-        Example:
+        Examples:
             >>> LossCurves([0.5, 1.0], [[0.25, 0.0], [1.0, 0.0]]).select([1]).losses.tolist()
             [[1.0, 0.0]]
         """
@@ -436,7 +436,7 @@ class SelectiveOutcomes(_Format1Result):
             the rule is found on this scale and ``predict`` takes logits.
         unit: An id for each example, such as its patient's. Calibration then draws one example of each unit.
 
-    Example:
+    Examples:
         >>> SelectiveOutcomes([0.9, 0.6], [1, 0]).correct.tolist()
         [True, False]
     """
@@ -485,7 +485,7 @@ class SelectiveOutcomes(_Format1Result):
         Returns:
             A new ``SelectiveOutcomes`` of those examples.
 
-        Example:
+        Examples:
             >>> SelectiveOutcomes([0.9, 0.6, 0.8], [1, 0, 1]).select(slice(1, None)).correct.tolist()
             [False, True]
         """

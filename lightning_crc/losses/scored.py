@@ -56,7 +56,7 @@ class ScoredLabels(Result):
         unit: A number for each example's unit, or None.
         weight: Each example's weight, or None.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import SensitivityLoss
         >>> outcome = SensitivityLoss()(torch.tensor([2.0, -1.0]), torch.tensor([1, 0]))

@@ -70,7 +70,7 @@ class FDRLoss(MaskOrBoxLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import FDRLoss
         >>> preds = torch.tensor([[[0.9, 0.6], [0.4, 0.3]]])  # One image of 2 × 2 probabilities.
@@ -154,7 +154,7 @@ class FNRLoss(MaskOrBoxLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import FNRLoss
         >>> preds = torch.tensor([[[0.9, 0.6], [0.4, 0.3]]])  # One image of 2 × 2 probabilities.
@@ -231,7 +231,7 @@ class IoULoss(SegmentationLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import IoULoss
         >>> preds = torch.tensor([[[0.9, 0.6], [0.4, 0.3]]])  # One image of 2 × 2 probabilities.
@@ -302,7 +302,7 @@ class DiceLoss(MaskOrBoxLoss):
         validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
         kwargs: Passed to ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import DiceLoss
         >>> preds = torch.tensor([[[0.9, 0.6], [0.4, 0.3]]])  # One image of 2 × 2 probabilities.

@@ -72,7 +72,7 @@ def calibrate(
     Returns:
         A ``Calibration``, with the threshold, its guarantee, and ``predict`` to apply it.
 
-    Example:
+    Examples:
         >>> from lightning_crc import LossCurves
         >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
         >>> calibration = calibrate(curves, 0.1, method="certified")

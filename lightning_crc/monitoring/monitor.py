@@ -52,7 +52,7 @@ class RiskMonitor:
         delta: δ, for each of the two alarms.
         loss: For a custom loss or hand-made ``LossCurves``, the loss, since no record holds code.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from lightning_crc import SensitivityLoss, calibrate
         >>> logits = torch.linspace(-4, 4, 400)

@@ -29,7 +29,7 @@ def loss_curves(outcome: Outcome, *, ax: Axes | None = None) -> tuple[Figure, Ax
     Returns:
         The figure and the axes.
 
-    Example:
+    Examples:
         >>> from lightning_crc import LossCurves
         >>> figure, ax = loss_curves(LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]]))
         >>> ax.lines[0].get_ydata().tolist()
@@ -56,7 +56,7 @@ def risk_curve(
     Returns:
         The figure and the axes.
 
-    Example:
+    Examples:
         >>> from lightning_crc import LossCurves, calibrate
         >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
         >>> figure, ax = risk_curve(calibrate(curves, 0.1, method="proved"))
@@ -82,7 +82,7 @@ def bootstrap_gaps(
     Returns:
         The figure and the axes.
 
-    Example:
+    Examples:
         >>> from lightning_crc import LossCurves, calibrate
         >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
         >>> figure, ax = bootstrap_gaps(calibrate(curves, 0.1, method="crc-c", n_bootstrap=20))

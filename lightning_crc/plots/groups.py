@@ -23,7 +23,7 @@ def group_bias(debiasing: Debiasing, *, ax: Axes | None = None) -> tuple[Figure,
     Returns:
         The figure and the axes.
 
-    Example:
+    Examples:
         >>> from lightning_crc import debias
         >>> groups = {"young": [1, 1, 0, 0] * 50, "old": [0, 0, 1, 1] * 50}
         >>> debiasing = debias([0.75, 0.75, 0.25, 0.25] * 50, [0, 1] * 100, groups, n_bootstrap=20)

@@ -45,7 +45,7 @@ def mask_overlays(
     Returns:
         The figure and a flat array of its axes.
 
-    Example:
+    Examples:
         >>> figure, axes = mask_overlays([[[1, 1], [0, 0]]], [[[1, 0], [1, 0]]], titles=["case 7"])
         >>> [ax.get_title() for ax in axes]
         ['case 7']

@@ -51,7 +51,7 @@ def tradeoff(
     Returns:
         The figure and the axes.
 
-    Example:
+    Examples:
         >>> from lightning_crc import SelectiveOutcomes
         >>> figure, ax = tradeoff(SelectiveOutcomes([0.9, 0.6], [1, 0]))
         >>> ax.lines[0].get_xydata().tolist()  # Accepting half gives no error, and accepting all gives 50%.

@@ -175,7 +175,7 @@ def load_calibration(
     Raises:
         CheckpointError: If the file has no such calibration, is damaged, or had its weights changed afterwards.
 
-    Example:
+    Examples:
         >>> import tempfile, torch
         >>> from lightning_crc import SensitivityLoss, calibrate
         >>> model = torch.nn.Identity()
@@ -227,7 +227,7 @@ def save_calibration(
     Raises:
         CheckpointError: If the file holds other weights, or cannot be read. It is then left as it was.
 
-    Example:
+    Examples:
         >>> import tempfile, torch
         >>> from lightning_crc import SensitivityLoss, calibrate
         >>> model = torch.nn.Identity()

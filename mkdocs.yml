@@ -1,0 +1,83 @@
+site_name: lightning-crc
+site_description: A threshold with a controlled risk, in every PyTorch Lightning checkpoint
+strict: true
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false # The site asks no other host for anything.
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}} # The anchors that GitHub makes.
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+hooks: [docs/settings_hook.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            inherited_members: true
+            members_order: source
+            filters: ["!^_"]
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+
+nav:
+  - Start: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - Classifiers: classifiers.md
+      - Masks: masks.md
+      - Detectors: detection.md
+      - Patients: patients.md
+      - Another population: populations.md
+      - Other people's modules: libraries.md
+      - Many GPUs: gpus.md
+      - Transform the scores: transforms.md
+      - Monitor a rule: monitoring.md
+      - The command:
+          - Running it: command.md
+          - Tables: tables.md
+          - Folders: folders.md
+          - COCO files: coco.md
+  - Concepts:
+      - What is promised: promises.md
+      - What β is: beta.md
+      - Choosing a method: methods.md
+      - How much data: sample-size.md
+      - Checks: checks.md
+      - Proofs: guarantees.md
+      - Evidence:
+          - Validity study: validity.md
+          - Clinical study: clinical.md
+          - The paper's studies: studies.md
+  - Reference:
+      - Python: reference.md
+      - The command's settings: settings.md
+      - Callbacks and deployment: api.md
+      - Losses: losses.md
+      - Checkpoints: checkpoints.md
+      - Performance: performance.md
+      - Architecture: architecture.md
