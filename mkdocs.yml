@@ -39,7 +39,6 @@ plugins:
             show_bases: false
             separate_signature: true
             merge_init_into_class: true
-            inherited_members: true
             members_order: source
             filters: ["!^_"]
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
