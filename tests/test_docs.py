@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import lightning_crc
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {page.name: page for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
 LIBRARIES = "libraries.md"  # Each of its blocks needs another model, so `tests/libraries` runs them.
 
 
