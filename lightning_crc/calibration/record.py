@@ -67,13 +67,7 @@ class Record:
     @classmethod
     def from_json(cls: type[R], text: str | bytes) -> R:
         """Restore a record from ``to_json``'s text. Every field is checked, and no code is run."""
-        try:
-            stored = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
-        except (ValueError, TypeError, RecursionError) as error:
-            raise CheckpointError(
-                f"This is not JSON text ({error}). Pass the file's content, such as `Path(file).read_text()`."
-            ) from None
-        return from_plain(stored, cls)
+        return from_plain(parse_json(text), cls)
 
     def _to_plain(self) -> dict[str, Any]:
         return {"version": FORMAT_VERSION, "kind": self._kind, **encode(self)}
@@ -99,6 +93,16 @@ class Record:
         lines = [heading, self.statement, *details, *checks_in_words(self.check_results)]
         lines += [f"Warning: {message}" for message in other_warnings(self.warnings, self.check_results)]
         return printable("\n".join(lines), sys.stdout)
+
+
+def parse_json(text: str | bytes) -> Any:
+    """Read a file's content as JSON, with or without a byte order mark."""
+    try:
+        return json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
+    except (ValueError, TypeError, RecursionError) as error:
+        raise CheckpointError(
+            f"This is not JSON text ({error}). Pass the file's content, such as `Path(file).read_text()`."
+        ) from None
 
 
 def to_plain(record: Record) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 
 from lightning_crc.calibration.encoding import FORMAT_VERSION, check_version, decode, encode
-from lightning_crc.calibration.record import from_plain, to_plain
+from lightning_crc.calibration.record import from_plain, parse_json, to_plain
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.exceptions import CheckpointError
 from lightning_crc.monitoring.stream import MonitorState, Watch
@@ -22,12 +22,7 @@ def to_text(records: Sequence[Calibration], state: MonitorState) -> str:
 
 def from_text(text: str | bytes) -> tuple[list[Calibration], MonitorState]:
     """Undo ``to_text``, checking every field. Other keys at the top are their writer's, such as the command's."""
-    try:
-        stored = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
-    except (ValueError, TypeError, RecursionError) as error:
-        raise CheckpointError(
-            f"This is not JSON text ({error}). Pass the file's content, such as `Path(file).read_text()`."
-        ) from None
+    stored = parse_json(text)
     if not isinstance(stored, dict) or stored.get("kind") != _KIND:
         raise CheckpointError("This is no monitor's state. For a calibration's JSON, use `Calibration.from_json`.")
     check_version(stored, "The monitor's state")
