@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lightning_crc.calibration.box_keys import per_box_keys
 from lightning_crc.calibration.outputs import Place, is_detections, members
 from lightning_crc.functional.grid import Scale
 from lightning_crc.functional.limits import ROUNDING
@@ -20,9 +21,6 @@ from lightning_crc.losses.inputs import as_tensor
 
 Detections = Sequence[Mapping[str, Any]]
 """A dict for each image, with its boxes, their scores and labels, and anything else."""
-
-# A key that is named so is about the whole image, even where its length happens to be the number of boxes.
-_OF_THE_IMAGE = ("image", "img", "size", "shape", "scale_factor", "file", "path")
 
 
 def detections_in(output: object, place: Place | None) -> Detections:
@@ -58,7 +56,7 @@ class BoxRule(nn.Module):
 
     def forward(self, detections: Detections) -> list[dict[str, Any]]:
         """Give new dicts with the kept boxes. Each value that has an entry for every box follows them."""
-        per_box = _per_box_keys(detections)
+        per_box = per_box_keys(detections)
         results = []
         for image in detections:
             is_kept = self.keeps(image)
@@ -112,27 +110,6 @@ def _on_host(detections: Detections, key: str) -> np.ndarray:
             )
         columns.append(column)
     return torch.cat(columns).numpy()
-
-
-def _per_box_keys(detections: Detections) -> set[str]:
-    """Name the values that have as many entries as there are boxes, in every image that has them."""
-    keys = {key for image in detections for key in image if not _names_the_image(key)}
-    for image in detections:
-        keys -= {key for key, value in image.items() if _length(value) != _length(image["boxes"])}
-    return keys
-
-
-def _names_the_image(key: object) -> bool:
-    name = str(key).lower()
-    return "box" not in name and any(word in name for word in _OF_THE_IMAGE)
-
-
-def _length(value: object) -> int | None:
-    if isinstance(value, Tensor | np.ndarray) and value.ndim > 0:
-        return value.shape[0]
-    if isinstance(value, list | tuple):
-        return len(value)
-    return None
 
 
 def _kept_entries(value: Tensor | np.ndarray | list | tuple, is_kept: Tensor) -> object:

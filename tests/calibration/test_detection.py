@@ -322,6 +322,46 @@ def test_values_for_each_box_follow_and_those_of_the_image_stay(rule):
     assert rule.predict([]) == []
 
 
+def with_last_box_kept(boxes, **values):
+    scores = [0.001] * (boxes - 1) + [0.999]
+    return {"boxes": [[0, 0, 1, 1]] * boxes, "scores": scores, "labels": [0] * boxes, **values}
+
+
+OF_BOXES = "pathology sizes profile shapes imaging lesion_size noduleSize mask_path cropFile image_boxes imageBBox"
+OF_IMAGES = (
+    "image image_size imageSize IMG_SHAPE ImageID imgsz imagesize orig_size origSize ori_shape batch_input_shape "
+    "letterbox_shape scale_factor scaleFactor size shape file_name filename filePath path"
+)
+
+
+@pytest.mark.parametrize("key", OF_BOXES.split())
+def test_a_key_that_only_resembles_one_of_the_image_follows_the_boxes(rule, key):
+    assert rule.predict([with_last_box_kept(2, **{key: [30, 40]})])[0][key] == [40]
+
+
+@pytest.mark.parametrize("key", OF_IMAGES.split())
+@pytest.mark.parametrize("kind", [list, np.array, torch.tensor])
+def test_a_key_of_the_image_stays_beside_as_many_boxes(rule, key, kind):
+    assert list(rule.predict([with_last_box_kept(2, **{key: kind([30, 40])})])[0][key]) == [30, 40]
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("shape", ["round", "oval"]), ("size", [3.5, 4.5]), ("size", torch.tensor([3.5, 4.5])), ("size", [3, 4, 5, 6])],
+)
+def test_a_size_or_shape_that_no_image_has_follows_the_boxes(rule, key, value):
+    [kept] = rule.predict([with_last_box_kept(len(value), **{key: value})])
+    assert list(kept[key]) == [value[-1]]
+
+
+def test_lengths_settle_it_where_the_images_differ_in_their_number_of_boxes(rule):
+    first = with_last_box_kept(2, image_crop=["a", "b"], spacing=[0.5, 0.7])
+    second = with_last_box_kept(3, image_crop=["c", "d", "e"], spacing=[0.6, 0.8])
+    kept = rule.predict([first, second])
+    assert [image["image_crop"] for image in kept] == [["b"], ["e"]]
+    assert [image["spacing"] for image in kept] == [[0.5, 0.7], [0.6, 0.8]]
+
+
 @pytest.mark.parametrize(
     ("outputs", "message"),
     [
