@@ -47,11 +47,19 @@ nav:
   - Start: index.md
   - Tutorial: tutorial.md
   - How to:
+      - Classifiers: classifiers.md
+      - Masks: masks.md
       - Detectors: detection.md
+      - Patients: patients.md
       - Another population: populations.md
-      - Other people's modules: libraries.md
       - Transform the scores: transforms.md
+      - Other people's modules: modules.md
+      - Recipes for libraries: libraries.md
+      - A trained model: trained-models.md
+      - Many GPUs: gpus.md
+      - Deploy a rule: deployment.md
       - Monitor a rule: monitoring.md
+      - Debias groups: debiasing.md
       - The command:
           - Running it: command.md
           - Tables: tables.md
@@ -71,8 +79,9 @@ nav:
   - Reference:
       - Python: reference.md
       - The command's settings: settings.md
-      - Callbacks and deployment: api.md
       - Losses: losses.md
       - Checkpoints: checkpoints.md
+      - Example scripts: examples.md
+      - Upgrading: upgrading.md
       - Performance: performance.md
       - Architecture: architecture.md

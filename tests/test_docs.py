@@ -2,6 +2,8 @@
 
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import lightning.pytorch as pl
@@ -14,10 +16,17 @@ import lightning_crc
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
 LIBRARIES = "libraries.md"  # Each of its blocks needs another model, so `tests/libraries` runs them.
+GPUS = "gpus.md"  # Its block starts processes, so it runs as a script.
 
 
 def blocks(name, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text(encoding="utf-8"), re.S | re.M)
+
+
+def was_printed(output, printed):
+    """Three dots in an output stand for the rest of a number or of a line."""
+    parts = [re.escape(part) for part in output.split("...")]
+    return re.search(".*".join(parts), printed) is not None
 
 
 class Segmenter(pl.LightningModule):
@@ -46,7 +55,7 @@ def scenes(n=100):
     return 2 * target - 1 + torch.randn_like(target), target
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name) and name != LIBRARIES])
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name) and name not in (LIBRARIES, GPUS)])
 def test_python_blocks_run_and_print_the_output_shown(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     images, target = scenes()
@@ -58,7 +67,18 @@ def test_python_blocks_run_and_print_the_output_shown(name, tmp_path, monkeypatc
         exec(compile(block, name, "exec"), namespace)
     assert set(namespace) - given - {"__builtins__"}
     printed = capsys.readouterr().out
-    assert [output for output in blocks(name, "output") if output not in printed] == []
+    assert [output for output in blocks(name, "output") if not was_printed(output, printed)] == []
+
+
+def test_the_script_for_two_processes_prints_the_output_shown(tmp_path):
+    [script] = blocks(GPUS)
+    [output] = blocks(GPUS, "output")
+    (tmp_path / "train.py").write_text(script, encoding="utf-8")
+
+    run = subprocess.run([sys.executable, "train.py"], cwd=tmp_path, capture_output=True, text=True, timeout=600)
+
+    assert run.returncode == 0, run.stderr
+    assert output in run.stdout
 
 
 def test_the_recipe_strips_every_record_of_an_older_checkpoint(tmp_path):

@@ -36,7 +36,7 @@ note = partial(first.note, folder=FOLDER)
 
 EVERY_OPTION = "default proved crc-c crc erm monotone certified ltt gaffke bentkus holm sequence user selective"
 MAIN_OPTIONS = "default proved ltt"
-UNDOCUMENTED = ("rows", "scale")  # Properties that docs/api.md does not list, which are internal.
+UNDOCUMENTED = ("rows", "scale")  # Properties that the release's docs did not list, which are internal.
 RUN_FILES = ("config.yaml", "calibration.json", "rule_in.json", "classes.json", "reading.json", "model.ckpt")
 
 
