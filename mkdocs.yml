@@ -41,7 +41,7 @@ plugins:
             merge_init_into_class: true
             members_order: source
             filters: ["!^_"]
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_options: {warn_missing_types: false, returns_multiple_items: false}
 
 nav:
   - Start: index.md

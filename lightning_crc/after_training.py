@@ -54,14 +54,18 @@ def calibrate_model(
     """Choose a threshold for a model that is already trained.
 
     It runs the model once over the data, in this process and on the model's own device, and leaves it as it was. The
-    threshold t is then chosen as by ``calibrate``, so that E loss(t) ≤ α for a new example.
+    threshold t is then chosen as by ``calibrate``, so that E loss(t) ≤ α for a new example. A sharded model is refused.
+
+    It gives at most one ``CalibrationWarning``, at the end, with all the result's ``warnings``. A calibration that
+    fails is an error.
 
     Args:
         model: Its ``validation_step`` is run and watched, if it has one. Otherwise it is called on each batch. The
             scores and labels must have the shapes that ``loss`` takes, with a row for each example. It may be
             scripted, traced or exported. One that Fabric set up runs in Fabric's precision.
-        dataloader: Batches from data that played no part in fitting, or the name of ``datamodule``'s method that gives
-            them. Or a data module: its ``calibration_dataloader()``, or else, as "approximate", ``val_dataloader()``.
+        dataloader: Batches from data that played no part in fitting, or the name of the method that gives them, of
+            ``datamodule`` or else the model. Or a data module: its ``calibration_dataloader()``, or else, as
+            "approximate", ``val_dataloader()``. Its ``setup`` is called only if the loader needs it.
         loss: A loss of this package, which is not changed, or a function of ``(preds, target, thresholds)``.
         alpha: The risk to allow.
         extract: A function of ``(model, batch, None)`` that gives ``(preds, target)``, in place of the step.
@@ -69,21 +73,23 @@ def calibrate_model(
         unit: The same for the id of each example's unit, such as its patient.
         weight: The same for each example's weight in [0, 1], in proportion to how much more common such an example is
             in use than in these data. The promise is then about the weighted mean, and takes the weights on trust.
-        output: The key or index of the scores in the model's output, where it has several heads. ``predict`` and
-            ``wrap`` follow it.
-        datamodule: The data module whose batch transfer hooks to apply.
+        output: The key, attribute or index of the scores in the model's output, where it has several heads.
+            ``predict`` and ``wrap`` follow it.
+        datamodule: The data module whose batch transfer hooks to apply. If it is left out and the model's Trainer has
+            one with such hooks, the guarantee is only ``"approximate"``.
         progress: Whether to show progress bars.
-        options: The other options of ``calibrate``.
+        options: ``method``, ``n_bootstrap``, ``delta``, ``seed``, ``beta``, ``procedure``, ``p_value``, ``algorithm``
+            and ``reference``, as for ``calibrate``.
 
     Returns:
         The calibration, with the fingerprint of the model's weights, so that ``save_calibration`` can store it.
 
     Examples:
         >>> import torch
-        >>> from lightning_crc import SensitivityLoss
+        >>> from lightning_crc import SensitivityLoss, calibrate_model
         >>> logits = torch.linspace(-4, 4, 200)
         >>> batches = [(logits, logits > -1)]
-        >>> calibration = calibrate_model(nn.Identity(), batches, SensitivityLoss(), 0.1, progress=False)
+        >>> calibration = calibrate_model(torch.nn.Identity(), batches, SensitivityLoss(), 0.1, progress=False)
         >>> calibration.n, calibration.guarantee, round(calibration.threshold, 2)
         (125, 'proved', 0.37)
     """

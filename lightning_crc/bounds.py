@@ -49,7 +49,7 @@ def certified_level(alpha: float, n: int) -> float | None:
     """Give the mean loss that ``method="certified"`` allows on the calibration examples.
 
     That method moves from the safe end, where no example has a loss, for as long as the mean loss is at most this
-    level. It is the largest level for which docs/guarantees.md proves an expected loss of at most α on a new example,
+    level. It is the largest level for which the manual proves an expected loss of at most α on a new example,
     for independent examples of one distribution. The number of thresholds plays no part.
 
     Args:
@@ -60,6 +60,7 @@ def certified_level(alpha: float, n: int) -> float | None:
         The level, which nears α as n grows. None where 1/(n + 1) > α, so that only the safe end can be certified.
 
     Examples:
+        >>> from lightning_crc.bounds import certified_level
         >>> round(certified_level(0.1, 500), 4)
         0.0877
         >>> print(certified_level(0.1, 5))
@@ -82,6 +83,7 @@ def discretisation_slack(n: int, num_thresholds: int) -> float:
         β, on the scale of the loss. It falls about as 1/√n.
 
     Examples:
+        >>> from lightning_crc.bounds import discretisation_slack
         >>> round(discretisation_slack(1000, 101), 4)
         0.0752
     """
@@ -111,6 +113,7 @@ def lipschitz_bound(n: int, *, lipschitz: float, slope: float, radius: float) ->
         ValueError: Unless 1/(n + 1) < slope × radius. The message gives the n that is needed.
 
     Examples:
+        >>> from lightning_crc.bounds import lipschitz_bound
         >>> lipschitz_bound(99, lipschitz=2.0, slope=0.5, radius=0.1)
         0.04
     """
@@ -135,6 +138,7 @@ def selective_bound(n: int, *, alpha: float, expected_k: float) -> float:
         β, as a mean over all examples. For the error among the accepted, divide it by the share that is accepted.
 
     Examples:
+        >>> from lightning_crc.bounds import selective_bound
         >>> selective_bound(99, alpha=0.25, expected_k=2.0)
         0.03
     """
@@ -157,6 +161,8 @@ def band_count(outcomes: SelectiveOutcomes, alpha: float) -> int:
         The count. A large one means that the error stays near α over many cuts.
 
     Examples:
+        >>> from lightning_crc import SelectiveOutcomes
+        >>> from lightning_crc.bounds import band_count
         >>> band_count(SelectiveOutcomes([0.9, 0.8, 0.7], [1, 0, 0]), 0.25)
         1
     """
@@ -182,6 +188,7 @@ def erm_loss_bound(n: int, *, ridge: float, mean_square_lipschitz: float) -> flo
         β, on the scale of the loss.
 
     Examples:
+        >>> from lightning_crc.bounds import erm_loss_bound
         >>> erm_loss_bound(99, ridge=0.5, mean_square_lipschitz=1.0)
         0.04
     """
@@ -204,6 +211,7 @@ def erm_gradient_bound(n: int, *, gradient_term: float, convexity: float) -> flo
         β, on the scale of the gradient. It is the same for each coordinate.
 
     Examples:
+        >>> from lightning_crc.bounds import erm_gradient_bound
         >>> erm_gradient_bound(99, gradient_term=2.0, convexity=0.5)
         0.04
     """
@@ -231,6 +239,7 @@ def conservative_gamma(n: int, *, beta: float, smoothness: float, convexity: flo
         ValueError: Unless n + 1 > 2 E[ρ] / (μ + λ). The message gives the n that is needed.
 
     Examples:
+        >>> from lightning_crc.bounds import conservative_gamma
         >>> conservative_gamma(99, beta=0.04, smoothness=12.5, convexity=0.5)
         0.08
     """
@@ -258,6 +267,7 @@ def group_bias_bound(n: int, *, num_groups: int, mean_abs_residual: float, eigen
         The bound, on the scale of the outcome.
 
     Examples:
+        >>> from lightning_crc.bounds import group_bias_bound
         >>> group_bias_bound(99, num_groups=4, mean_abs_residual=0.25, eigenvalue=0.5, share=0.5)
         0.08
     """

@@ -12,6 +12,8 @@ class CalibrationWarning(UserWarning):
     Examples:
         To stop at any such warning, make it an error:
 
+        >>> import warnings
+        >>> from lightning_crc import CalibrationWarning
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", CalibrationWarning)
         ...     warnings.warn("The rule flags nothing.", CalibrationWarning)
@@ -24,7 +26,7 @@ class CheckpointError(ValueError):
     """A checkpoint or JSON record cannot give, or take, a calibration. The message says why.
 
     Examples:
-        >>> from lightning_crc import Calibration
+        >>> from lightning_crc import Calibration, CheckpointError
         >>> try:
         ...     Calibration.from_json("{}")
         ... except CheckpointError:

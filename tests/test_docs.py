@@ -109,5 +109,5 @@ def test_links_lead_somewhere(name):
 
 
 def test_the_reference_has_every_public_name():
-    listed = re.findall(r"^::: lightning_crc\.(\w+)", PAGES["reference.md"].read_text(encoding="utf-8"), re.M)
+    listed = re.findall(r"^::: lightning_crc\.(\w+)$", PAGES["reference.md"].read_text(encoding="utf-8"), re.M)
     assert sorted(listed) == sorted(lightning_crc.__all__)

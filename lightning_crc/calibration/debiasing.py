@@ -74,11 +74,17 @@ class Debiasing(FitRecord):
     For least squares, ``beta`` is on the scale of the squared error, and ``gradient_beta`` on that of membership
     times bias. With a custom loss, "bias" is the loss's mean derivative in the prediction.
 
+    Like a ``Calibration``, it has ``guarantee``, ``statement``, ``warnings``, ``checks``, ``n``, ``name``,
+    ``fingerprint``, ``seed``, ``n_bootstrap``, ``to_json`` and ``from_json``. Like an ``ERMFit``, whose θ is here the
+    offsets, it has ``beta``, ``beta_stderr``, ``gradient_beta``, ``gradient_beta_stderr``, ``beta_source``,
+    ``beta_bound``, ``gradient_beta_bound``, ``ridge``, ``gamma`` and ``direction``.
+
     Attributes:
         group_names: The groups, in the order of every tuple here.
         group_sizes: The calibration examples in each.
         link: ``"identity"`` or ``"logistic"``.
         from_logits: Whether ``predict`` takes logits.
+        loss: ``"squared error"``, ``"log loss"`` or ``"custom"``.
         offsets: What is added for each group that an example is in, on the scale of the link.
         bias_before: Each group's bias on the calibration examples. For logits, that of their probabilities.
         bias_after: The same after the correction.
@@ -121,6 +127,9 @@ class Debiasing(FitRecord):
         Returns:
             The corrected predictions, shaped like ``preds`` and on the scale of the outcome. With the identity link
             they can leave [0, 1], and clipping them brings some bias back.
+
+        Raises:
+            ValueError: For a group that calibration did not see, or a combination of groups that it did not determine.
         """
         flat = one_per_example(preds, "preds")
         adjusted = self._corrected(flat, groups)

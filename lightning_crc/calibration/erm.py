@@ -12,17 +12,7 @@ from lightning_crc.calibration.record import Record, show
 class FitRecord(Record):
     """The stability of a regularised fit: how much one more example in the data can be expected to change its loss.
 
-    Attributes:
-        beta: β on the scale of the loss, from ``beta_source``. None where that is a bound that does not apply.
-        beta_stderr: Its Monte Carlo standard error.
-        gradient_beta: β on the scale of the gradient, one for each coordinate.
-        gradient_beta_stderr: Their Monte Carlo standard errors.
-        beta_source: Whether both βs come from the bootstrap or from the bounds below.
-        beta_bound: Proposition 6's bound, which needs a positive ridge and a Lipschitz loss.
-        gradient_beta_bound: Proposition 7's bound, with its expectations estimated from the sample.
-        ridge: The weight λ of the penalty λ‖θ‖² / 2.
-        gamma: The weight of the conservative term γuᵀθ, or 0.
-        direction: Its u.
+    The docstring of ``ERMFit`` describes the fields.
     """
 
     beta: float | None
@@ -50,12 +40,23 @@ class FitRecord(Record):
 class ERMFit(FitRecord):
     """What ``fit_erm`` gives: the θ that minimises the mean loss plus λ‖θ‖² / 2, with its stability β.
 
-    The fields that describe the stability are those of ``FitRecord``. ``save_calibration`` can store it.
+    ``save_calibration`` can store it. Like a ``Calibration``, it has ``guarantee``, ``statement``, ``warnings``,
+    ``checks``, ``n``, ``name``, ``fingerprint``, ``seed``, ``n_bootstrap``, ``to_json`` and ``from_json``.
 
     Attributes:
         theta: The fitted parameters.
         empirical_risk: Their mean loss on the data, without the penalties.
         gradient_bound: An estimated upper bound on each coordinate of the expected gradient, β − λ E θ − γu.
+        beta: β on the scale of the loss, from ``beta_source``. None where that is a bound that does not apply.
+        beta_stderr: Its Monte Carlo standard error.
+        gradient_beta: β on the scale of the gradient, one for each coordinate.
+        gradient_beta_stderr: Their Monte Carlo standard errors.
+        beta_source: ``"bootstrap"``, or ``"bound"`` where both βs are the bounds below.
+        beta_bound: The paper's Proposition 6. None without a positive ridge and a Lipschitz loss.
+        gradient_beta_bound: Its Proposition 7, with the expectations estimated from the sample.
+        ridge: The weight λ of the penalty λ‖θ‖² / 2.
+        gamma: The weight γ of the conservative term γuᵀθ, or 0.
+        direction: Its u.
 
     Examples:
         >>> import torch

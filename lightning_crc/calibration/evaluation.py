@@ -22,10 +22,10 @@ class Evaluation:
         risk: The mean loss. For a selective rule it is the error among the accepted, and NaN where none is. It is
             weighted where the loss was given weights, and at the loss's ``prevalence`` where it has one.
         stderr: Its standard error, from these examples alone.
-        n: The number of examples, or of units where those were given.
+        n: The number of examples, or of units where those were given. For sensitivity with one threshold and no
+            weights it counts only the positives, and for specificity the negatives.
         acceptance: The share that a selective rule accepts, and otherwise None.
         cost: What the rule gives up, or None where only losses were given.
-        counted: The units that each risk is a mean over. With weights or a prevalence, the number they are worth.
 
     Examples:
         >>> from lightning_crc import LossCurves, calibrate
@@ -40,6 +40,7 @@ class Evaluation:
     n: int
     acceptance: float | None = None
     cost: Cost | None = None
+    # The units that each risk is a mean over. With weights or a prevalence, the number they are worth.
     counted: PerClass = field(default=0.0, repr=False)
 
 

@@ -20,6 +20,7 @@ class Lipschitz:
         radius: How far from the crossing both hold.
 
     Examples:
+        >>> from lightning_crc import Lipschitz
         >>> Lipschitz(constant=2.0, slope=0.5)
         Lipschitz(constant=2.0, slope=0.5, radius=None)
     """

@@ -20,16 +20,9 @@ R = TypeVar("R", bound="Record")
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Record:
-    """What every result has.
+    """What every result has. The docstring of ``Calibration`` describes the public fields.
 
     Attributes:
-        name: Its name in checkpoints and logs.
-        n: The number of calibration examples, or of units where those were given.
-        guarantee: ``"proved"``, ``"high-probability"``, ``"estimated"`` or ``"approximate"``. It is ``"none"`` for a
-            detector that reaches its target in no class.
-        statement: What is promised, in a plain sentence, and then under what conditions.
-        warnings: The warnings raised while it was made.
-        fingerprint: A hash of the weights it was measured on, or None if it has seen none.
         check_results: The findings behind ``checks``, each with its reason and fix.
         statement_parts: What ``statement`` is made of. None in a record of format 1 or 2.
     """
@@ -56,6 +49,12 @@ class Record:
     def checks(self) -> dict[str, Verdict]:
         """Each assumption's name, with ``"passed"``, ``"failed"`` or ``"not checked"``.
 
+        - ``unseen``: no calibration example was in training.
+        - ``distinct``: no example counts twice.
+        - ``selection``: the calibration data did not choose the model.
+        - ``scores``: the scores in use are those measured.
+        - ``state``: the saved model is the one measured.
+
         Any failure makes the guarantee ``"approximate"``. A record of format 1 or 2 has nothing checked.
         """
         return verdicts(self.check_results)
@@ -66,7 +65,14 @@ class Record:
 
     @classmethod
     def from_json(cls: type[R], text: str | bytes) -> R:
-        """Restore a record from ``to_json``'s text. Every field is checked, and no code is run."""
+        """Restore a record from ``to_json``'s text. Every field is checked, and no code is run.
+
+        Args:
+            text: The JSON itself, and not a file's name.
+
+        Raises:
+            CheckpointError: If it is damaged, of another class's record, or of a later release's format.
+        """
         return from_plain(parse_json(text), cls)
 
     def _to_plain(self) -> dict[str, Any]:

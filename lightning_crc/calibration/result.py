@@ -60,43 +60,65 @@ class Calibration(Record):
     Numbers are tuples where each class has its own threshold.
 
     Attributes:
-        threshold: The cut as a probability, or −inf for flag-all. An item is flagged when its score is above it.
+        threshold: The cut as a probability, or on the scores' own scale if they are raw. An item is flagged when its
+            score is above it, so −inf flags everything.
         cut: The same cut on ``scale``, where it is compared in float32. Outside ``predict``, use this one on float32
-            scores, or the rule that ``print`` gives.
+            scores, or the rule that ``print`` gives: probabilities near 1 cannot tell large logits apart.
         scale: What ``predict`` takes: ``"probability"``, ``"log-odds"`` (logits) or ``"raw"`` scores.
+        guarantee: ``"proved"``, ``"high-probability"``, ``"estimated"``, or ``"approximate"`` if one of ``checks``
+            failed. It is ``"none"`` for a detector that reaches its target in no class.
+        statement: What is promised, in a plain sentence, and then under what conditions.
+        status: ``"vacuous"`` where the rule, or any controlled class's, is the safe end or flags no calibration
+            example. ``"unreachable"`` where a detector, in any class, could not be shown to miss as little as α. It
+            then keeps every box of that class, and has the bound 1. Otherwise ``"ok"``.
+        warnings: All that is doubtful about the result, one message each.
         alpha: The risk that was allowed.
-        method: The name of the method that chose the threshold.
-        beta: The stability bound, on the scale of the loss; for ``certified``, α minus its level; for
-            ``proved``, (1 − α)/n where examples are ranked, and otherwise 0, as for ``ltt``.
-        beta_stderr: Its Monte Carlo standard error, 0 where it is not drawn at random.
         risk_bound: The risk that the guarantee promises. None for ``erm``, which promises closeness to the best.
-        empirical_risk: The mean loss on the calibration examples; for selective loss, the error among the accepted.
-        acceptance: The share of calibration examples that a selective rule accepts.
+        empirical_risk: The mean loss on the calibration examples. For selective loss, this and ``risk_bound`` are
+            errors among the accepted.
+        cost: What the rule gives up on the calibration examples. None for hand-built curves and a custom ``decide``,
+            which do not show what is flagged.
+        acceptance: The share of calibration examples that a selective rule accepts, and otherwise None.
+        n: The sample size of the guarantee, in units where those were given. With one threshold it counts only the
+            examples that the proof rests on, such as the positives for sensitivity.
+        class_n: With a threshold for each class, those counts, if any differs from ``n``. Otherwise None.
+        n_examples: With units, the number of examples. Otherwise ``n``.
+        beta: The stability bound β, on the scale of the loss. For ``certified`` it is α minus its level. For ``proved``
+            it is (1 − α)/n with selective loss, precision and NPV, and otherwise 0, as for ``ltt``.
+        beta_stderr: Its Monte Carlo standard error, 0 where it is not drawn at random.
+        beta_source: ``"bootstrap"``, ``"discretisation"``, ``"lipschitz"``, ``"selective"``, or ``"user"`` for a
+            number. None for a method that takes no ``beta``.
         beta_accepted: ``beta / acceptance``, which is β on the scale of error among the accepted.
-        status: ``"vacuous"`` where the rule, or any class's, is the safe end or flags no calibration example.
-            ``"unreachable"`` where a detector, in any class, could not be shown to miss as little as α. It then keeps
-            every box of that class, and has the bound 1. Otherwise ``"ok"``.
-        class_n: The examples behind each class's threshold, where they differ from ``n``.
-        loss_settings: The loss's arguments, to repeat the calibration.
-        method_settings: The user's own algorithm or Lipschitz constants, likewise, or an empty string.
-        cost: What the rule gives up on the calibration examples. None where only losses were given.
-        n_examples: The examples in the ``n`` units.
-        label: The risk's name, for an axis or a heading.
-        class_dim: The dimension of the outputs that holds the classes.
-        classes: The classes that are controlled, or None for all. Any other is never flagged, and has the bound 1.
         mean_weight: The mean weight of the examples behind each threshold, or None if they had no weights. ``beta``
             has been divided by it, as it has by the share of examples with flags under FDR's ``empty="skip"``.
         prevalence: The share of positives at which precision or NPV is promised, if one was stated.
-        shares: For each threshold, the share that it flags in the calibration data, which ``RiskMonitor`` watches.
-            None in a record of format 1 or 2.
-        scores_from: ``"step"`` where the step or ``extract`` gave other scores than ``forward`` does.
-        scores_at: The keys and positions that lead to the scores in what the model returns, where they are known.
-        precision: The Trainer's precision while the scores were measured, where it is known.
-        score_sizes: The smallest and the largest shape of one example's scores, where they are known.
+        rule: The kind of decision: ``"threshold"`` on each score, ``"binary"`` for a binary classifier,
+            ``"multiclass"``, ``"multilabel"``, ``"selective"``, ``"detection"``, or ``"custom"`` for your ``decide``.
+        num_classes: The number of classes, or None where the scores have no classes.
+        class_dim: The dimension of the outputs that holds the classes.
+        classes: The classes that are controlled, or None for all. Any other is never flagged, and has the bound 1.
+        name: Its name in checkpoints and logs.
+        label: The risk's name, for an axis or a heading.
+        fingerprint: A hash of the weights it was measured on, or None if it has seen none.
+        scores_from: ``"forward"``, or ``"step"`` where the step or ``extract`` gave other scores than ``forward`` does.
+            This and the next three are None where they are unknown, as after ``calibrate``, and ``==`` ignores them.
+        scores_at: The keys and positions that lead to the scores in what the model returns, such as ``("logits",)``,
+            or ``()`` for a bare tensor.
+        precision: Lightning's name for the precision in which the scores were measured, such as ``"bf16-mixed"``.
+        score_sizes: The smallest and the largest shape of one example's scores.
+        loss: The loss's name, such as ``"fdr"``. This and the rest are what it takes to repeat the calibration.
+        loss_settings: The loss's arguments.
+        method: The name of the method that chose the threshold.
+        method_settings: Your own algorithm or Lipschitz constants, or an empty string.
+        delta: The δ that was given, which only ``ltt`` uses.
+        procedure: The order of ``ltt``'s tests, and otherwise None.
+        p_value: The test of ``ltt``, and otherwise None.
+        seed: The seed that was given.
+        n_bootstrap: The number of bootstrap sets that was asked for.
 
     Examples:
         >>> import torch
-        >>> from lightning_crc import LossCurves, calibrate
+        >>> from lightning_crc import Calibration, LossCurves, calibrate
         >>> curves = LossCurves([0.25, 0.5, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
         >>> calibration = calibrate(curves, 0.1, method="proved")
         >>> calibration.threshold, calibration.guarantee
@@ -141,6 +163,7 @@ class Calibration(Record):
     classes: tuple[int, ...] | None = None
     mean_weight: PerClass | None = None
     prevalence: PerClass | None = None
+    # The share that each threshold flags in the calibration data, for `RiskMonitor`. None in formats 1 and 2.
     shares: tuple[FlaggedShare, ...] | None = field(default=None, compare=False)
     # How the scores were come by. Two records of the same scores are equal whatever these say.
     scores_from: Literal["forward", "step"] | None = field(default=None, compare=False)
@@ -168,6 +191,9 @@ class Calibration(Record):
     def predict(self, outputs: object, *, loss: Loss | None = None) -> Any:
         """Decide on model outputs exactly as the loss did while calibrating.
 
+        It warns of scores that look like probabilities where logits were calibrated: 100 values or more that all lie
+        in [0, 1], or rows that sum to 1. It also warns if it has to use another head than the one in ``scores_at``.
+
         Args:
             outputs: The scores as the loss was given them, or the tuple, dict or result object that holds them.
             loss: The ``CustomLoss`` whose ``decide`` to use, for a stored record: no code is ever stored.
@@ -176,6 +202,10 @@ class Calibration(Record):
             A tensor of labels with −1 to abstain for selective loss, and otherwise of bool, shaped like the scores.
             A list of examples that differ in size gives a list. A detector's list of dicts gives such a list, with the
             boxes that are kept and their entries in other keys, such as masks.
+
+        Raises:
+            ValueError: For NaN, for values outside [0, 1] where probabilities were calibrated, and for several heads
+                of which none is the calibrated one.
         """
         return decide(rule_of(self, loss), outputs, self.scores_at)
 
@@ -185,7 +215,8 @@ class Calibration(Record):
         """Join a model and this rule into one module, for deployment or export.
 
         It warns where it can see that the model would not give the scores that were calibrated: of other weights,
-        and as it runs, of another precision or of masks of another size.
+        of ``forward`` where ``scores_from`` is ``"step"``, and as it runs, of another precision or of masks of another
+        size. An exported model checks nothing: there a NaN is not flagged, or abstains.
 
         Args:
             model: The model that was calibrated.
@@ -204,7 +235,7 @@ class Calibration(Record):
 
         Args:
             source: An updated loss, or what one computes. It may be another loss than the one that was calibrated,
-                if it was measured at this rule's threshold.
+                if it was measured at this rule's threshold, as in ``evaluate(FNRLoss()(outputs, target))``.
 
         Returns:
             The ``risk`` with its ``stderr``, the ``n`` behind it, the ``acceptance`` and the ``cost``.

@@ -48,6 +48,16 @@ class TriageEvaluation:
         rule_out: The risk of the answers 0, such as the share of positives that get one.
         rule_in: The risk of the answers 1, such as the share of negatives that get one.
         unsure: The share of items that get neither, or one for each class.
+
+    Examples:
+        >>> import torch
+        >>> from lightning_crc import SensitivityLoss, SpecificityLoss, Triage, calibrate
+        >>> logits = torch.cat([torch.linspace(-4, 2, 99), torch.linspace(-2, 4, 99)])
+        >>> labels = torch.arange(198) >= 99
+        >>> rule_out = calibrate(SensitivityLoss()(logits, labels), 0.1)
+        >>> rule_in = calibrate(SpecificityLoss()(logits, labels), 0.1)
+        >>> Triage(rule_out=rule_out, rule_in=rule_in).evaluate(torch.tensor([0.0, 3.0]), torch.tensor([0, 1])).unsure
+        0.5
     """
 
     rule_out: Evaluation
@@ -62,6 +72,9 @@ class Triage:
     The answer is 1 where ``rule_in`` flags, 0 where neither rule flags, and −1, "unsure", elsewhere. Both promises
     then hold. Nothing is promised about how often the answer is unsure.
 
+    It is not stored: store its two calibrations, such as those of two callbacks, and join them after loading. Both
+    arguments are attributes too.
+
     Args:
         rule_out: A calibration of sensitivity, FNR or lesions, which bounds what the answer 0 misses.
         rule_in: One of specificity, precision or FDR, which bounds how often the answer 1 is false. It may come from
@@ -69,7 +82,7 @@ class Triage:
 
     Examples:
         >>> import torch
-        >>> from lightning_crc import SensitivityLoss, SpecificityLoss, calibrate
+        >>> from lightning_crc import SensitivityLoss, SpecificityLoss, Triage, calibrate
         >>> logits = torch.cat([torch.linspace(-4, 2, 99), torch.linspace(-2, 4, 99)])
         >>> labels = torch.arange(198) >= 99
         >>> triage = Triage(

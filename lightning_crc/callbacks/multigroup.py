@@ -90,12 +90,12 @@ class MultigroupDebias(CalibrationCallback[Debiasing]):
         link: ``"identity"`` adds the offsets to the predictions, and ``"logistic"`` to their log-odds.
         from_logits: Whether ``preds`` holds logits.
         loss: Your own smooth convex loss of (corrected prediction, target), in place of the link's.
-        ridge: Shrinks the offsets.
+        ridge: Shrinks the offsets, as for ``debias``.
         conservative: Whether to lower the predictions until no group's expected bias is positive.
         beta: ``"bootstrap"``, or ``"bound"`` to skip the bootstrap.
         n_bootstrap: The number of bootstrap sets.
         seed: Of the bootstrap.
-        name: The name in checkpoints and logs.
+        name: The name in checkpoints and logs, by default ``"multigroup"``.
         dataloader: As for ``ConformalRiskControl``: a split kept for calibration alone.
         dataloader_idx: Without ``dataloader``, which validation loader to use.
         extract: A function of ``(pl_module, batch, outputs)`` that gives ``(preds, target, groups)``.
@@ -103,8 +103,20 @@ class MultigroupDebias(CalibrationCallback[Debiasing]):
         unit: Not supported, since a unit's examples may be in different groups.
         weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
 
+    What it logs:
+        Under ``crc/<name>/`` and at the same times as ``ConformalRiskControl``, it logs ``beta``, ``offset/<group>``
+        and ``checks/<check>``. ``test`` logs ``test_bias/<group>`` and ``test_bias_stderr/<group>``, for each group
+        with two test examples or more.
+
+    When it warns:
+        ``fit`` and ``validate`` warn as with ``ConformalRiskControl``. ``test`` warns if no debiasing of the weights is
+        loaded, if test examples were in the calibration data, if batch norm learns from them, and if the size of a
+        group's bias is 2.5 standard errors above its ``bias_bound``, counting the calibration set's noise too.
+
     Examples:
+        >>> import torch
         >>> from lightning.pytorch import LightningModule, Trainer
+        >>> from lightning_crc import MultigroupDebias
         >>> class Model(LightningModule):
         ...     def validation_step(self, batch, batch_idx):
         ...         return batch

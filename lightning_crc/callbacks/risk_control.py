@@ -138,26 +138,73 @@ class ConformalRiskControl(CalibrationCallback[Calibration]):
         p_value: For ``ltt``, its test, as for ``calibrate``.
         algorithm: Your own rule for ``crc`` and ``crc-c``, as for ``calibrate``.
         reference: The rule that ``algorithm`` is compared with, as for ``calibrate``.
-        name: The name in checkpoints and logs. By default the loss's.
-        dataloader: A split kept for calibration alone, or the name of the data module's method that gives it. It is
-            run after training for the final weights and each kept checkpoint. Without it the validation set is used,
-            and if that may also pick the best epoch, steer the learning rate or stop training, the guarantee is only
-            ``"approximate"``.
-        dataloader_idx: Which validation loader to use.
+        name: The name in checkpoints and logs. By default the loss's, such as ``"fdr"``, with α and then the method
+            appended where two callbacks would share it.
+        dataloader: A split kept for calibration alone, or the name of the method that gives it, of the data module or
+            else the model. It is run after training for the final weights and each kept checkpoint. Without it the
+            validation set is used, and if that may also pick the best epoch, steer the learning rate or stop training,
+            the guarantee is only ``"approximate"``.
+        dataloader_idx: Without ``dataloader``, which validation loader to use.
         extract: A function of ``(pl_module, batch, outputs)`` that gives ``(preds, target)``.
-        target: The labels' key or index in a batch, or a function of the batch, where that is not plain.
+        target: The labels' key or index in a batch, or a function of the batch, where that is not plain. A nested
+            key is written with dots, as ``"label.data"``.
         unit: The same for the id of each example's unit, such as its patient. The promise is then about a new unit.
         weight: The same for each example's weight in [0, 1], in proportion to how much more common such an example is
             in use than in these data. The promise is then about the weighted mean, and takes the weights on trust.
-        output: The key or index of the scores in the model's output, where it has several heads. ``predict`` and
-            ``wrap`` follow it.
+        output: The key, attribute or index of the scores in the model's output, where it has several heads, or in the
+            heads that the step or ``extract`` returns as ``preds``. ``predict`` and ``wrap`` follow it.
         weights_only: Pass False to let the callback load a module's own pickled state from trusted checkpoints.
+
+    What it logs:
+        Every key starts with ``crc/<name>/``. Where each class has its own threshold, its values end in ``/<class>``.
+
+        | Key | Value |
+        |---|---|
+        | ``threshold``, ``beta`` | Those of the calibration |
+        | ``risk`` | Its ``empirical_risk`` |
+        | ``flagged``, ``missed`` and so on | The fields of its ``cost`` that the loss measures |
+        | ``checks/<check>`` | 1 if the check passed, 0 if it failed, and absent if it was not made |
+        | ``test_risk``, ``test_risk_stderr``, ``test_<cost>`` | In ``test``, what the stored rule meets |
+
+        All but the last row are logged at the end of ``fit`` and ``validate``. Without ``dataloader`` they are also
+        logged for each set of validated weights that is saved, and after every validation if there are several
+        processes or one of the keys is monitored or part of a file name. A monitored key is NaN where calibration
+        fails. With ``dataloader`` nothing is logged during training, so no key can be monitored. With several test
+        loaders, ``/dataloader_idx_<i>`` follows each test key, before the class.
+
+    When it warns:
+        Each warning is a ``CalibrationWarning`` on rank 0, and may hold several messages. A call of the Trainer does
+        not repeat a message, except that a failure during training is reported again if it lasts to the end. So the
+        last warning need not be the whole story: ``calibration.warnings`` has all that concerns the result.
+
+        - **As ``fit`` starts**, of the checks that have failed already, such as a validation set that also picks the
+          best checkpoint. With ``dataloader``, also if the checkpoints will need ``weights_only=False``.
+        - **During training**, only if calibration fails, as on NaN scores. Training goes on, and a checkpoint of those
+          weights holds the reason in place of a threshold.
+        - **As ``fit`` ends**, up to twice. The first warning is of what went wrong, such as a file that got no
+          calibration. The second has those of the final result's ``warnings`` that were not given at the start, and
+          the first new one of each other kept checkpoint.
+        - **As ``validate`` ends**, of the result's ``warnings``. A calibration that fails is an error here.
+        - **In ``save_checkpoint`` after a run**, if the file fails a check, as when it lacks some of the model's state.
+
+        ``test`` warns in these cases:
+
+        - No calibration of the weights is loaded. Nothing is then logged.
+        - The risk is clearly above ``risk_bound``, or above α where there is no bound: by 2.5 standard errors, which
+          count the calibration set's noise too. For an operating point and for selective loss with one label for each
+          example, the count of errors is tested at the same level. Several classes share that level.
+        - Units or examples of the test data were in the data that this callback calibrated on. No id is stored, so a
+          rule that was only loaded gets no such check.
+        - The test step may give other scores than were calibrated, or its batch norm learns from the test data.
+        - The promise is about a weighted risk, and the test batches have no weights.
+        - The stored rule has another α than the callback.
+        - The loss finds the test scores or labels suspect, such as logits that all lie in [0, 1].
 
     Examples:
         >>> import torch
         >>> from lightning.pytorch import LightningModule, Trainer
         >>> from torch.utils.data import DataLoader, TensorDataset
-        >>> from lightning_crc import SensitivityLoss
+        >>> from lightning_crc import ConformalRiskControl, SensitivityLoss
         >>> class Model(LightningModule):
         ...     def forward(self, x):
         ...         return 2 * x

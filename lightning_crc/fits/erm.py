@@ -65,6 +65,8 @@ def fit_erm(
         An ``ERMFit``, with ``theta``, ``beta``, and the promise in words as ``statement``.
 
     Examples:
+        >>> import torch
+        >>> from lightning_crc import fit_erm
         >>> def squared_error(theta, y):
         ...     return (theta[0] - y) ** 2 / 2
         >>> fit = fit_erm(squared_error, torch.arange(5.0), dim=1, n_bootstrap=10, progress=False)

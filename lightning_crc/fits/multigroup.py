@@ -77,14 +77,17 @@ def debias(
         preds: The model's predictions, shape ``(n,)``, on the scale of ``target`` unless ``from_logits``.
         target: The outcomes, shape ``(n,)``; in [0, 1] for the logistic link.
         groups: 0/1 memberships of shape ``(n, d)``, or a mapping or data frame of named columns. They may overlap and
-            be collinear.
+            be collinear. A group without an example is an error.
         group_names: One for each column.
-        link: ``"identity"`` adds the offsets by least squares, and ``"logistic"`` adds them to the log-odds.
-        from_logits: Whether ``preds`` holds the logits of probabilities.
+        link: ``"identity"`` adds the offsets by least squares, and ``"logistic"`` adds them to the log-odds, after
+            moving probabilities of 0 and 1 in by 1e-6. With the first, predictions can leave [0, 1].
+        from_logits: Whether ``preds`` holds the logits of probabilities. ``predict`` gives probabilities even so.
         loss: Your own smooth convex loss of one corrected prediction and its target, in place of least squares.
             What is bounded is then its mean derivative in each group.
-        ridge: λ of the penalty λ‖offsets‖²/2, which shrinks the offsets.
-        conservative: Whether to lower the predictions enough that no group's expected bias is positive.
+        ridge: λ of the penalty λ‖offsets‖²/2, which shrinks the offsets. The logistic link needs it where a small
+            group can hold only one label.
+        conservative: Whether to lower the predictions enough that no group's expected bias is positive. A small
+            group's bias can then end far below zero.
         beta: ``"bootstrap"``, or ``"bound"`` for the paper's bounds alone.
         n_bootstrap: The number of bootstrap sets.
         seed: Of the bootstrap.
@@ -97,6 +100,8 @@ def debias(
     Examples:
         A model predicts 0.5 for everyone, but the outcome is 0.6 for the young and 0.4 for the old:
 
+        >>> import torch
+        >>> from lightning_crc import debias
         >>> young = torch.arange(100) < 50
         >>> preds = torch.full((100,), 0.5)
         >>> debiasing = debias(preds, torch.where(young, 0.6, 0.4), {"young": young, "old": ~young})

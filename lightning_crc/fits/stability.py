@@ -84,6 +84,8 @@ def bootstrap_beta(
         each is a tuple of d values.
 
     Examples:
+        >>> import torch
+        >>> from lightning_crc import bootstrap_beta
         >>> def squared_error(mean, values):
         ...     return (values - mean) ** 2
         >>> stability = bootstrap_beta(torch.mean, squared_error, torch.linspace(0, 1, 20), progress=False)

@@ -142,7 +142,7 @@ class SelectiveLoss(GridLoss):
     """The error among accepted predictions, for a classifier that may abstain.
 
     Use it to say "on average, at most 5% of the answers are wrong". The most probable label is accepted where its
-    probability is above the threshold. Elsewhere the classifier abstains, and ``predict`` gives −1. Over the examples::
+    probability is above the threshold. Elsewhere the classifier abstains, and ``predict`` gives −1. Over the examples:
 
         risk = P(wrong and accepted) / P(accepted)
 
@@ -264,7 +264,7 @@ class MiscoverageLoss(GridLoss):
     """How often the true label is missing, for a classifier that answers with a set of labels.
 
     Use it to say "on average, the set holds the true label 95% of the time". The set has every label whose probability
-    is above the threshold, so it is larger where the model is unsure. For each example::
+    is above the threshold, so it is larger where the model is unsure. For each example:
 
         loss = 1 if the true label is not in the set, and 0 if it is
 

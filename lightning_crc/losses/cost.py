@@ -33,8 +33,10 @@ _NUMBER_FORMATS = {"set_size": ".3g"}  # For the costs that are no shares.
 class Cost:
     """What a rule gives up for its low risk: flagging everything misses nothing, but helps no one.
 
-    Each value is a mean over the examples that have such items. It is a tuple where each class has its own threshold,
-    and None where the loss does not measure it or the data cannot show it, as false alarms without any negative.
+    Each value is a mean over the examples that have such items, with their weights or at the stated prevalence. It is
+    a tuple where each class has its own threshold, and None where the loss does not measure it or the data cannot show
+    it, as false alarms without any negative. Most losses measure ``flagged`` and the opposite error to their own. Label
+    sets have ``set_size``, selective loss ``acceptance``, and a ``CustomLoss`` only ``flagged``.
 
     Attributes:
         flagged: The share of items that are flagged, or of a detector's boxes that are kept.
@@ -45,8 +47,14 @@ class Cost:
         acceptance: The share of predictions that are accepted.
 
     Examples:
-        >>> print(Cost(flagged=0.25, missed=(0.1, 0.2)))
-        25.0% is flagged; 10.0% to 20.0% of what there is to find is missed
+        >>> import torch
+        >>> from lightning_crc import SpecificityLoss, calibrate
+        >>> logits = torch.cat([torch.linspace(-4, 2, 100), torch.linspace(-2, 4, 100)])
+        >>> cost = calibrate(SpecificityLoss()(logits, torch.arange(200) >= 100), 0.1).cost
+        >>> print(cost)
+        25.5% is flagged; 58.0% of what there is to find is missed
+        >>> cost.false_alarms is None  # That is the risk itself.
+        True
     """
 
     flagged: Figure | None = None

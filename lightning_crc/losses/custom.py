@@ -30,7 +30,7 @@ _MARKER = re.compile("_[0-9a-f]{16}")  # The names that `_add_marker` gives.
 class CustomLoss(GridLoss):
     """Any loss in [0, 1], from a function or from a subclass that overrides ``losses``.
 
-    Use it to say "on average, my loss on a new example is at most α". For example i and threshold j::
+    Use it to say "on average, my loss on a new example is at most α". For example i and threshold j:
 
         loss = function(preds, target, thresholds)[i, j]
 
@@ -147,6 +147,8 @@ class CustomLoss(GridLoss):
             Each example's loss at each threshold, in [0, 1], shape ``(N, m)``.
 
         Examples:
+            >>> import torch
+            >>> from lightning_crc import CustomLoss
             >>> class AnythingFlagged(CustomLoss):
             ...     def losses(self, preds, target, thresholds):
             ...         return (preds[..., None] > thresholds).any(1)
@@ -169,6 +171,8 @@ class CustomLoss(GridLoss):
             What ``predict`` is to give. By default, bool shaped like ``preds``.
 
         Examples:
+            >>> import torch
+            >>> from lightning_crc import CustomLoss
             >>> loss = CustomLoss(lambda preds, target, thresholds: (preds[..., None] > thresholds).any(1))
             >>> loss.decide(torch.tensor([[2.0, -1.0]]), torch.tensor(0.5)).tolist()
             [[True, False]]

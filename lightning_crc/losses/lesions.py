@@ -29,7 +29,7 @@ class LesionLoss(SegmentationLoss):
     """The share of an image's lesions that a mask misses. A small lesion counts as much as a large one.
 
     Use it to say "on average, at most 10% of a new scan's lesions are missed". A lesion is a connected part of the
-    target, in 2-D or 3-D, and corners connect. For each example::
+    target, in 2-D or 3-D, and corners connect. For each example:
 
         loss = lesions with less than `overlap` of their pixels flagged / all lesions, and 0 where there is none
 
@@ -52,23 +52,9 @@ class LesionLoss(SegmentationLoss):
     Args:
         task: ``"binary"``, ``"multiclass"`` for classes that exclude each other, or ``"multilabel"``.
         overlap: The share of a lesion that must be flagged for it to count as found, above 0 and at most 1.
-        num_classes: C, which the last two tasks need.
-        class_dim: Where C is, or the binary task's channel of size 1, in ``preds`` and in a ``target`` that has it.
-            −1 takes channels-last images.
-        classes: Those to control, such as all but the background. The others are never flagged, and their pixels
-            still count as false alarms. A class that is ``ignore_index`` is never controlled.
-        per_class: Whether each class gets its own threshold. If not, one threshold controls the mean over the
-            classes, and promises nothing for any one of them.
-        empty: ``"zero"`` counts an example with nothing to find as a loss of 0, which dilutes the mean. ``"skip"``
-            leaves out such examples, or such classes of one, and the promise is then about the rest.
-        thresholds: The probabilities at which the loss is measured. None for a grid that resolves both tails, an int
-            for that many even steps, or the values. Choose them before you see the calibration data.
-        from_logits: Whether ``preds`` holds logits or probabilities. It is never guessed.
-        scale: ``"raw"`` for scores that are neither. ``thresholds`` then lists values on their own scale.
-        ignore_index: The label of pixels to leave out. In a one-hot target, those are the pixels of that class,
-            and those that hold it in every channel.
-        validate_args: Whether ``compute`` raises on NaN outputs, bad labels and a wrong scale.
-        kwargs: Passed to ``torchmetrics.Metric``.
+        kwargs: ``num_classes``, ``class_dim``, ``classes``, ``per_class``, ``empty``, ``thresholds``, ``from_logits``,
+            ``scale``, ``ignore_index`` and ``validate_args``, as for ``FNRLoss`` on masks and with the same defaults.
+            Others are passed to ``torchmetrics.Metric``.
 
     Examples:
         >>> import torch

@@ -219,6 +219,7 @@ class ExampleMetric(Metric):
             What ``compute`` would give if this were the only batch.
 
         Examples:
+            >>> import torch
             >>> from lightning_crc import FNRLoss
             >>> loss = FNRLoss(thresholds=[0.5])
             >>> loss.update(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 1]]))
@@ -247,6 +248,7 @@ class ExampleMetric(Metric):
             incoming_state: A loss with the same settings, or its ``metric_state``.
 
         Examples:
+            >>> import torch
             >>> from lightning_crc import FNRLoss
             >>> loss, other = FNRLoss(thresholds=[0.5]), FNRLoss(thresholds=[0.5])
             >>> loss.update(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 1]]))

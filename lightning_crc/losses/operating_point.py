@@ -228,7 +228,7 @@ class OperatingPointLoss(Loss):
 class SensitivityLoss(OperatingPointLoss):
     """1 − sensitivity: the share of a classifier's positives that are not flagged.
 
-    Use it to say "on average, sensitivity is at least 95%". Over the examples::
+    Use it to say "on average, sensitivity is at least 95%". Over the examples:
 
         risk = FN / (TP + FN)
 
@@ -290,7 +290,7 @@ class SensitivityLoss(OperatingPointLoss):
 class SpecificityLoss(OperatingPointLoss):
     """1 − specificity: the share of a classifier's negatives that are flagged.
 
-    Use it to say "on average, specificity is at least 90%". Over the examples::
+    Use it to say "on average, specificity is at least 90%". Over the examples:
 
         risk = FP / (FP + TN)
 
@@ -352,7 +352,7 @@ class SpecificityLoss(OperatingPointLoss):
 class PrecisionLoss(OperatingPointLoss):
     """1 − precision: the share of a classifier's flagged examples that are negative.
 
-    Use it to say "on average, at least 80% of the flagged cases are positive". Over the examples::
+    Use it to say "on average, at least 80% of the flagged cases are positive". Over the examples:
 
         risk = FP / (TP + FP)
 
@@ -419,7 +419,7 @@ class PrecisionLoss(OperatingPointLoss):
 class NPVLoss(OperatingPointLoss):
     """1 − the negative predictive value: the share of the cleared, or unflagged, examples that are positive.
 
-    Use it to say "on average, at least 98% of the cleared cases are negative". Over the examples::
+    Use it to say "on average, at least 98% of the cleared cases are negative". Over the examples:
 
         risk = FN / (TN + FN)
 

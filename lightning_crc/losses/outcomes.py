@@ -115,12 +115,14 @@ class LossCurves(_Format1Result):
     Most losses compute one. Build your own to calibrate a loss that you have measured yourself: ``losses[i, j]`` is
     the loss of example i when the scores above ``thresholds[j]`` are flagged. The risk is its mean over the examples.
 
+    Give the arguments after ``losses`` by keyword. All but ``unit`` are attributes too.
+
     Args:
         thresholds: Shape ``(m,)``, ascending probabilities, chosen before the data was seen. −inf flags everything.
         losses: Shape ``(n, m)``, or ``(n, C, m)`` for a threshold for each class. Values in [0, 1].
         safe_end: The column at which every possible example has zero loss: ``"last"``, ``"first"`` or None.
         scale: What ``predict`` is given: ``"probability"``, ``"log-odds"`` (logits), or ``"raw"`` for other scores,
-            which are compared with ``thresholds`` as they are. By default probabilities, unless a threshold is none.
+            which are compared with ``thresholds`` as they are. By default probabilities, if the thresholds can be such.
         rule: ``"multiclass"`` where the thresholds are on softmax probabilities over dimension 1. Otherwise each
             score is judged alone, and a logit stands for its sigmoid.
         cuts: The thresholds on that scale, in float32, in which ``predict`` compares. Derived by default.
@@ -129,6 +131,7 @@ class LossCurves(_Format1Result):
         weight: A number in [0, 1] for each example, as in a loss's ``update``. The risk is then the weighted mean.
 
     Examples:
+        >>> from lightning_crc import LossCurves
         >>> curves = LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]])
         >>> curves.losses.mean(0).tolist()
         [0.75, 0.125, 0.0]
@@ -186,6 +189,7 @@ class LossCurves(_Format1Result):
             A new ``LossCurves`` of those rows, on the same thresholds.
 
         Examples:
+            >>> from lightning_crc import LossCurves
             >>> LossCurves([0.5, 1.0], [[0.25, 0.0], [1.0, 0.0]]).select([1]).losses.tolist()
             [[1.0, 0.0]]
         """
@@ -429,6 +433,8 @@ class SelectiveOutcomes(_Format1Result):
     ``SelectiveLoss`` computes one. Build your own to calibrate when a model should abstain: a prediction is accepted
     where its confidence is above the threshold, and the risk is (accepted and wrong) / accepted.
 
+    Give ``log_odds`` and ``unit`` by keyword. ``confidence``, ``correct`` and ``log_odds`` are attributes too.
+
     Args:
         confidence: Shape ``(n,)``, the probability of the predicted label.
         correct: Shape ``(n,)``, bool or 0/1.
@@ -437,6 +443,7 @@ class SelectiveOutcomes(_Format1Result):
         unit: An id for each example, such as its patient's. Calibration then draws one example of each unit.
 
     Examples:
+        >>> from lightning_crc import SelectiveOutcomes
         >>> SelectiveOutcomes([0.9, 0.6], [1, 0]).correct.tolist()
         [True, False]
     """
@@ -486,6 +493,7 @@ class SelectiveOutcomes(_Format1Result):
             A new ``SelectiveOutcomes`` of those examples.
 
         Examples:
+            >>> from lightning_crc import SelectiveOutcomes
             >>> SelectiveOutcomes([0.9, 0.6, 0.8], [1, 0, 1]).select(slice(1, None)).correct.tolist()
             [False, True]
         """

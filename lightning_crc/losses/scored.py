@@ -53,8 +53,6 @@ class ScoredLabels(Result):
     Attributes:
         scores: Float32 of shape ``(n, C)``, on the loss's scale. The binary task has one column.
         labels: 1, 0, or −1 where it is ignored, of the same shape.
-        unit: A number for each example's unit, or None.
-        weight: Each example's weight, or None.
 
     Examples:
         >>> import torch
@@ -66,7 +64,7 @@ class ScoredLabels(Result):
 
     scores: Tensor
     labels: Tensor
-    unit: Tensor | None
+    unit: Tensor | None  # A number for each example's unit.
     _description: Description = field(repr=False)
     weight: Tensor | None = None
 

@@ -24,7 +24,7 @@ _OVERLAP = Description(
 class FDRLoss(MaskOrBoxLoss):
     """The false discovery rate of a mask: the share of its flagged pixels that are false alarms.
 
-    Use it to say "on average, at most 10% of what is flagged in a new image is false". For each example::
+    Use it to say "on average, at most 10% of what is flagged in a new image is false". For each example:
 
         loss = FP / (TP + FP), and 0 where nothing is flagged
 
@@ -108,7 +108,7 @@ class FDRLoss(MaskOrBoxLoss):
 class FNRLoss(MaskOrBoxLoss):
     """The false negative rate of a mask: the share of the true pixels that it misses, or 1 − recall.
 
-    Use it to say "on average, at most 10% of what there is to find in a new image is missed". For each example::
+    Use it to say "on average, at most 10% of what there is to find in a new image is missed". For each example:
 
         loss = FN / (TP + FN), and 0 where there is nothing to find
 
@@ -192,7 +192,7 @@ class FNRLoss(MaskOrBoxLoss):
 class IoULoss(SegmentationLoss):
     """1 − the intersection over union of a mask and its target, which counts both misses and false alarms.
 
-    Use it to choose the threshold with the best overlap. For each example::
+    Use it to choose the threshold with the best overlap. For each example:
 
         loss = 1 − TP / (TP + FP + FN), and 0 where both masks are empty
 
@@ -257,7 +257,7 @@ class DiceLoss(MaskOrBoxLoss):
     """1 − the Dice score of a mask and its target, which counts both misses and false alarms.
 
     Use it to choose the threshold with the best overlap. It has no gradient, so it is not for training. For each
-    example::
+    example:
 
         loss = 1 − 2 TP / (2 TP + FP + FN), and 0 where both masks are empty
 

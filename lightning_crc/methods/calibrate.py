@@ -50,6 +50,9 @@ def calibrate(
     E[loss on a new example] ≤ α, on average over calibration sets, if new examples are drawn like these. Print the
     result to read what its method promises.
 
+    The same outputs and seed give the same result, whatever the batch size, the order of the examples and the number
+    of processes. It gives at most one ``CalibrationWarning``, with all the result's ``warnings``.
+
     Args:
         source: An updated loss, or per-example outcomes, from data that played no part in fitting the model.
         alpha: The risk to allow. For ``erm`` it only sets when to warn.
@@ -73,7 +76,7 @@ def calibrate(
         A ``Calibration``, with the threshold, its guarantee, and ``predict`` to apply it.
 
     Examples:
-        >>> from lightning_crc import LossCurves
+        >>> from lightning_crc import LossCurves, calibrate
         >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
         >>> calibration = calibrate(curves, 0.1, method="certified")
         >>> calibration.threshold, calibration.guarantee

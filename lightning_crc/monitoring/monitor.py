@@ -43,7 +43,7 @@ class RiskMonitor:
       approximate. It shows that the data has changed, and not that the risk has.
 
     No alarm is no proof that the promise holds. New data is taken as it is, so the weights or the prevalence of the
-    calibration set only what is expected of it.
+    calibration set only what is expected of it. Print the monitor to read what it has seen.
 
     Args:
         calibration: A ``Calibration`` or a ``Triage``. Its classes and rules share δ.
@@ -54,7 +54,7 @@ class RiskMonitor:
 
     Examples:
         >>> import torch
-        >>> from lightning_crc import SensitivityLoss, calibrate
+        >>> from lightning_crc import RiskMonitor, SensitivityLoss, calibrate
         >>> logits = torch.linspace(-4, 4, 400)
         >>> monitor = RiskMonitor(calibrate(SensitivityLoss()(logits, logits > 0), 0.1))
         >>> monitor.update(torch.tensor([3.0, 2.0, -3.0]), torch.tensor([1, 1, 0]))

@@ -31,6 +31,7 @@ def loss_curves(outcome: Outcome, *, ax: Axes | None = None) -> tuple[Figure, Ax
 
     Examples:
         >>> from lightning_crc import LossCurves
+        >>> from lightning_crc.plots import loss_curves
         >>> figure, ax = loss_curves(LossCurves([0.2, 0.6, 1.0], [[0.5, 0.25, 0.0], [1.0, 0.0, 0.0]]))
         >>> ax.lines[0].get_ydata().tolist()
         [0.75, 0.125, 0.0]
@@ -58,6 +59,7 @@ def risk_curve(
 
     Examples:
         >>> from lightning_crc import LossCurves, calibrate
+        >>> from lightning_crc.plots import risk_curve
         >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
         >>> figure, ax = risk_curve(calibrate(curves, 0.1, method="proved"))
         >>> ax.get_legend_handles_labels()[1]
@@ -84,6 +86,7 @@ def bootstrap_gaps(
 
     Examples:
         >>> from lightning_crc import LossCurves, calibrate
+        >>> from lightning_crc.plots import bootstrap_gaps
         >>> curves = LossCurves([0.3, 0.6, 1.0], [[0.4, 0.0, 0.0], [0.2, 0.1, 0.0]] * 100)
         >>> figure, ax = bootstrap_gaps(calibrate(curves, 0.1, method="crc-c", n_bootstrap=20))
         >>> ax.get_legend_handles_labels()[1]

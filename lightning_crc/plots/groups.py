@@ -25,6 +25,7 @@ def group_bias(debiasing: Debiasing, *, ax: Axes | None = None) -> tuple[Figure,
 
     Examples:
         >>> from lightning_crc import debias
+        >>> from lightning_crc.plots import group_bias
         >>> groups = {"young": [1, 1, 0, 0] * 50, "old": [0, 0, 1, 1] * 50}
         >>> debiasing = debias([0.75, 0.75, 0.25, 0.25] * 50, [0, 1] * 100, groups, n_bootstrap=20)
         >>> figure, ax = group_bias(debiasing)

@@ -46,6 +46,7 @@ def mask_overlays(
         The figure and a flat array of its axes.
 
     Examples:
+        >>> from lightning_crc.plots import mask_overlays
         >>> figure, axes = mask_overlays([[[1, 1], [0, 0]]], [[[1, 0], [1, 0]]], titles=["case 7"])
         >>> [ax.get_title() for ax in axes]
         ['case 7']

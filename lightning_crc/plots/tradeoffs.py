@@ -53,6 +53,7 @@ def tradeoff(
 
     Examples:
         >>> from lightning_crc import SelectiveOutcomes
+        >>> from lightning_crc.plots import tradeoff
         >>> figure, ax = tradeoff(SelectiveOutcomes([0.9, 0.6], [1, 0]))
         >>> ax.lines[0].get_xydata().tolist()  # Accepting half gives no error, and accepting all gives 50%.
         [[0.5, 0.0], [1.0, 0.5]]

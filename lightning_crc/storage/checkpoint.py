@@ -177,7 +177,7 @@ def load_calibration(
 
     Examples:
         >>> import tempfile, torch
-        >>> from lightning_crc import SensitivityLoss, calibrate
+        >>> from lightning_crc import SensitivityLoss, calibrate, load_calibration, save_calibration
         >>> model = torch.nn.Identity()
         >>> calibration = calibrate(SensitivityLoss()(model(torch.linspace(-2, 4, 99)), torch.ones(99)), 0.1)
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -229,7 +229,7 @@ def save_calibration(
 
     Examples:
         >>> import tempfile, torch
-        >>> from lightning_crc import SensitivityLoss, calibrate
+        >>> from lightning_crc import SensitivityLoss, calibrate, load_calibration, save_calibration
         >>> model = torch.nn.Identity()
         >>> outcome = SensitivityLoss()(model(torch.linspace(-2, 4, 99)), torch.ones(99))
         >>> with tempfile.TemporaryDirectory() as folder:
