@@ -55,7 +55,9 @@ def encode(value: object) -> Any:
         return {name: encode(getattr(value, name)) for name in _stored_fields(type(value))}
     if isinstance(value, tuple):
         return [encode(item) for item in value]
-    # A subclass of float or str, such as NumPy's, would be pickled as an object.
+    # A subclass of int, float or str, such as an Enum or NumPy's, would be pickled as an object.
+    if isinstance(value, int) and not isinstance(value, bool):
+        return int(value)
     if isinstance(value, float):
         return _encode_float(float(value))
     if isinstance(value, str):

@@ -167,7 +167,7 @@ class Calibration(Record):
     shares: tuple[FlaggedShare, ...] | None = field(default=None, compare=False)
     # How the scores were come by. Two records of the same scores are equal whatever these say.
     scores_from: Literal["forward", "step"] | None = field(default=None, compare=False)
-    scores_at: tuple[str | int, ...] | None = field(default=None, compare=False)
+    scores_at: tuple[str | int | bool, ...] | None = field(default=None, compare=False)
     precision: str | None = field(default=None, compare=False)
     score_sizes: tuple[tuple[int, ...], ...] | None = field(default=None, compare=False)
     _decide: Decide | None = field(default=None, compare=False)

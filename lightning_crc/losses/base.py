@@ -97,6 +97,11 @@ def _checked_class_dim(given: object) -> int:
     return class_dim
 
 
+def _as_literals(settings: dict[str, object]) -> dict[str, object]:
+    """Make an Enum's member or NumPy's string plain text, so that the loss can be made again from a record."""
+    return settings | {name: "".join(value) for name, value in settings.items() if isinstance(value, str)}
+
+
 def _as_call(class_name: str, settings: dict[str, object]) -> str:
     """Write a loss's settings as the call that makes it, such as ``FDRLoss(task='binary', ...)``."""
     arguments = []
@@ -144,7 +149,8 @@ class Loss(ExampleMetric):
         class_dim = _checked_class_dim(settings.get("class_dim", 1))
         scale = scale_of(from_logits, settings.get("scale"))
         shared = {"from_logits": from_logits, "ignore_index": ignore_index, "class_dim": class_dim}
-        call = _as_call(type(self).__name__, {**settings, **shared})
+        arguments = {**settings, **shared}
+        call = _as_call(type(self).__name__, arguments)
         super().__init__(call, **kwargs)
         self.class_dim = class_dim
         self.scale = "raw" if scale == "raw" else None
@@ -152,6 +158,7 @@ class Loss(ExampleMetric):
         self.ignore_index = ignore_index
         self.validate_args = validate_args
         self._settings = call
+        self._literal_settings = _as_call(type(self).__name__, _as_literals(arguments))
 
     def update(self, preds: object, target: object, *, unit: object = None, weight: object = None) -> None:
         """Add a batch of model outputs and labels. Without units, lesions or boxes, it never waits for the device.
@@ -303,7 +310,7 @@ class Loss(ExampleMetric):
             self._description,
             name=self.name,
             scale=scale,
-            settings=self._settings,
+            settings=getattr(self, "_literal_settings", self._settings),  # Earlier pickles lack the first.
             class_dim=self.class_dim,
             ignores_labels=self.ignore_index is not None,
         )

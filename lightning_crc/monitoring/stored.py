@@ -8,7 +8,7 @@ from lightning_crc.calibration.encoding import FORMAT_VERSION, check_version, de
 from lightning_crc.calibration.record import from_plain, parse_json, to_plain
 from lightning_crc.calibration.result import Calibration
 from lightning_crc.exceptions import CheckpointError
-from lightning_crc.monitoring.stream import MonitorState, Watch
+from lightning_crc.monitoring.stream import MonitorState, Stream, Watch
 
 _KIND = "monitor"
 # Copies of one calibration, as in a checkpoint and in a run's folder, may differ in their name, checks and wording.
@@ -36,7 +36,16 @@ def from_text(text: str | bytes) -> tuple[list[Calibration], MonitorState]:
         raise _damaged("a field is missing or of the wrong type") from error
     if not all(_is_sound(watch, records) for watch in (*state.labelled.watches, *state.unlabelled.watches)):
         raise _damaged("a sum or a limit is out of range")
+    if not all(_has_whole_tallies(stream, records) for stream in (state.labelled, state.unlabelled)):
+        raise _damaged("the counts of its open unit are incomplete")
     return records, state
+
+
+def _has_whole_tallies(stream: Stream, records: Sequence[Calibration]) -> bool:
+    if stream.open_unit is None:
+        return True
+    tallies = stream.open_unit.tallies
+    return len(tallies) == len(records) and all(flat and len(flat) % 3 == 0 for flat in tallies)
 
 
 def _is_sound(watch: Watch, records: Sequence[Calibration]) -> bool:
