@@ -101,14 +101,22 @@ class Planner:
             if place is None:
                 continue
             self._note_prepared_input(call)
-            plan = ScorePlan(watched=(), location=None, origin=ScoreOrigin("forward", place))
-            if recorder.counts.get(WHOLE_MODEL) and (isinstance(scores, Tensor) or is_detections(scores)):
-                plan = replace(plan, watched=(WHOLE_MODEL,))
+            plan = ScorePlan(watched=self._vouching_for(scores), location=None, origin=ScoreOrigin("forward", place))
             return Planned(plan, values, call)
         if source and own_call and _changes(own_call, within_forward.calls, place_of(scores, source.output)):
             self.observations.mismatch(Mismatch.FORWARD_CHANGES_SCORES, network=f"`self.{source.module}`")
         plan = ScorePlan(watched=(), location=None, origin=ScoreOrigin("step", named_place))
         return Planned(plan, values, next(iter(recorder.calls), None))
+
+    def _vouching_for(self, scores: object) -> tuple[str, ...]:
+        """Name the module whose later calls can show that the step still hands over its output unchanged."""
+        recorder = self.step.recorder
+        if is_detections(scores):
+            sources = [call.module for call in recorder.calls if place_of(scores, call.output) is not None]
+            return tuple(sources[:1])
+        if isinstance(scores, Tensor) and recorder.counts.get(WHOLE_MODEL):
+            return (WHOLE_MODEL,)
+        return ()
 
     def _network_call_returned(self, scores: object) -> Call | None:
         """Give the step's call of an inner network whose output it returns as it is. ``extract`` may return any."""

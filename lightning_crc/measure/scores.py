@@ -13,7 +13,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from lightning_crc.calibration.outputs import members
+from lightning_crc.calibration.outputs import is_detections, members
 from lightning_crc.losses.metric import ExampleMetric
 from lightning_crc.losses.units import read_units
 from lightning_crc.losses.weights import read_weights
@@ -21,7 +21,7 @@ from lightning_crc.measure.batches import BatchReader, UnreadableBatchError, ite
 from lightning_crc.measure.detectors import StatisticsWatch, has_no_box, predict_in_place_of_losses
 from lightning_crc.measure.findings import Mismatch, Observations, ScoreOrigin
 from lightning_crc.measure.host_copy import HostCopy
-from lightning_crc.measure.locating import Locator, ObservedStep
+from lightning_crc.measure.locating import Locator, ObservedStep, place_of
 from lightning_crc.measure.planning import Planned, Planner, ScorePlan
 from lightning_crc.measure.replay import FirstBatch, tensors_in
 from lightning_crc.measure.restore import outside_numbers
@@ -221,8 +221,8 @@ class ScoreReader:
     def _read_by_plan(self, step: ObservedStep, plan: ScorePlan) -> tuple[Any, ...]:
         given = self._locator.given(step)
         if given is not None:
-            if WHOLE_MODEL in plan.watched and not _called_for_as_many(given[0], step.recorder):
-                self._plan = replace(plan, watched=(), origin=_origin_of_other_size(given[0], step, plan.origin))
+            if not _is_output_of_watched_call(given[0], step.recorder, plan):
+                self._plan = replace(plan, watched=(), origin=_origin_of_other_scores(given[0], step, plan.origin))
             return given
         if step.recorder.calls:
             located = self._locator.in_watched_calls(step, step.recorder.calls, plan.location)
@@ -245,7 +245,7 @@ class ScoreReader:
             self.observations.mismatch(Mismatch.NOT_REPEATABLE)
 
 
-def _origin_of_other_size(scores: object, step: ObservedStep, so_far: ScoreOrigin) -> ScoreOrigin:
+def _origin_of_other_scores(scores: object, step: ObservedStep, so_far: ScoreOrigin) -> ScoreOrigin:
     """Tell selected rows, as when only some batches are padded, from scores that the step made, as from windows."""
     calls = step.recorder.calls
     if len(calls) == 1 and place_of_rows(scores, calls[0].output, step.batch) is not None:
@@ -253,7 +253,15 @@ def _origin_of_other_size(scores: object, step: ObservedStep, so_far: ScoreOrigi
     return replace(so_far, scores_from="step")
 
 
-def _called_for_as_many(scores: object, recorder: CallRecorder) -> bool:
-    """Tell whether a watched call gave as many values as the scores have."""
+def _is_output_of_watched_call(scores: object, recorder: CallRecorder, plan: ScorePlan) -> bool:
+    """Tell whether handed-over scores may still be what the planned call gave, as they were in the first batch.
+
+    Boxes are compared by value, since a step's filter or clipping can leave a whole batch as it is. Other scores are
+    too many for that, and only their number is compared.
+    """
+    if plan.watched and is_detections(scores):
+        return any(place_of(scores, call.output) is not None for call in recorder.calls)
+    if WHOLE_MODEL not in plan.watched:
+        return True
     sizes = {tensor.numel() for call in recorder.calls for tensor in tensors_in(call.output)}
     return all(tensor.numel() in sizes for tensor in tensors_in(scores))

@@ -232,6 +232,33 @@ def test_boxes_that_forward_changes_after_the_step_returned_them_fail_a_check():
     assert calibration.checks["scores"] == "failed"
 
 
+def drops_boxes(image):
+    return first_boxes(image, 2)
+
+
+def clips_boxes(image):
+    return image | {"boxes": image["boxes"].clamp(max=12)}
+
+
+@pytest.mark.parametrize("change", [drops_boxes, clips_boxes])
+@pytest.mark.parametrize("network_of", [lambda module: module, lambda module: module.model], ids=["forward", "inner"])
+def test_boxes_that_the_step_changes_only_in_later_batches_are_recorded_as_its_own(change, network_of, tmp_path):
+    batches = loader("val")
+    first_images, _ = next(iter(batches))
+
+    def step(module, images, targets):
+        found = network_of(module)(images)
+        if torch.equal(images[0].cpu(), first_images[0]):
+            return found, targets
+        return [change(image) for image in found], targets
+
+    model = Detector(step)
+    calibration = stored(fit(model, tmp_path, batches))
+    assert calibration.scores_from == "step"
+    with pytest.warns(CalibrationWarning, match="scores="):
+        calibration.wrap(model)
+
+
 def test_new_and_distinct_images_pass_their_checks(tmp_path):
     checks = stored(fit(Detector(), tmp_path, loader("val", 24, 12), loader("train", 6, 6), epochs=2)).checks
     assert (checks["unseen"], checks["distinct"], checks["scores"]) == ("passed", "passed", "not checked")
