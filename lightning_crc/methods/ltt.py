@@ -118,7 +118,7 @@ class LearnThenTest(Method):
         shares = 1
         if self.procedure == "ladder":
             shares = 2
-        elif self.loss.point and self.loss.ranked:
+        elif self.loss.ranked:
             # The first cut to pass has only its own share of δ.
             shares = len(_strict_to_lenient(tested_point_cuts(self.loss)))
         return math.ceil(math.log(self.options.delta / shares) / math.log1p(-self.alpha) - 1e-9)

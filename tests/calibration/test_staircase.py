@@ -137,6 +137,17 @@ def test_too_few_examples_give_the_safe_end_and_the_number_needed(kind, data):
     assert (rule.cut, rule.status) == (math.inf, "vacuous")
 
 
+def test_ltt_names_the_number_of_examples_at_which_a_selective_rule_first_accepts():
+    def calibrated(n):
+        target = torch.arange(n) % 2
+        return calibrate(SelectiveLoss()(6.0 * target - 3, target), 0.1, method="ltt")
+
+    with pytest.warns(CalibrationWarning, match=r"too few examples \(66\).*at least 67"):
+        assert calibrated(66).status == "vacuous"
+    with pytest.warns(CalibrationWarning, match="All confidences are equal"):
+        assert calibrated(67).status == "ok"
+
+
 def test_a_loss_without_a_safe_end_is_refused_before_any_data():
     with pytest.raises(ValueError, match="zero loss"):
         ConformalRiskControl(IoULoss(), 0.1, method="proved")
