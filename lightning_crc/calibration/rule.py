@@ -105,8 +105,12 @@ class DecisionRule(nn.Module):
         may_take_softmax = self.rule in ("multiclass", "selective", "binary") and self.scale == "log-odds"
         return may_take_softmax and outputs.device.type != "cpu" and not has_float64(outputs.device)
 
+    def _has_classes_elsewhere(self, outputs: Tensor) -> bool:
+        """Tell whether the outputs have classes, in another dimension than 1."""
+        return self.class_dim != 1 and self.num_classes is not None and outputs.ndim >= 3
+
     def _in_any_layout(self, outputs: Tensor) -> Tensor:
-        if self.class_dim == 1 or self.num_classes is None or outputs.ndim < 3:
+        if not self._has_classes_elsewhere(outputs):
             return self._in_parts(outputs)
         decisions = self._in_parts(outputs.movedim(self.class_dim, 1))
         if decisions.ndim != outputs.ndim:  # Labels have no class dimension to move back.
@@ -164,6 +168,12 @@ class DecisionRule(nn.Module):
         if self.rule == "multiclass":
             return defined.all(self.class_dim, keepdim=True)
         return defined
+
+    def check_layout(self, outputs: Tensor) -> None:
+        """Refuse the shapes that ``forward`` does."""
+        if self._has_classes_elsewhere(outputs):
+            outputs = outputs.movedim(self.class_dim, 1)
+        self._check_shape(outputs)
 
     def _check_shape(self, outputs: Tensor) -> None:
         width = outputs.shape[1] if outputs.ndim > 1 else 1
@@ -255,6 +265,21 @@ def decide(rule: DecisionRule | TriageRule | BoxRule, outputs: object, place: Pl
     scores = as_scores(member)
     rule.check_values(scores)
     return rule(scores)
+
+
+def check_scores(rule: DecisionRule | BoxRule, outputs: object) -> None:
+    """Refuse what ``decide`` does, such as another layout or scale, without the work of deciding."""
+    if isinstance(rule, BoxRule):
+        rule.check_values(detections_in(outputs, None))
+        return
+    member = scores_in(outputs, None)
+    if isinstance(member, list) and _differ_in_shape(member):
+        for example in member:
+            check_scores(rule, example[None])
+        return
+    scores = as_scores(member)
+    rule.check_values(scores)
+    rule.check_layout(scores)
 
 
 def _differ_in_shape(examples: list[object]) -> bool:

@@ -1,5 +1,7 @@
 """Numerical tolerance, working-set sizes and the largest requests that are accepted."""
 
+import math
+
 import torch
 
 from lightning_crc.functional.fallback import has_float64, host_stands_by, with_host_fallback
@@ -17,6 +19,15 @@ _FEWEST_USEFUL_THRESHOLDS = 11
 
 CPU_CHUNK = 2**19
 ACCELERATOR_CHUNK = 2**24
+
+
+def fewest_examples(level: float) -> int:
+    """Give the least n with 1 / (n + 1) ≤ ``level``. With fewer, one new example's loss alone can exceed the level.
+
+    >>> fewest_examples(0.1)
+    9
+    """
+    return math.ceil(1 / level - 1 - TOLERANCE)
 
 
 def chunk_size(device: torch.device) -> int:

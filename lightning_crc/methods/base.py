@@ -11,6 +11,7 @@ from lightning_crc.calibration.promise import claim_of, likeness_of, remarks_on,
 from lightning_crc.calibration.result import METHOD_NAMES, BetaSource
 from lightning_crc.calibration.statement import Guarantee, Statement, state
 from lightning_crc.functional.bootstrap import Bootstrap
+from lightning_crc.functional.limits import fewest_examples
 from lightning_crc.losses.description import Description
 from lightning_crc.methods.choice import Beta, Choice
 from lightning_crc.methods.grid_sample import GridSample
@@ -96,7 +97,7 @@ class Method(ABC):
         """Give the number of examples below which the method can only choose the safe end, or 0."""
         if self.guarantee != "proved" or self.loss.prevalence is not None:
             return 0
-        return math.ceil(1 / self.alpha - 1 - 1e-9)
+        return fewest_examples(self.alpha)
 
     def claim(self, choices: list[Choice]) -> str:
         """Say what is bounded, and by how much, for the class with the highest bound."""

@@ -1,15 +1,15 @@
 """From per-example outcomes to a ``Calibration``, for ``calibrate``, ``calibrate_model`` and the callback."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal
 
 from lightning_crc.calibration.options import Lipschitz
 from lightning_crc.calibration.result import Calibration
-from lightning_crc.calibration.statement import Statement, no_promise, percent
+from lightning_crc.calibration.statement import Guarantee, Statement, no_promise, percent
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.fallback import with_host_fallback
+from lightning_crc.functional.limits import fewest_examples
 from lightning_crc.losses.base import Loss, outcome_of
 from lightning_crc.losses.class_values import PerClass, join_classes
 from lightning_crc.losses.cost import join_figures
@@ -116,30 +116,37 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
     n, examples = _reported_size(rows, choices, loss, by_class)
     statement = _statement(method, controlled, examples, by_class)
     all_gave_up = all(choice.gave_up for choice in controlled.values())
+
+    def of_each(value_of: Callable[[Choice], float]) -> PerClass:
+        return join_classes([value_of(choice) for choice in choices], by_class)
+
+    guarantee: Guarantee = "none" if all_gave_up else method.guarantee
+    profiles = tuple(choice.profile for choice in choices)
+    cost = join_figures([choice.cost for choice in choices], by_class)
     return Calibration(
         name=loss.name,
         n=n,
         n_examples=examples,
         classes=loss.classes,
-        guarantee="none" if all_gave_up else method.guarantee,
+        guarantee=guarantee,
         statement=str(statement),
         statement_parts=statement,
         seed=options.seed,
         n_bootstrap=options.n_bootstrap,
         warnings=(*loss.warnings, *_warnings(choices, by_class)),
-        threshold=join_classes([choice.threshold for choice in choices], by_class),
-        cut=join_classes([choice.cut for choice in choices], by_class),
+        threshold=of_each(lambda choice: choice.threshold),
+        cut=of_each(lambda choice: choice.cut),
         scale=loss.scale,
         rule=loss.rule,
         num_classes=loss.num_classes,
         class_dim=loss.class_dim,
-        beta=join_classes([choice.beta.value for choice in choices], by_class),
-        beta_stderr=join_classes([choice.beta.stderr for choice in choices], by_class),
+        beta=of_each(lambda choice: choice.beta.value),
+        beta_stderr=of_each(lambda choice: choice.beta.stderr),
         beta_source=method.beta_source,
         alpha=options.alpha,
         method=method.name,
         risk_bound=_risk_bound(method, controlled, len(choices), by_class),
-        empirical_risk=join_classes([choice.risk for choice in choices], by_class),
+        empirical_risk=of_each(lambda choice: choice.risk),
         status=_status(list(controlled.values())),
         loss=loss.name,
         label=loss.label,
@@ -148,8 +155,8 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         delta=options.delta,
         procedure=method.procedure,
         p_value=method.p_value,
-        profiles=tuple(choice.profile for choice in choices),
-        cost=join_figures([choice.cost for choice in choices], by_class),
+        profiles=profiles,
+        cost=cost,
         acceptance=choices[0].acceptance,
         beta_accepted=_beta_among_accepted(choices[0]),
         class_n=_class_sizes(choices, n),
@@ -272,8 +279,7 @@ def _sample_in_words(loss: Description, choices: Sequence[Choice], examples: int
 
 def _add_warnings(choice: Choice, method: Method, by_class: bool) -> None:
     """Add the method's warnings. Where too few examples explain a vacuous rule, say that in place of other guesses."""
-    fewest_for_any_method = math.ceil(1 / method.alpha - 1 - 1e-9)
-    fewest = max(method.fewest(), fewest_for_any_method)
+    fewest = max(method.fewest(), fewest_examples(method.alpha))
     if choice.gave_up:
         choice.warnings = [unreachable_warning(choice, method.loss, method.alpha, fewest)]
     elif choice.vacuous and choice.worth < method.fewest():

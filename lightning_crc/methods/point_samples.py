@@ -12,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 
 from lightning_crc.functional.grid import to_thresholds
+from lightning_crc.functional.limits import fewest_examples
 from lightning_crc.functional.prevalence import wrong_per_right
 from lightning_crc.functional.ratio import exact_running_sums, plain_sums, to_plain_losses_
 from lightning_crc.functional.selective import rank
@@ -222,7 +223,7 @@ class PointRanking(RankedSample):
         """Say so where not even a perfect model could pass, since the wrong examples are too few to show it."""
         if self.right_share is None:
             return []
-        needed = math.ceil(1 / wrong_per_right(self._alpha, self.right_share) - 1 - 1e-9)
+        needed = fewest_examples(wrong_per_right(self._alpha, self.right_share))
         if self.errors[-1] >= needed:
             return []
         kind = "positive" if self._data.mirrored else "negative"

@@ -12,7 +12,7 @@ from lightning_crc.calibration.box_rule import BoxRule, detections_in
 from lightning_crc.calibration.outputs import scores_in
 from lightning_crc.calibration.per_class import is_per_class
 from lightning_crc.calibration.result import Calibration, rule_of
-from lightning_crc.calibration.rule import decide
+from lightning_crc.calibration.rule import check_scores, decide
 from lightning_crc.calibration.triage import Triage, rule_out_as_applied
 from lightning_crc.drawing.watches import Panel, RunningMean, draw_panels
 from lightning_crc.exceptions import warn
@@ -225,7 +225,7 @@ class RiskMonitor:
                 f"The risk alarm needs the loss {self._records[0].loss_settings or 'behind these `LossCurves`'}, and "
                 "no record holds code. Pass it as `loss=` to `RiskMonitor` or `from_json`."
             )
-        decide(rule_of(self._records[0], self._losses[0]), scores, None)  # It refuses another layout or scale.
+        check_scores(rule_of(self._records[0], self._losses[0]), scores)
         return [meter.tallies(scores, target) for meter in self._meters]
 
     def _after(self, stream: Stream, tallies: list[NDArray], averagings: list[Averaging], unit: object) -> Stream:
