@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 
+from lightning_crc import Calibration
 from lightning_crc.experiments.errors import InputError
 from tests.experiments.tabular import DECIDED, OTHER, SEX, Y_OTHER, N, P, Y, advice, everything, load, words, write
 
@@ -179,6 +180,34 @@ def test_units_splits_weights_and_groups_give_the_result_of_one_table(pair, comm
     path, labels = pair(predictions, truth)
     joined = command(*settings, f"data.path={path}", labels)[1]
     assert results(joined) == results(command(*settings, f"data.path={one}")[1])
+
+
+@pytest.mark.parametrize("side", ["predictions", "truth"])
+def test_each_groups_results_equal_a_recount_where_some_rows_have_no_partner(pair, command, side):
+    sites = np.array(["007", "7", ""])[NUMBERS // 2 % 3]
+    is_test = NUMBERS >= N // 2
+    predictions = {"id": IDS, "prob": P}
+    truth = {"id": IDS, "label": Y, "split": np.where(is_test, "test", "calibration")}
+    {"predictions": predictions, "truth": truth}[side]["site"] = sites
+    has_prediction = NUMBERS % 7 != 0
+    has_label = NUMBERS % 11 != 0
+    path, labels = pair(rows_of(predictions, has_prediction), truth, rows=SHUFFLED[has_label[SHUFFLED]])
+    _, folder = command(*SENSITIVITY, f"data.path={path}", labels, "data.groups=[site]", "alpha=0.3")
+
+    threshold = Calibration.from_json((folder / "calibration.json").read_bytes()).threshold
+    with (folder / "subgroups.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["group"] for row in rows] == ["007", "7", "(blank)"]
+    for row, site in zip(rows, ["007", "7", ""], strict=True):
+        members = has_prediction & has_label & is_test & (sites == site)
+        assert int(row["examples"]) == members.sum()
+        assert float(row["held-out risk"]) == pytest.approx(np.mean(P[members & (Y == 1)] <= threshold))
+
+
+def test_groups_that_differ_between_the_tables_are_refused(pair):
+    files = pair({"id": IDS, "prob": P, "sex": SEX}, {"id": IDS, "label": Y, "sex": ["X", *SEX[1:]]})
+    with pytest.raises(InputError, match="'sex' differs between"):
+        load(*files, "data.groups=[sex]")
 
 
 def test_training_rows_without_a_prediction_still_rule_out_their_patients(pair):
