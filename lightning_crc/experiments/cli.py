@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lightning_crc.experiments.importing import allow_local_imports
+from lightning_crc.experiments.terminal import say
 from lightning_crc.printing import SPELL_OUT
 from lightning_crc_command import HELP, asks_for_help
 
@@ -98,7 +99,7 @@ def _run_and_print(cfg: "DictConfig") -> int:
     report = run(cfg, folder)
     if report is None:
         return 0
-    print(f"\n{report.to_text()}\n\nReport: {folder / REPORT}")
+    say(f"\n{report.to_text()}\n\nReport: {folder / REPORT}")
     return report.exit_code
 
 

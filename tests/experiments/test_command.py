@@ -102,6 +102,25 @@ def test_help_with_a_task_lists_its_settings(main, capsys):
     assert "loss: default, dice, fdr, fnr, iou, lesion, miscoverage, npv, precision, selective" in text
 
 
+def test_a_pipe_whose_reader_has_left_costs_neither_the_results_nor_the_alarms_exit_code(main, tmp_path, monkeypatch):
+    def unread(*arguments):
+        reading_end, writing_end = os.pipe()
+        os.close(reading_end)
+        with open(writing_end, "w") as pipe, monkeypatch.context() as patch:
+            patch.setattr(sys, "stdout", pipe)
+            main(*arguments)
+
+    (tmp_path / "old.csv").write_text("label,prob\n" + "".join(f"{n % 2},{n / 401}\n" for n in range(400)))
+    (tmp_path / "new.csv").write_text("label,prob\n" + "1,0.001\n" * 100)
+    unread("experiment=predictions", "data.path=old.csv", "loss=sensitivity", "hydra.run.dir=run")
+    assert (tmp_path / "run/report.html").exists()
+    unread("experiment=apply", "run=run", "data.path=new.csv", "hydra.run.dir=decided")
+    assert (tmp_path / "decided/decisions.csv").exists()
+    with pytest.raises(SystemExit) as stop:
+        unread("experiment=monitor", "run=run", "data.path=new.csv")
+    assert stop.value.code == 3
+
+
 def test_multirun_gives_each_run_a_folder(main, tmp_path):
     main("--multirun", "alpha=0.05,0.1", "trainer.max_epochs=2", "trainer=cpu")
     assert [load_calibration(path).alpha for path in sorted(tmp_path.glob("multirun/*/*/model.ckpt"))] == [0.05, 0.1]

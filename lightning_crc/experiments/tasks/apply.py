@@ -18,6 +18,7 @@ from lightning_crc.experiments.tasks.apply_boxes import apply_to_boxes
 from lightning_crc.experiments.tasks.apply_images import apply_to_images
 from lightning_crc.experiments.tasks.apply_tables import apply_to_table
 from lightning_crc.experiments.tasks.base import Request, Task
+from lightning_crc.experiments.terminal import say
 
 
 class Apply(Task):
@@ -41,7 +42,7 @@ class Apply(Task):
         ]
         summary = "\n\n".join(paragraphs)
         (request.folder / APPLIED).write_text(f"{summary}\n", encoding="utf-8", errors="replace")
-        print(f"{summary}\n\nResults: {request.folder}")
+        say(f"{summary}\n\nResults: {request.folder}")
 
 
 def _comparisons(rule: Calibration | Triage) -> dict[str, str]:

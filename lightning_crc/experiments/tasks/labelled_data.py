@@ -15,6 +15,7 @@ from lightning_crc.experiments.reports.counts import example_noun, with_noun
 from lightning_crc.experiments.reports.report import Report, facts_as_text
 from lightning_crc.experiments.tabular.groups import GroupTable
 from lightning_crc.experiments.tasks.base import Request, is_first_process
+from lightning_crc.experiments.terminal import say
 
 _GROUPS_GO_WITH_DEBIAS = "method=debias and a table of groups go only with each other. Use experiment=debias."
 
@@ -48,7 +49,7 @@ def _read(cfg: DictConfig) -> LabelledData:
 def say_what_was_read(data: LabelledData) -> None:
     """Print how the data was understood, before any long work."""
     if is_first_process():
-        print(f"What was read\n{facts_as_text(_facts(data))}", flush=True)
+        say(f"What was read\n{facts_as_text(_facts(data))}")
 
 
 def write_results(request: Request, report: Report, data: LabelledData) -> None:

@@ -24,6 +24,7 @@ from lightning_crc.experiments.tasks.base import Request, Task
 from lightning_crc.experiments.tasks.monitor_boxes import read_new_boxes
 from lightning_crc.experiments.tasks.monitor_images import is_of_classes, read_new_files
 from lightning_crc.experiments.tasks.monitor_tables import read_new_table
+from lightning_crc.experiments.terminal import say
 from lightning_crc.monitoring.stream import Stream
 
 _COLUMNS = ("target", "score", "prediction", "sheet", "id")
@@ -67,7 +68,7 @@ def _watch(request: Request) -> Report:
     )
     if cfg.monitor.resume is not None:
         facts["Resumed"] = str(cfg.monitor.resume)
-    print(f"What was read\n{facts_as_text(facts)}", flush=True)
+    say(f"What was read\n{facts_as_text(facts)}")
 
     shift = _Feeder(monitor, new, uncounted.for_shift, with_labels=False)
     risk = _Feeder(monitor, new, uncounted.for_risk, with_labels=True)
