@@ -20,7 +20,7 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
 
-hooks: [docs/settings_hook.py]
+hooks: [docs/settings_hook.py, docs/formula_hook.py]
 exclude_docs: |
   *.py
   __pycache__/
