@@ -19,9 +19,10 @@ from lightning_crc.fits.stability import bootstrap_beta
 from lightning_crc.losses.classification import MiscoverageLoss, SelectiveLoss
 from lightning_crc.losses.custom import CustomLoss
 from lightning_crc.losses.lesions import LesionLoss
+from lightning_crc.losses.loss_curves import LossCurves
 from lightning_crc.losses.operating_point import NPVLoss, PrecisionLoss, SensitivityLoss, SpecificityLoss
-from lightning_crc.losses.outcomes import LossCurves, SelectiveOutcomes
 from lightning_crc.losses.segmentation import DiceLoss, FDRLoss, FNRLoss, IoULoss
+from lightning_crc.losses.selective_outcomes import SelectiveOutcomes
 from lightning_crc.methods.calibrate import calibrate
 from lightning_crc.monitoring.monitor import RiskMonitor
 from lightning_crc.storage.checkpoint import load_calibration, save_calibration

@@ -14,7 +14,7 @@ from scipy.special import lambertw
 from lightning_crc.arguments import check_fraction, check_number, check_whole_number
 from lightning_crc.functional import certified
 from lightning_crc.functional.selective import band_visits
-from lightning_crc.losses.outcomes import SelectiveOutcomes, ranking_of
+from lightning_crc.losses.selective_outcomes import SelectiveOutcomes, ranking_of
 
 __all__ = [
     "band_count",

@@ -31,7 +31,8 @@ from lightning_crc.losses.counted import (
 from lightning_crc.losses.description import SELECTIVE, Description, Share
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error, size_at, without_axis, without_channel
-from lightning_crc.losses.outcomes import LANDMARKS, LossCurves, SelectiveOutcomes
+from lightning_crc.losses.loss_curves import LANDMARKS, LossCurves
+from lightning_crc.losses.selective_outcomes import SelectiveOutcomes
 from lightning_crc.losses.shape_rules import ShapeRules
 from lightning_crc.losses.table import Table
 

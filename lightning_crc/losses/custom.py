@@ -19,7 +19,7 @@ from lightning_crc.losses.base import CHECKS, Loss
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import as_tensor
-from lightning_crc.losses.outcomes import LossCurves
+from lightning_crc.losses.loss_curves import LossCurves
 from lightning_crc.losses.table import Table
 
 LossFunction = Callable[[Tensor, Tensor, Tensor], Tensor]

@@ -15,7 +15,7 @@ from lightning_crc.functional.grid import Grid, SafeEnd, grid_of_cuts, make_grid
 from lightning_crc.functional.limits import check_table_size
 from lightning_crc.losses.base import Loss, scale_of
 from lightning_crc.losses.description import Description
-from lightning_crc.losses.outcomes import MARKS, LossCurves
+from lightning_crc.losses.loss_curves import MARKS, LossCurves
 from lightning_crc.losses.table import Table
 
 Thresholds = int | Sequence[float] | Tensor | None

@@ -17,8 +17,8 @@ from lightning_crc.functional.scores import class_log_odds
 from lightning_crc.losses.counted import Confusion, misses
 from lightning_crc.losses.description import Description, Share
 from lightning_crc.losses.inputs import Shape, shape_error, without_axis
+from lightning_crc.losses.loss_curves import LossCurves
 from lightning_crc.losses.mask_rows import add_up_units
-from lightning_crc.losses.outcomes import LossCurves
 from lightning_crc.losses.segmentation import FNRLoss, SegmentationLoss
 from lightning_crc.losses.table import Table
 

@@ -26,6 +26,7 @@ from lightning_crc.losses.description import Description, Rule
 from lightning_crc.losses.gridded import GridLoss, Thresholds
 from lightning_crc.losses.inputs import Shape, shape_error
 from lightning_crc.losses.label_advice import BadLabels
+from lightning_crc.losses.loss_curves import LANDMARKS, LossCurves
 from lightning_crc.losses.mask_rows import (
     add_up_units,
     counted_classes,
@@ -35,7 +36,6 @@ from lightning_crc.losses.mask_rows import (
     sum_over_classes,
 )
 from lightning_crc.losses.metric import table_of
-from lightning_crc.losses.outcomes import LANDMARKS, LossCurves
 from lightning_crc.losses.shape_rules import ShapeRules
 from lightning_crc.losses.table import Table
 from lightning_crc.losses.weights import check_one_weight_each, check_weights

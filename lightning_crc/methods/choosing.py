@@ -8,16 +8,11 @@ from dataclasses import replace
 from functools import singledispatch
 
 from lightning_crc.functional.bootstrap import Bootstrap
-from lightning_crc.losses.outcomes import (
-    LossCurves,
-    SelectiveOutcomes,
-    accepted_share,
-    classes_of,
-    flagged_share,
-    is_by_class,
-)
+from lightning_crc.losses.loss_curves import LossCurves, classes_of, flagged_share
+from lightning_crc.losses.outcomes import is_by_class
 from lightning_crc.losses.result import Result
 from lightning_crc.losses.scored import ScoredLabels, scores_by_class
+from lightning_crc.losses.selective_outcomes import SelectiveOutcomes, accepted_share
 from lightning_crc.losses.shares import known_share
 from lightning_crc.methods.base import Method
 from lightning_crc.methods.choice import Choice

@@ -13,7 +13,8 @@ from torch import Tensor
 from lightning_crc.functional.bootstrap import canonical_order
 from lightning_crc.functional.limits import chunk_size
 from lightning_crc.functional.ratio import ratios, to_plain_losses_, weighted_mean
-from lightning_crc.losses.outcomes import ClassCurves, LossCurves, describe_outcome
+from lightning_crc.losses.loss_curves import ClassCurves, LossCurves
+from lightning_crc.losses.outcomes import describe_outcome
 from lightning_crc.losses.table import Table
 from lightning_crc.methods.box_review import BoxReview
 from lightning_crc.methods.choice import NO_BETA, Beta, Choice, Weights, make_profile

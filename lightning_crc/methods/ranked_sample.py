@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from lightning_crc.functional.grid import Scale, to_thresholds
 from lightning_crc.functional.prevalence import TakenCounts
 from lightning_crc.functional.selective import Ranking, rank
-from lightning_crc.losses.outcomes import SelectiveOutcomes, ranking_of
 from lightning_crc.losses.prevalence import errors_in_use
+from lightning_crc.losses.selective_outcomes import SelectiveOutcomes, ranking_of
 from lightning_crc.losses.units import UnitDraws
 from lightning_crc.methods.choice import NO_BETA, SATURATED, Beta, Choice, saturation_warning
 from lightning_crc.methods.score_profile import ScoreCurve, profile_of

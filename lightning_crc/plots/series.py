@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_crc.losses.outcomes import LossCurves, mean_losses
+from lightning_crc.losses.loss_curves import LossCurves, mean_losses
 
 
 def recall_at(misses: LossCurves, thresholds: NDArray) -> NDArray:

@@ -20,7 +20,8 @@ from lightning_crc.drawing.canvas import (
     line_styles,
     method_style,
 )
-from lightning_crc.losses.outcomes import LossCurves, Outcome, describe_outcome, risk_curves
+from lightning_crc.losses.loss_curves import LossCurves
+from lightning_crc.losses.outcomes import Outcome, describe_outcome, risk_curves
 from lightning_crc.plots.curves import as_list
 from lightning_crc.plots.series import recall_at
 

@@ -12,7 +12,8 @@ from lightning_crc.functional.ratio import NO_RATE, Rate, weighted_mean
 from lightning_crc.losses.base import describe
 from lightning_crc.losses.class_values import PerClass
 from lightning_crc.losses.cost import fractions_at
-from lightning_crc.losses.outcomes import Outcome, answers_at, classes_of
+from lightning_crc.losses.loss_curves import classes_of
+from lightning_crc.losses.outcomes import Outcome, answers_at
 from lightning_crc.losses.result import units_on_host
 from lightning_crc.losses.scored import ClassScores, scores_by_class
 from lightning_crc.losses.units import rate

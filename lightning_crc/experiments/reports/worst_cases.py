@@ -13,7 +13,8 @@ from lightning_crc.experiments.reports.report import Report, Row, Section
 from lightning_crc.experiments.reports.verdicts import example_verdicts
 from lightning_crc.functional.grid import to_thresholds
 from lightning_crc.losses.base import describe
-from lightning_crc.losses.outcomes import Outcome, ids_of, row_losses_at
+from lightning_crc.losses.loss_curves import ids_of
+from lightning_crc.losses.outcomes import Outcome, row_losses_at
 
 TITLE = "The worst held-out cases"
 _MOST_CASES = 10

@@ -17,7 +17,8 @@ from lightning_crc.experiments.studies import figures, resampling
 from lightning_crc.experiments.studies.paper import PAPER
 from lightning_crc.experiments.studies.trials import Trials
 from lightning_crc.losses.base import describe
-from lightning_crc.losses.outcomes import count_rows, mean_losses
+from lightning_crc.losses.loss_curves import mean_losses
+from lightning_crc.losses.outcomes import count_rows
 
 METHODS = {"selective": ("crc", "crc-c", "ltt"), "fdr": ("crc", "crc-c", "certified", "ltt"), "iou": ("erm",)}
 
