@@ -4,4 +4,4 @@ defaults:
   - override /data: compas
   - override /method: debias
 
-study: {n: 1000, resamples: 100}
+study: {n: 1000, resamples: 100} # the size of each calibration set, and how many are drawn

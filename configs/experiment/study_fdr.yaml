@@ -5,7 +5,7 @@ defaults:
   - override /loss: fdr
 
 alpha: 0.2
-study: {n: 500, resamples: 100}
+study: {n: 500, resamples: 100} # the size of each calibration set, and how many are drawn
 loss:
   thresholds: 1001
 data:

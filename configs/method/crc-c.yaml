@@ -1,3 +1,3 @@
 name: crc-c
-n_bootstrap: 1000
-beta: bootstrap
+n_bootstrap: 1000 # the resamples behind the estimate of beta
+beta: bootstrap # the source of the margin; or discretisation, lipschitz, selective or a number

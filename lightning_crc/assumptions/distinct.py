@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lightning_crc.assumptions.base import Assumption, ExampleEvidence
 from lightning_crc.assumptions.chance import LARGEST_SHARE, count_repeats
@@ -48,6 +49,7 @@ class Distinct(Assumption):
 
     def of_examples(self, evidence: ExampleEvidence) -> Iterator[Check]:
         yield from _of_id_fields(evidence.examples)
+        yield from _of_people(evidence.examples)
         yield _of_inputs(evidence.examples)
 
 
@@ -60,16 +62,40 @@ def _draws_twice(loader: object) -> bool:
 
 def _of_id_fields(examples: PassExamples) -> Iterator[Check]:
     for name, ids in examples.id_fields.items():
-        shown = repr(name.rpartition(".*.")[2])
+        shown = _shown(name)
         distinct = np.unique(ids)
-        if set(distinct[:3].tolist()) <= {0, 1}:
-            continue  # A flag, such as case or control.
+        if _is_flag(distinct):
+            continue
         if len(ids) - len(distinct) <= LARGEST_SHARE * len(ids):
             yield Check(NAME, "passed", f"the examples differ in {shown}")
             continue
         reason = f"the {len(ids):,} examples have only {len(distinct):,} values of {shown}, so n overstates the data"
         yield Check(NAME, "failed", reason, f"Pass `unit={_key_of_field(name)}`, so that each counts once.")
         return
+
+
+def _of_people(examples: PassExamples) -> Iterator[Check]:
+    """Fail where the units are parts of people, such as studies of patients who have several."""
+    for name, rows in examples.people.items():
+        pairs = np.unique(rows, axis=0)
+        units = len(np.unique(pairs[:, 0]))
+        people = np.unique(pairs[:, 1])
+        has_one_person_each = len(pairs) == units
+        if not has_one_person_each or _is_flag(people) or units - len(people) <= LARGEST_SHARE * units:
+            continue
+        reason = f"the {units:,} units have only {len(people):,} values of {_shown(name)}, so n overstates the data"
+        fix = f"Pass `unit={_key_of_field(name)}`. If different people share a value, give each their own."
+        yield Check(NAME, "failed", reason, fix)
+        return
+
+
+def _is_flag(distinct: NDArray) -> bool:
+    """Tell a field such as case or control from an id, by its ascending values."""
+    return set(distinct[:3].tolist()) <= {0, 1}
+
+
+def _shown(name: str) -> str:
+    return repr(name.rpartition(".*.")[2])
 
 
 def _key_of_field(name: str) -> str:

@@ -5,7 +5,7 @@ The ``Collector`` shows each counted batch to an ``ExampleLog``. Its ``PassExamp
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
@@ -24,10 +24,14 @@ from lightning_crc.measure.digests import Digests, mixed, sampled_input
 SAMPLE_SIZE = 4096
 SKETCH_WIDTH = 64
 
-_ID_FIELD = re.compile(r"(patient|subject|case|study|video)s?(instance)?(u?ids?|idx|index|names?|number|no|key)?")
+_ID_ENDING = r"s?(instance)?(u?ids?|idx|index|names?|number|no|key)?"
+_ID_FIELD = re.compile(r"(patient|subject|case|study|video)" + _ID_ENDING)
+_PERSON_FIELD = re.compile(r"(patient|subject)" + _ID_ENDING)  # The others may be numbered afresh in each unit.
 _PERIOD = 12  # Values this far apart are of one channel, where up to four lie in the last dimension.
 _FEWEST_CHANGES = 8
 _NARROW = 32
+
+Columns = dict[str, NDArray[np.int64]]
 
 
 class ExampleSample(NamedTuple):
@@ -69,6 +73,7 @@ class PassExamples:
         forms: The forms of their inputs.
         units: The distinct units, where the user named them.
         id_fields: Otherwise, every value of each field that is named like an id.
+        people: With units, each field that is named for a person, as rows of an example's unit and its value.
     """
 
     sample: ExampleSample = field(default_factory=ExampleSample.empty)
@@ -77,16 +82,14 @@ class PassExamples:
     label_sum: int = 0
     forms: set[Hashable] = field(default_factory=set)
     units: Digests = field(default_factory=lambda: np.empty(0, np.uint64))
-    id_fields: dict[str, NDArray[np.int64]] = field(default_factory=dict)
+    id_fields: Columns = field(default_factory=dict)
+    people: Columns = field(default_factory=dict)
 
     @classmethod
     def of_all_ranks(cls, parts: Sequence["PassExamples"]) -> "PassExamples":
         return reduce(cls._joined_with, parts)
 
     def _joined_with(self, other: "PassExamples") -> "PassExamples":
-        id_fields = dict(self.id_fields)
-        for name, ids in other.id_fields.items():
-            id_fields[name] = np.concatenate([id_fields.get(name, ids[:0]), ids])
         return PassExamples(
             sample=ExampleSample.of_all([self.sample, other.sample]),
             count=self.count + other.count,
@@ -94,7 +97,8 @@ class PassExamples:
             label_sum=(self.label_sum + other.label_sum) % 2**64,
             forms=self.forms | other.forms,
             units=np.union1d(self.units, other.units),
-            id_fields=id_fields,
+            id_fields=_stacked(self.id_fields, other.id_fields),
+            people=_stacked(self.people, other.people),
         )
 
 
@@ -117,13 +121,17 @@ class ExampleLog:
         self._waiting_count = 0
         self._units: list[Tensor] = []
         self._id_fields: dict[str, list[Tensor]] = defaultdict(list)
+        self._people: dict[str, list[Tensor]] = defaultdict(list)
 
     def add(self, batch: object, rows: int, target: object, unit: Tensor | None, padding: int | None) -> None:
         """Note a batch that gave ``rows`` rows of scores, less the row ``padding``, which another rank has too."""
         if unit is None:
-            self._add_id_fields(batch, rows, padding)
+            for name, ids in _id_columns(batch, rows, _ID_FIELD):
+                self._id_fields[name].append(_without(ids, padding))
         else:
             self._units.append(unit)
+            for name, ids in _id_columns(batch, rows, _PERSON_FIELD):
+                self._people[name].append(torch.stack([unit, ids.to(unit.device)], 1))
         sampled = sampled_input(batch)
         if sampled is None or len(sampled.values) != rows:
             return  # Its rows are not the examples, as the nodes of graphs are not.
@@ -141,14 +149,6 @@ class ExampleLog:
             self._examples.forms.add(sampled.form)
         if self._waiting_count >= SAMPLE_SIZE:
             self._bring_to_host()
-
-    def _add_id_fields(self, batch: object, rows: int, padding: int | None) -> None:
-        for name, value in (fields_of(batch) | record_columns(batch)).items():
-            letters = re.sub(r"[^a-z]", "", name.rpartition(".")[2].lower())
-            is_a_column = getattr(value, "ndim", 1) == 1 or tuple(getattr(value, "shape", ())) == (rows, 1)
-            if _ID_FIELD.fullmatch(letters) and is_a_column:
-                with suppress(ValueError, TypeError):  # So it holds something other than ids.
-                    self._id_fields[name].append(_without(read_units(value, rows), padding))
 
     def _bring_to_host(self) -> None:
         if not self._waiting:
@@ -168,8 +168,30 @@ class ExampleLog:
         self._bring_to_host()
         if self._units:
             self._examples.units = np.unique(mixed(_joined(self._units)))
-        self._examples.id_fields = {name: _joined(parts) for name, parts in self._id_fields.items() if parts}
+        self._examples.id_fields = {name: _joined(parts) for name, parts in self._id_fields.items()}
+        self._examples.people = {name: _joined(parts) for name, parts in self._people.items()}
         return self._examples
+
+
+def _id_columns(batch: object, rows: int, pattern: re.Pattern[str]) -> Iterator[tuple[str, Tensor]]:
+    """Yield the batch's fields that hold an id for each example, and whose names match in their letters."""
+    for name, value in (fields_of(batch) | record_columns(batch)).items():
+        letters = re.sub(r"[^a-z]", "", name.rpartition(".")[2].lower())
+        is_a_column = getattr(value, "ndim", 1) == 1 or tuple(getattr(value, "shape", ())) == (rows, 1)
+        if not pattern.fullmatch(letters) or not is_a_column:
+            continue
+        try:
+            ids = read_units(value, rows)
+        except (ValueError, TypeError):  # So it holds something other than ids.
+            continue
+        yield name, ids
+
+
+def _stacked(first: Columns, second: Columns) -> Columns:
+    stacked = dict(first)
+    for name, ids in second.items():
+        stacked[name] = np.concatenate([first.get(name, ids[:0]), ids])
+    return stacked
 
 
 def _joined(parts: Sequence[Tensor]) -> NDArray:

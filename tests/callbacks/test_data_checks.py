@@ -198,6 +198,23 @@ def test_an_id_that_repeats_and_the_advice_to_name_it(key, tmp_path):
     assert (followed.guarantee, followed.n <= 100) == ("proved", True)
 
 
+def test_units_that_are_parts_of_patients_and_the_advice_to_name_those(tmp_path):
+    rows = torch.arange(400)
+    train = batches(*cases(200, 0))
+    val = records(*cases(400, 1), study=rows // 2, patient_id=rows // 4)
+    result = failing("distinct", "200 units have only 100 values", lambda: fit(tmp_path, train, val, unit="study"))
+    unit = eval(re.search("`unit=(.*?)`", result.warnings[0])[1])
+    followed = fit(tmp_path, train, val, unit=unit)
+    assert followed.guarantee == "proved"
+    assert followed.n <= 100
+
+
+def test_ids_that_are_numbered_afresh_in_each_unit_are_no_fault(tmp_path):
+    rows = torch.arange(400)
+    val = records(*cases(400, 1), family=rows // 4, subject=rows % 4 + 1, study=rows // 4 % 3 + 1)
+    assert fit(tmp_path, batches(*cases(200, 0)), val, unit="family").checks["distinct"] == "passed"
+
+
 def test_fields_that_only_look_like_ids(tmp_path):
     x, y = cases(200, 1)
     val = records(x, y, case=y.long(), patient_age=torch.arange(200) % 50, patient_id=torch.arange(200))
