@@ -12,18 +12,22 @@ from lightning_crc.calibration.checks import Check
 
 @dataclass(frozen=True)
 class CheckWithCases(Check):
-    """A failure with the names of some files or units that show it."""
+    """A failure with the names of some files or units that show it, and with its fix also in words that name none."""
 
     cases: str = ""
+    plain_fix: str = ""
 
 
-def with_cases(check: Check, cases: str) -> CheckWithCases:
-    return CheckWithCases(check.name, check.outcome, check.reason, check.fix, cases)
+def with_cases(check: Check, cases: str, advice: str = "") -> CheckWithCases:
+    """Add what only the report may say: the cases, and in place of the fix any ``advice`` that names files."""
+    return CheckWithCases(check.name, check.outcome, check.reason, advice or check.fix, cases, plain_fix=check.fix)
 
 
 def for_record(check: Check) -> Check:
     """Drop the names of the cases."""
-    return Check(check.name, check.outcome, check.reason, check.fix)
+    if not isinstance(check, CheckWithCases):
+        return check
+    return Check(check.name, check.outcome, check.reason, check.plain_fix)
 
 
 def for_report(of_record: Iterable[Check], of_files: Iterable[Check]) -> list[Check]:

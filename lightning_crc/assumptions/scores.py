@@ -125,9 +125,11 @@ def _gives_whole_items(loader: object) -> bool:
 # What the command finds in its files
 
 
-def several_masks_for_an_image(mask: str, image: str, fix: str) -> Check:
-    return Check(NAME, "failed", f"the images have several masks each, and {mask} was taken for {image}", fix)
+def several_masks_for_an_image() -> Check:
+    reason = "the images have several masks each, and one was taken for each image"
+    return Check(NAME, "failed", reason, "Say which with data.mask_pattern.")
 
 
-def several_mask_folders(folder: str, fix: str) -> Check:
-    return Check(NAME, "failed", f"several folders hold masks, and {folder} was taken", fix)
+def several_mask_folders() -> Check:
+    reason = "several folders hold masks, and the one named masks was taken"
+    return Check(NAME, "failed", reason, "Say which with data.masks.")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from lightning_crc.assumptions.files import for_record, for_report
 from lightning_crc.experiments.errors import InputError
 from tests.experiments.conftest import make_mask_folder, save
 from tests.experiments.folder_tools import advice, photo, read, square, write
@@ -75,6 +76,16 @@ def test_a_second_set_beside_the_usual_masks_is_a_doubt(tmp_path, other):
     assert pairs(data, tmp_path) == expected("images/{}.png", "masks/{}.png")
     [fix] = data.info.doubts.values()
     assert [read(tmp_path, line).info.doubts for line in advice(fix)] == [{}, {}]
+
+
+@pytest.mark.parametrize("other", ["labels/smith{}.png", "masks/smith{}_second.png"])
+def test_only_the_report_names_the_files_of_a_second_set_of_masks(tmp_path, other):
+    checks = read(write(tmp_path, "images/smith{}.png", "masks/smith{}.png", other)).info.checks
+    of_record = [for_record(check) for check in checks if check.name == "scores"]
+    assert "smith" not in str(of_record)
+    assert tmp_path.name not in str(of_record)
+    [of_report] = for_report(of_record, checks)
+    assert "smith" in of_report.fix
 
 
 def test_one_of_several_images_of_a_mask_can_be_chosen(tmp_path):

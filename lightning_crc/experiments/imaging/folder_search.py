@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from lightning_crc.assumptions import files as findings
 from lightning_crc.assumptions import scores
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.examples import ReadingLog
@@ -193,7 +194,9 @@ class _FolderSearch:
         advice = self._advice("masks", candidates)
         usual = self.root / "masks"
         if images == self.root / "images" and usual in candidates:
-            self.log.checks.append(scores.several_mask_folders(str(usual), advice.strip()))
+            self.log.checks.append(
+                findings.with_cases(scores.several_mask_folders(), f"{usual} was taken", advice.strip())
+            )
             return usual
         raise InputError(f"It is not plain which folder holds the true mask of {next(self.files(images))}.{advice}")
 

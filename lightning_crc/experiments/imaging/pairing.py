@@ -99,8 +99,8 @@ def _choose_pairing(matcher: NameMatcher, user_pattern: str | None, log: Reading
         return usual
     if usual_pairs_all and prefer_usual:
         image, mask = _first_pair(usual.pairs)
-        check = scores.several_masks_for_an_image("one", "each image", _advice(patterns).strip())
-        log.checks.append(findings.with_cases(check, f"{mask.name} was taken for {image.name}"))
+        cases = f"{mask.name} was taken for {image.name}"
+        log.checks.append(findings.with_cases(scores.several_masks_for_an_image(), cases, _advice(patterns).strip()))
         return usual
     if len(patterns) > 1:
         raise InputError(f"The images have several masks each, and their names do not say which.{_advice(patterns)}")
