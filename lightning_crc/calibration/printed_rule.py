@@ -8,6 +8,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Protocol
 
 import numpy as np
+import torch
 from scipy.special import expit
 
 from lightning_crc.losses.base import LOSSES
@@ -64,6 +65,19 @@ def rule_in_words(record: StoredRule) -> str:
     if record.classes is not None:
         verb += f" the classes {', '.join(map(str, record.classes))}"
     return f"{verb} where {_score_name(record)} > {cuts[0]}"
+
+
+def half_precision_caveat(record: StoredRule) -> str:
+    """Give a line to append to the rule, if it lies just below a score that has only 16 bits, and else nothing.
+
+    NumPy and torch round the printed number to the scores' type, where it becomes that score and leaves out its ties.
+    """
+    cuts = torch.tensor(split_classes(record.cut), dtype=torch.float32)
+    above = cuts.nextafter(torch.full_like(cuts, math.inf))
+    fits_in_16_bits = (above.half() == above) | (above.bfloat16() == above)
+    if not (fits_in_16_bits & cuts.isfinite()).any():
+        return ""
+    return "\nConvert 16-bit scores to float32 before you compare them."
 
 
 def _score_name(record: StoredRule) -> str:

@@ -16,7 +16,7 @@ from lightning_crc.calibration.conditions import Conditions, Precision, SamePrec
 from lightning_crc.calibration.encoding import too_new
 from lightning_crc.calibration.evaluation import Evaluation, evaluate
 from lightning_crc.calibration.fingerprint import has_fingerprint, refuse_sharded
-from lightning_crc.calibration.printed_rule import printed_thresholds, rule_in_words
+from lightning_crc.calibration.printed_rule import half_precision_caveat, printed_thresholds, rule_in_words
 from lightning_crc.calibration.record import Record, show
 from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, decide
 from lightning_crc.drawing.curves import MarkedCurve, RuleCurves, draw_rules
@@ -282,7 +282,7 @@ class Calibration(Record):
         heading = f"Calibration({self.name!r}, {', '.join(parts)})"
         details = []
         if self.rule != "custom":
-            details.append(f"Rule: {rule_in_words(self)}.")
+            details.append(f"Rule: {rule_in_words(self)}.{half_precision_caveat(self)}")
         if self.cost is not None:
             details.append(f"Cost, on the calibration data{self._weighing_of_cost()}: {self.cost}.")
         return self._describe(heading, *details)

@@ -383,3 +383,14 @@ def test_the_ladder_clears_more_where_few_cases_may_be_missed():
         return np.mean(shares)
 
     assert cleared(procedure="ladder") > cleared() + 0.05
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_the_printed_rule_says_to_convert_16_bit_scores_and_then_decides_as_predict(dtype):
+    generator = torch.Generator().manual_seed(0)
+    ill = torch.rand(400, generator=generator) < 0.5
+    logits = (2 * ill + torch.randn(400, generator=generator)).to(dtype)
+    calibration = calibrate(SensitivityLoss()(logits, ill), 0.1)
+    number = float(re.search(r"logit > (\S+)\.\nConvert 16-bit scores to float32", str(calibration))[1])
+    assert not torch.equal(logits > number, calibration.predict(logits))
+    assert torch.equal(logits.float() > number, calibration.predict(logits))
