@@ -94,7 +94,6 @@ def test_a_doubtful_table_is_refused_with_advice_that_runs(tmp_path, command, co
 @pytest.mark.parametrize(
     "columns",
     [
-        {"label": Y, "predicted": DECIDED, "score": TOP},
         {"label": Y, "answer": DECIDED, "prob": TOP},
         {"label": DECIDED, "score": TOP, "true_label": Y},
         {"label": DECIDED, "score": TOP, "gt": Y},

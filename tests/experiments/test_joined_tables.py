@@ -313,3 +313,38 @@ def test_the_report_says_which_word_is_positive(tmp_path, names):
     data = load(write(tmp_path / "words.csv", {"label": words(Y, *names), "prob": P}), "loss=sensitivity")
     assert_read(data)
     assert data.info.facts["Positive class"] == names[1]
+
+
+@pytest.mark.parametrize("title", ["conf", "max_prob", "Confidence (%)", "score", "certainty"])
+def test_a_confidence_of_any_name_gives_the_positives_probability(tmp_path, title):
+    path = write(tmp_path / "a.csv", {"y_true": Y, "Predicted Class": DECIDED, title: np.maximum(P, 1 - P)})
+    assert_read(load(path, "loss=npv"))
+
+
+def test_a_high_probability_of_which_the_decision_is_a_cut_is_no_confidence(tmp_path):
+    high = 0.5 + P / 2
+    assert_read(load(write(tmp_path / "a.csv", {"label": Y, "pred": DECIDED, "score": high}), "loss=npv"), high)
+
+
+def test_the_advice_takes_label_for_the_prediction_beside_a_gold_column(tmp_path):
+    path = write(tmp_path / "a.csv", {"gold": Y, "label": DECIDED, "score": np.maximum(P, 1 - P)})
+    assert_read(load(path, "loss=npv", *advice("predicted label", load, path, "loss=npv")[0]))
+
+
+def test_the_only_column_of_the_second_table_is_the_truth(pair):
+    assert_read(load(*pair({"file": IDS, "prob": P}, {"image_id": IDS, "cancer": Y, "split": ["test"] * N})))
+
+
+def test_one_of_two_unnamed_columns_is_not_taken_for_the_truth(pair):
+    tables = pair({"id": IDS, "prob": P}, {"id": IDS, "cancer": Y, "smoker": Y_OTHER})
+    assert ["data.target=cancer"] in advice("plainly the truth", load, *tables)
+
+
+@pytest.mark.parametrize("names", [("Nein", "Ja"), ("non", "oui"), ("No", "Sí")])
+def test_yes_is_positive_in_other_languages(tmp_path, names):
+    assert_read(load(write(tmp_path / "a.csv", {"label": words(Y, *names), "prob": P})))
+
+
+def test_rows_with_a_minus_beside_a_plus_are_to_be_recoded_and_not_removed(tmp_path):
+    with pytest.raises(InputError, match=r"Write \+ and - as 1 and 0"):
+        load(write(tmp_path / "a.csv", {"label": words(Y, "-", "+"), "prob": P}))

@@ -92,3 +92,23 @@ def test_debiasing_names_its_own_settings(tmp_path):
     data = load(path, "data.groups=sex", "method.from_logits=true", "data.unit=patient", experiment="debias")
     assert (data.info.notes, data.info.doubts) == ([], {})
     assert sorted(IDS[data.splits["calibration"] + data.splits["test"]]) == list(range(100))
+
+
+@pytest.mark.parametrize(
+    "parts", [("Training cohort", "Internal validation", "External test"), ("train", "test", "site B")], ids=",".join
+)
+def test_training_rows_are_left_out_whatever_the_column_and_the_other_parts_are_called(tmp_path, parts):
+    path = write(tmp_path / "a.csv", {"cohort": words(np.arange(N) % 3, *parts), "label": Y, "prob": P})
+    first_line = advice("played no part in training", load, path)[0]
+    assert everything(load(path, *first_line))[0].tolist() == P[1::3].tolist()
+
+
+@pytest.mark.parametrize(("title", "values"), [("group", ("Training set", "Test set")), ("in_training", ("yes", "no"))])
+def test_training_rows_are_left_out_under_longer_names(tmp_path, title, values):
+    path = write(tmp_path / "a.csv", {title: words(np.arange(N) % 2, *values), "label": Y, "prob": P})
+    assert everything(load(path))[0].tolist() == P[1::2].tolist()
+
+
+def test_a_train_among_other_things_is_no_split(tmp_path):
+    objects = words(np.arange(N) % 3, "train", "bus", "test tube")
+    assert len(load(write(tmp_path / "a.csv", {"object": objects, "label": Y, "prob": P})).info.names) == N

@@ -12,8 +12,10 @@ from lightning_crc.experiments.tabular.column_names import (
     score_name,
     score_names,
 )
+from lightning_crc.experiments.tabular.join_columns import is_id, is_row_number
 from lightning_crc.experiments.tabular.prediction_file import PredictionFile
 from lightning_crc.experiments.tabular.roles import ColumnRoles, Titles
+from lightning_crc.experiments.tabular.split_column import find_split_column
 
 # A column of yes and no may hold marks for uncertain and unlabelled rows too.
 MAX_YES_OR_NO_VALUES = 9
@@ -74,6 +76,18 @@ def label_columns(file: PredictionFile, given: ColumnRoles) -> list[str]:
     return sorted(
         value_counts, key=lambda title: (is_decision(title), value_counts[title], not file.has_numbers(title))
     )
+
+
+def joined_columns(file: PredictionFile) -> list[str]:
+    """Give the columns of ``data.labels``, without those of ids and of the split."""
+    second = file.table.second
+    if second is None:
+        return []
+    split_column = find_split_column(file)
+    titles = [title for title in file.titles if file.table.source_of(title) is second]
+    if split_column is not None:
+        titles = [title for title in titles if title != split_column.title]
+    return [title for title in titles if not is_id(title) and not is_row_number(title)]
 
 
 def scores_by_label(file: PredictionFile, targets: Sequence[str], scores: list[str]) -> ScoresByLabel:

@@ -94,6 +94,8 @@ def labels(table: TextTable, name: str) -> list[str]:
     """Read a column of classes, each in the spelling of :func:`label_key`."""
     keys = label_keys(table.column(name))
     for index, key in enumerate(keys):
+        if key == "-" and "+" in keys:
+            raise table.error(index, name, "is '-', which may also mark a missing value. Write + and - as 1 and 0")
         if key in MISSING:
             raise table.error(index, name, f"is {key!r}, a missing value. Fill it in, or remove the row")
     return keys

@@ -6,6 +6,8 @@
 
 from collections import defaultdict
 
+import numpy as np
+
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.tabular import candidates, cells, column_names
 from lightning_crc.experiments.tabular.candidates import ScoresByLabel, named_exactly
@@ -62,6 +64,9 @@ def _only_target(file: PredictionFile, given: ColumnRoles, targets: list[str]) -
     else:
         problem = "No column is plainly the truth."
         targets = candidates.label_columns(file, given)
+        joined = candidates.joined_columns(file)
+        if len(joined) == 1 and joined[0] in targets:
+            return joined[0]
     raise AmbiguousRolesError(problem, [RoleSettings(target=(title,)) for title in targets])
 
 
@@ -135,7 +140,23 @@ def _one_target(
     # One number cannot score three classes, so it is the confidence in the predicted one.
     if decisions and _has_over_two_classes(labels) and not file.is_wide(score):
         return _top_label(target, score, decisions)
+    if not given.score and len(decisions) == 1 and _is_confidence_of_two(file, score, decisions[0], labels):
+        return _top_label(target, score, decisions)
     return ColumnRoles((target,), (score,))
+
+
+def _is_confidence_of_two(file: PredictionFile, score: str, decision: str, labels: set[str]) -> bool:
+    """Tell a probability that is never below a half, and of which the predicted one of two labels is no cut."""
+    if file.is_wide(score) or column_names.says_logit(score) or not file.has_fractions(score):
+        return False
+    predicted = np.array(cells.label_keys(file.texts(decision)))
+    if len(labels) != 2 or set(predicted) != labels:
+        return False
+    values = file.values(score).ravel()
+    if values.dtype.kind != "f" or not ((values >= 0.5) & (values <= 1)).all():
+        return False
+    first, second = (values[predicted == label] for label in labels)
+    return bool(first.min() < second.max() and second.min() < first.max())
 
 
 def _confidence_in(file: PredictionFile, prediction: str, given: ColumnRoles, target: str, scores: list[str]) -> str:

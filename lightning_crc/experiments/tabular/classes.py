@@ -15,7 +15,10 @@ from lightning_crc.experiments.tabular.prediction_file import PredictionFile
 from lightning_crc.experiments.tabular.roles import AmbiguousRolesError, RoleSettings
 
 # Each has the negative label first.
-PLAIN_PAIRS = (("-1", "1"), ("b", "m"), ("n", "y"), ("n", "p"), ("f", "t"))
+PLAIN_PAIRS: tuple[tuple[str, str], ...] = (("-1", "1"), ("b", "m"), ("n", "y"), ("n", "p"), ("f", "t"))
+# No and yes in other languages. "No" itself is spelled "0".
+PLAIN_PAIRS += (("nein", "ja"), ("nee", "ja"), ("nej", "ja"), ("non", "oui"), ("não", "sim"))
+PLAIN_PAIRS += (("0", "sí"), ("0", "sì"), ("0", "si"))
 NEGATIVE = re.compile(r"neg|negative|benign|normal|healthy|controls?|absent|absence|alive|none|(no|not|non)[ _-].+")
 POSITIVE = re.compile(r"pos|positive|malignant|abnormal|cases?|diseased?|sick|present|presence|dead|died")
 

@@ -24,7 +24,7 @@ _FILLER = re.compile(r"y|oof|model|test|val|valid|validation|cal|calibrated|all|
 _FIRST_MARKERS = (
     r"y?prob(?:a|as|s|ability|abilities)?|y?scores?|logits?|log_?odds|softmax|sigmoid|y?preds?|predict(?:ed|ions?)?"
 )
-_FALLBACK_MARKERS = r"risks?|p|confidences?|conf|outputs?|y_?hat"
+_FALLBACK_MARKERS = r"risks?|p|confidences?|conf|certainty|outputs?|y_?hat"
 
 
 def _score_pattern(markers: str) -> re.Pattern[str]:

@@ -13,7 +13,13 @@ from scipy import optimize, stats
 from lightning_crc.experiments.errors import some
 from lightning_crc.experiments.tabular import cells
 from lightning_crc.experiments.tabular.candidates import decision_columns, score_columns
-from lightning_crc.experiments.tabular.column_names import is_bare_target, is_decision, is_target, score_names
+from lightning_crc.experiments.tabular.column_names import (
+    column_key,
+    is_bare_target,
+    is_decision,
+    is_target,
+    score_names,
+)
 from lightning_crc.experiments.tabular.prediction_file import PredictionFile
 from lightning_crc.experiments.tabular.predictions import LabelledScores, not_probabilities
 from lightning_crc.experiments.tabular.roles import ColumnRoles, RoleSettings
@@ -214,9 +220,17 @@ def _score_is_confidence(
     yield Contradiction(
         f"{roles.score[0]!r} is never below 0.5, so it may be the confidence in the predicted label and not the "
         f"probability of the positive class. That label {place}.",
-        [RoleSettings(score=roles.score, prediction=title) for title in predictions],
+        [_as_confidence(roles, title) for title in predictions],
         confirmation=RoleSettings(score=roles.score, positive=roles.positive) if is_doubtful else None,
     )
+
+
+def _as_confidence(roles: ColumnRoles, other_labels: str) -> RoleSettings:
+    """Read the score as a confidence. Beside a column such as ``gold``, it is ``label`` that the model predicted."""
+    [target] = roles.target
+    if is_bare_target(other_labels) and column_key(target) in ("label", "labels"):
+        return RoleSettings(target=(other_labels,), score=roles.score, prediction=target)
+    return RoleSettings(score=roles.score, prediction=other_labels)
 
 
 def _possible_predictions(file: PredictionFile, roles: ColumnRoles, score: np.ndarray) -> list[str]:

@@ -76,7 +76,7 @@ def sheets(path: Path, sheet: Names, labels: LabelsFile | None) -> tuple[str | N
 
 def _table_with_ids(path: Path, named_keys: set[str], sheet: str | None, id_names: Names) -> PredictionFile:
     is_header = partial(_is_header_with_ids, named_keys | _keys(as_names(id_names)))
-    expected = "'id' and other names, or the name in data.id,"
+    expected = "'id' or the name in data.id beside other names"
     return PredictionFile(read_table(path, is_header, expected, sheet=sheet, any_header=True))
 
 
@@ -136,7 +136,7 @@ def _open_labels(labels: LabelsFile, named_keys: set[str], sheet: str | None, *,
         if needs_ids:
             return _table_with_ids(path, named_keys, sheet, labels.id)
         is_header = partial(_is_header_of_labels, named_keys)
-        expected = "'label', or the name in data.target,"
+        expected = "'label' or the name in data.target"
         return PredictionFile(read_table(path, is_header, expected, sheet=sheet, any_header=True))
     except InputError as error:
         if "data.sheet" not in str(error) or not has_sheets(path):

@@ -11,16 +11,22 @@ from lightning_crc.experiments.tabular.column_names import squeezed, words
 from lightning_crc.experiments.tabular.id_columns import columns_named
 from lightning_crc.experiments.tabular.prediction_file import PredictionFile
 
+_SET = r"([ _-]?(set|data|dataset|split|cohort))?"
 PART_SPELLINGS = {
     "train": re.compile(r"train.*|tr"),
-    "val": re.compile(r"(val|valid|validation|validate|dev|tune|tuning)([ _-]?set)?"),
+    "val": re.compile(r"(val|valid|validation|validate|dev|tune|tuning)" + _SET),
     "calibration": re.compile(r"cal|calib.*"),
     "test": re.compile(r"test.*|hold[ _-]?out|held[ _-]?out"),
 }
+_TRAINING = re.compile(r"train(ing)?" + _SET)
+_HELD_OUT_WORD = re.compile(r"val|valid|validation|dev|calibration|test|testing|holdout|held|external")
 SPLIT_TITLE = re.compile(r"(data|dataset)?(split|set|subset|partition|phase)|traintest(split)?")
 # What 0 and 1 stand for, by the name of their column.
 FLAG_COLUMNS = {
     "istrain": {"0": "test", "1": "train"},
+    "istraining": {"0": "test", "1": "train"},
+    "intrain": {"0": "test", "1": "train"},
+    "intraining": {"0": "test", "1": "train"},
     "train": {"0": "test", "1": "train"},
     "istest": {"0": "train", "1": "test"},
 }
@@ -72,9 +78,26 @@ def _find_by_values(file: PredictionFile) -> SplitColumn | None:
         meanings = FLAG_COLUMNS.get(squeezed(title), {})
         if values <= set(meanings):
             return SplitColumn(title, [meanings[flag] for flag in file.labels(title)])
-        if values & {"train", "training"} and all(map(_part_of, values - {""})):
+        if _are_parts(values - {""}):
             return SplitColumn(title, file.labels(title))
     return None
+
+
+def _are_parts(values: set[str]) -> bool:
+    """Tell the names of parts from classes, of which "train" may be one.
+
+    >>> _are_parts({"training cohort", "external validation"}), _are_parts({"train", "bus", "test tube"})
+    (True, False)
+    """
+    if not any(map(_TRAINING.fullmatch, values)):
+        return False
+    return all(map(_part_of, values)) or any(map(_names_held_out_part, values))
+
+
+def _names_held_out_part(value: str) -> bool:
+    """Tell a name such as "internal test set" or "test 2"."""
+    without_ending = re.sub(rf"{_SET}[ _-]?[0-9]*$", "", value)
+    return any(map(_HELD_OUT_WORD.fullmatch, words(without_ending)[-1:]))
 
 
 def _find_by_name(file: PredictionFile) -> SplitColumn | None:
