@@ -346,6 +346,7 @@ DEEP_WRITERS = {
     "tagged-grey.tif": lambda path: tifffile.imwrite(path, DEEP, photometric="minisblack", planarconfig=1),
     "alpha.tif": lambda path: tifffile.imwrite(path, np.dstack([DEEP, DEEP[..., 0]])),
     "plain.png": lambda path: path.write_bytes(imagecodecs.png_encode(DEEP)),
+    "plain.ppm": lambda path: path.write_bytes(b"P6\n# A camera\n12 9\n65535\n" + DEEP.astype(">u2").tobytes()),
 }
 
 

@@ -45,6 +45,11 @@ class Example(Generic[Target]):
 Examples = Sequence[Example[int | Path]]
 
 
+def mask_files(examples: Sequence[Example[Path]]) -> list[Path]:
+    """Give every mask of some examples, with the further ones."""
+    return [path for example in examples for path in (example.target, *example.further_masks)]
+
+
 @dataclass(frozen=True)
 class ReadingLog:
     """What reading has to tell the user.

@@ -1,5 +1,6 @@
-"""Colour TIFF and PNG with 16 bits a sample, of which Pillow keeps only the top 8. ``formats.py`` lists this first."""
+"""Colour TIFF, PNG and PPM with 16 bits a sample, of which Pillow keeps only 8. ``formats.py`` lists this first."""
 
+import re
 import struct
 from pathlib import Path
 
@@ -23,16 +24,21 @@ _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 # A PNG's bytes for its bit depth and colour type: RGB, grey with alpha, and RGBA.
 _PNG_DEPTH_AND_TYPE = slice(24, 26)
 _DEEP_PNG_KINDS = (b"\x10\x02", b"\x10\x04", b"\x10\x06")
+_PPM_GAP = rb"(?:\s|#[^\n]*\n)+"
+_PPM_HEADER = re.compile(rb"P6%b(?P<width>\d+)%b(?P<height>\d+)%b(?P<white>\d+)\s" % ((_PPM_GAP,) * 3))
+_PPM_HEADER_BYTES = 4096
 _TIFF_COLOURS = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.MINISBLACK)
 
 
 class DeepColourPictures(ImageFormat):
     """Pictures on the scale of 16-bit grey, turned as their orientation tag says."""
 
-    suffixes = (".png", ".tif", ".tiff")
+    suffixes = (".png", ".tif", ".tiff", ".ppm")
 
     def recognises(self, path: Path) -> bool:
         try:
+            if _is_ppm(path):
+                return _deep_ppm_header(path) is not None
             return _is_deep_png(path) or _is_deep_tiff(path)
         except (OSError, ValueError, IndexError, struct.error):  # Pillow's format words the error.
             return False
@@ -77,9 +83,23 @@ def _is_deep_tiff(path: Path) -> bool:
         return page.samplesperpixel == 3 or has_alpha
 
 
+def _is_ppm(path: Path) -> bool:
+    return path.suffix.lower() == ".ppm"
+
+
+def _deep_ppm_header(path: Path) -> re.Match[bytes] | None:
+    with path.open("rb") as file:
+        header = _PPM_HEADER.match(file.read(_PPM_HEADER_BYTES))
+    if header is None or not 255 < int(header["white"]) <= _WHITE:
+        return None
+    return header
+
+
 def _decode(path: Path) -> np.ndarray:
     """Give upright uint16 pixels, shape ``(H, W, 3)`` or with alpha ``(H, W, 4)``."""
     try:
+        if _is_ppm(path):
+            return _decode_ppm(path)
         pixels = _decode_png(path) if _is_deep_png(path) else _decode_tiff(path)
         return _upright(pixels, _orientation(path))
     except InputError:
@@ -100,6 +120,17 @@ def _decode_png(path: Path) -> np.ndarray:
     return pixels
 
 
+def _decode_ppm(path: Path) -> np.ndarray:
+    header = _deep_ppm_header(path)
+    assert header is not None
+    width = int(header["width"])
+    height = int(header["height"])
+    check_pixel_count(path, width * height)
+    samples = np.fromfile(path, ">u2", count=3 * width * height, offset=header.end()).reshape(height, width, 3)
+    shares_of_white = (samples / int(header["white"])).clip(max=1)
+    return (_WHITE * shares_of_white).round().astype(np.uint16)
+
+
 def _decode_tiff(path: Path) -> np.ndarray:
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
@@ -110,6 +141,8 @@ def _decode_tiff(path: Path) -> np.ndarray:
 
 
 def _orientation(path: Path) -> int:
+    if _is_ppm(path):
+        return 1
     if _is_deep_png(path):
         with Image.open(path) as picture:
             return picture.getexif().get(ExifTags.Base.Orientation, 1)

@@ -232,14 +232,17 @@ def _palette_levels(image: Image.Image, num_classes: int | None, ignore_index: i
     colours = np.asarray(image.convert("RGBA"))[..., :3]
     brightness = colours.max(axis=-1)
     is_grey = (colours == brightness[..., None]).all()
-    if is_grey:
+    # A mask that holds only the grey ones among coloured classes, such as a white background, is no grey image.
+    class_colours = np.reshape(image.getpalette() or (), (-1, 3))[: num_classes or 2]
+    has_coloured_classes = indices.max() < len(class_colours) and (class_colours != class_colours[:, :1]).any()
+    if is_grey and not has_coloured_classes:
         greys = set(np.unique(brightness).tolist()) - {ignore_index}
         are_class_numbers = greys <= set(range(num_classes or 2))
         has_binary_white = num_classes is None and 255 in greys
         if are_class_numbers or has_binary_white:
             return brightness
     is_binary = num_classes is None and ignore_index is None and indices.max() == 1
-    if is_binary and brightness.any() and not brightness[indices == 1].any():
+    if is_binary and class_colours[:1].any() and not brightness[indices == 1].any():
         # Black is the background, though it has the index 1.
         return 1 - indices
     return indices

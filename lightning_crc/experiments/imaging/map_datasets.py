@@ -9,7 +9,7 @@ import numpy as np
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.imaging import facts, nnunet_outputs
 from lightning_crc.experiments.imaging.dicom import advising_on_dicom
-from lightning_crc.experiments.imaging.examples import Example, ReadingLog
+from lightning_crc.experiments.imaging.examples import Example, ReadingLog, mask_files
 from lightning_crc.experiments.imaging.facts import ExampleStatistics
 from lightning_crc.experiments.imaging.folder_search import FolderPair
 from lightning_crc.experiments.imaging.folders import check_all, check_same_size, prevailing_suffixes, walk
@@ -61,7 +61,7 @@ class MapFiles:
         if is_volume(example.path):
             check_same_space(example.path, mask_path)
         scores = read_map(example.path, self.num_classes, mask_path)
-        mask = read_joined_masks([mask_path, *example.further_masks], self.num_classes, self.ignore_index, self.colours)
+        mask = read_joined_masks(mask_files([example]), self.num_classes, self.ignore_index, self.colours)
         check_same_size(example.path, scores.shape, mask_path, mask.shape)
         if mask.shape != scores.shape[1:]:
             raise InputError(f"{mask_path} has shape {mask.shape}, and its scores need a mask of {scores.shape[1:]}.")
@@ -87,7 +87,7 @@ def from_folder(
     examples = _list_maps(folder, existing(masks), mask_pattern, log)
     are_volumes = is_volume(examples[0].target)
     if are_volumes:
-        check_same_labels(example.target for example in examples)
+        check_same_labels(mask_files(examples))
     if num_classes is None:
         num_classes = _classes_from_channels(examples[0], log)
     names: tuple[str, ...] = ()

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import ImageColor
 
 from lightning_crc.experiments.errors import InputError, some
-from lightning_crc.experiments.imaging.examples import Example, ReadingLog
+from lightning_crc.experiments.imaging.examples import Example, ReadingLog, mask_files
 from lightning_crc.experiments.imaging.format_pictures import (
     InColourError,
     Palette,
@@ -33,8 +33,7 @@ def class_colours(
     examples: Sequence[Example[Path]], given: object, num_classes: int | None, ignore_index: int | None, log: ReadingLog
 ) -> Colours:
     """Follow ``data.mask_colours``, which is ``given``, or else sort the colours of masks that need reading by them."""
-    paths = [path for example in examples for path in (example.target, *example.further_masks)]
-    pictures = [path for path in paths if isinstance(format_of(path), PillowPictures)]
+    pictures = [path for path in mask_files(examples) if isinstance(format_of(path), PillowPictures)]
     if given:
         colours = _checked(given, num_classes)
         unlisted = _unlabelled_colour(_colours_in(pictures), colours, ignore_index)

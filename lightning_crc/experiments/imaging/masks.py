@@ -10,6 +10,7 @@ from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.formats import format_of, is_volume
 from lightning_crc.experiments.imaging.mask_colours import Colours, labels_by_colour
 from lightning_crc.experiments.imaging.mask_edges import is_smoothed
+from lightning_crc.experiments.imaging.volumes import check_same_space
 
 _MOST_CLASSES = 200
 _UNLABELLED = 255  # The usual mark of unlabelled pixels among class numbers.
@@ -32,6 +33,8 @@ def read_joined_masks(
 
     joined = read(paths[0])
     for path in paths[1:]:
+        if is_volume(paths[0]):
+            check_same_space(paths[0], path, "further mask")
         labels = read(path)
         if labels.shape != joined.shape:
             raise InputError(f"{path} has another size than {paths[0]}, a mask of the same image. Save both alike.")

@@ -3,8 +3,7 @@
 ``mask_layout.py`` calls this. ``mask_patterns.py`` finds the ways in which the names fit.
 """
 
-import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -14,13 +13,11 @@ from lightning_crc.assumptions import scores
 from lightning_crc.experiments.errors import InputError, some
 from lightning_crc.experiments.imaging.examples import ReadingLog
 from lightning_crc.experiments.imaging.folders import MOST_PROBLEMS
-from lightning_crc.experiments.imaging.formats import is_volume, stem
+from lightning_crc.experiments.imaging.further_masks import FurtherMasks, numbered_masks, plainly_further_masks
 from lightning_crc.experiments.imaging.mask_patterns import NAME, Files, NameMatcher, Pairs, pattern_sides
-from lightning_crc.experiments.inputs.names import MASK_WORDS, name_key, words
 from lightning_crc.experiments.inputs.paths import setting
 
 _JOIN = "*"  # At the end of a pattern.
-_NUMBERED = re.compile(r"(?P<name>.*?)(?:[-_ ]|(?<=[a-z]))[0-9]{1,2}")
 
 
 @dataclass(frozen=True)
@@ -66,10 +63,10 @@ def pair_files(
 
     spare = _spare_masks(masks, pairing.pairs, matcher)
     if joins_all:
-        further = _further_masks(pairing.pairs, masks)
+        further = numbered_masks(pairing.pattern, pairing.pairs, masks)
     else:
-        further = _further_masks(_named_as_masks(pairing.pairs), spare)
-    _note_further_masks(further, pairing.pairs, spare, log)
+        further = plainly_further_masks(pairing.pattern, pairing.pairs, spare)
+    _note_further_masks(further, pairing, spare, log)
     return {image: [mask, *further.get(image, ())] for image, mask in pairing.pairs.items()}
 
 
@@ -129,36 +126,25 @@ def _spare_masks(masks: Files, pairs: Pairs, matcher: NameMatcher) -> list[Path]
     return [path for path in masks if path not in matched]
 
 
-def _named_as_masks(pairs: Pairs) -> Pairs:
-    """Keep the masks that end in a word such as "mask". After any other, a number may name a missing image."""
-    return {image: mask for image, mask in pairs.items() if MASK_WORDS.intersection(words(stem(mask))[-1:])}
-
-
-def _further_masks(pairs: Pairs, candidates: Iterable[Path]) -> dict[Path, list[Path]]:
-    """Give each image the flat masks that are named as its own with a number, as ``a_mask_1`` beside ``a_mask``."""
-    image_of = {(mask.parent, name_key(stem(mask))): image for image, mask in pairs.items()}
-    paired = set(pairs.values())
-    further: dict[Path, list[Path]] = {}
-    for path in candidates:
-        numbered = _NUMBERED.fullmatch(name_key(stem(path)))
-        if not numbered or path in paired or is_volume(path):
-            continue
-        image = image_of.get((path.parent, numbered["name"]))
-        if image is not None:
-            further.setdefault(image, []).append(path)
-    return further
-
-
-def _note_further_masks(further: dict[Path, list[Path]], pairs: Pairs, spare: list[Path], log: ReadingLog) -> None:
+def _note_further_masks(further: FurtherMasks, pairing: _Pairing, spare: list[Path], log: ReadingLog) -> None:
     if further:
         image, masks = next(iter(further.items()))
+        first_mask = pairing.pairs[image].name
         log.facts["Joined masks"] = (
-            f"For {len(further):,} of the images, as {pairs[image].name} with {some(mask.name for mask in masks)}"
+            f"For {len(further):,} of the images, as {first_mask} with {some(mask.name for mask in masks)}"
         )
     joined = {mask for masks in further.values() for mask in masks}
-    unused = [path.name for path in spare if path not in joined]
-    if unused:
-        log.notes.append(f"Masks that match no image were passed over: {some(unused)}.")
+    unused = [path for path in spare if path not in joined]
+    if not unused:
+        return
+    note = f"Masks that match no image were passed over: {some(path.name for path in unused)}."
+    joinable = numbered_masks(pairing.pattern, pairing.pairs, unused)
+    if joinable:
+        note += (
+            f" If they hold further findings of images such as {next(iter(joinable)).name}, those count as background. "
+            f"To join them, add {setting('mask_pattern', pairing.pattern + _JOIN)}"
+        )
+    log.notes.append(note)
 
 
 def _first_pair(pairs: Pairs) -> tuple[Path, Path]:
@@ -175,6 +161,7 @@ def _advice(patterns: Mapping[str, Pairs]) -> str:
         advice += f"\n  {setting('mask_pattern', pattern)}  (pairs {image.name} with {mask.name})"
     all_masks = [mask for pairs in patterns.values() for mask in pairs.values()]
     for pattern, pairs in patterns.items():
-        if _further_masks(_named_as_masks(pairs), all_masks):
+        if numbered_masks(pattern, pairs, all_masks):
             advice += f"\n  {setting('mask_pattern', pattern + _JOIN)}  (joins the numbered masks of each image)"
+            break
     return advice

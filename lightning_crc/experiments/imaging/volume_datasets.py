@@ -16,11 +16,11 @@ from torch.utils.data import Dataset
 
 from lightning_crc.experiments.errors import InputError
 from lightning_crc.experiments.imaging import facts
-from lightning_crc.experiments.imaging.examples import Example, ReadingLog
+from lightning_crc.experiments.imaging.examples import Example, ReadingLog, mask_files
 from lightning_crc.experiments.imaging.facts import ExampleStatistics
 from lightning_crc.experiments.imaging.folders import check_all
 from lightning_crc.experiments.imaging.formats import content_of
-from lightning_crc.experiments.imaging.masks import class_numbers, read_mask
+from lightning_crc.experiments.imaging.masks import class_numbers, read_joined_masks
 from lightning_crc.experiments.imaging.preparing import PERCENTILES, Preparation, mirrored_at_random, resize_labels
 from lightning_crc.experiments.imaging.splitting import check_for_copies, split_files
 from lightning_crc.experiments.imaging.volumes import check_same_labels, check_same_space, read_channels, volume_shape
@@ -112,7 +112,7 @@ def volume_slices(
 ) -> SplitData:
     """Split whole volumes, and then cut them up. ``loader`` goes to ``SplitData``."""
     shapes = check_all(examples, _shape)
-    check_same_labels(example.target for example in examples)
+    check_same_labels(mask_files(examples))
     channels = _common_channels(examples, shapes)
     if size is None:
         size = _default_size(shapes)
@@ -181,7 +181,7 @@ def _with_classes_of_masks(info: DataInfo, examples: Sequence[Example[Path]], lo
     """Take the classes from masks that hold 0, 1, 2 and so on without a gap."""
     if info.num_classes is not None:
         return info
-    values = class_numbers((example.target for example in examples), info.ignore_index)
+    values = class_numbers(mask_files(examples), info.ignore_index)
     if not values or values != list(range(len(values))):
         return info
     log.facts["Labels"] = f"The masks hold 0 to {values[-1]}, which are read as data.num_classes={len(values)}"
@@ -191,7 +191,7 @@ def _with_classes_of_masks(info: DataInfo, examples: Sequence[Example[Path]], lo
 def _check_and_store(example: Example[Path], info: DataInfo, dataset: Slices) -> _StoredVolume:
     check_same_space(example.path, example.target)
     volume = read_channels(example.files)
-    mask = read_mask(example.target, info.num_classes, info.ignore_index)
+    mask = read_joined_masks(mask_files([example]), info.num_classes, info.ignore_index)
     dataset.images.add(dataset.preparation.slices(volume, example.path).numpy())
     dataset.masks.add(resize_labels(torch.from_numpy(mask).int(), dataset.preparation.size).numpy())
     has_foreground = ((mask != 0) & (mask != info.ignore_index)).any((1, 2))
