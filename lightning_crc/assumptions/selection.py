@@ -51,7 +51,7 @@ class Selection(Assumption):
             reason = f"about {repeats.share:.0%} of the calibration examples were in a validation that steered training"
             yield Check(NAME, "failed", reason, _OWN_SPLIT)
         elif repeats.could_show and comparison.validation_shows_copies:
-            yield Check(NAME, "passed", "other examples than these steered the training")
+            yield Check(NAME, "passed", "the metrics that were monitored in training came from other examples")
         else:
             yield Check(NAME, "not checked", "these examples could not be compared with those that steered training")
 

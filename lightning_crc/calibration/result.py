@@ -22,11 +22,11 @@ from lightning_crc.calibration.rule import CalibratedModel, DecisionRule, decide
 from lightning_crc.drawing.curves import MarkedCurve, RuleCurves, draw_rules
 from lightning_crc.exceptions import warn
 from lightning_crc.functional.grid import Scale, cuts_match
-from lightning_crc.losses.base import LOSSES, Loss
+from lightning_crc.losses.base import LOSSES, Loss, outcome_of
 from lightning_crc.losses.class_values import PerClass, split_classes
-from lightning_crc.losses.cost import Cost
+from lightning_crc.losses.cost import Cost, cost_of_classes
 from lightning_crc.losses.description import BUILT_IN, Decide, Description, Rule
-from lightning_crc.losses.outcomes import Outcome
+from lightning_crc.losses.outcomes import Outcome, describe_outcome
 from lightning_crc.losses.result import FixedRule
 from lightning_crc.losses.shares import FlaggedShare
 
@@ -191,7 +191,7 @@ class Calibration(Record):
     def predict(self, outputs: object, *, loss: Loss | None = None) -> Any:
         """Decide on model outputs exactly as the loss did while calibrating.
 
-        It warns of scores that look like probabilities where logits were calibrated: 100 values or more that all lie
+        It warns of scores that look like probabilities where logits were calibrated: 20 values or more that all lie
         in [0, 1], or rows that sum to 1. It also warns if it has to use another head than the one in ``scores_at``.
 
         Args:
@@ -236,12 +236,20 @@ class Calibration(Record):
         Args:
             source: An updated loss, or what one computes. It may be another loss than the one that was calibrated,
                 if it was measured at this rule's threshold, as in ``evaluate(FNRLoss()(outputs, target))``.
+                If the rule was calibrated by unit, give the loss ``unit=`` too, or there is a warning.
 
         Returns:
             The ``risk`` with its ``stderr``, the ``n`` behind it, the ``acceptance`` and the ``cost``.
         """
         rule = FixedRule(cut=self.cut, threshold=self.threshold, scale=self.scale, abstains=self.acceptance is not None)
-        return evaluate(rule, source)
+        outcome = outcome_of(source)
+        was_pooled = self.n_examples > self.n
+        if was_pooled and describe_outcome(outcome).pooling is None:
+            warn(
+                "This rule's promise is about a unit, such as a patient, but these examples have no units. Their risk "
+                "is the mean over single examples, which can be higher or lower. Give the loss their ids as `unit=`."
+            )
+        return evaluate(rule, outcome)
 
     def plot(self, *, ax: "Axes | None" = None) -> tuple["Figure", "Axes"]:
         """Draw the calibration risk with α and the threshold, as ``plots.risk_curve`` does. Needs matplotlib.
@@ -284,7 +292,8 @@ class Calibration(Record):
         if self.rule != "custom":
             details.append(f"Rule: {rule_in_words(self)}.{half_precision_caveat(self)}")
         if self.cost is not None:
-            details.append(f"Cost, on the calibration data{self._weighing_of_cost()}: {self.cost}.")
+            cost = cost_of_classes(self.cost, self.classes)
+            details.append(f"Cost, on the calibration data{self._weighing_of_cost()}: {cost}.")
         return self._describe(heading, *details)
 
     def _weighing_of_cost(self) -> str:

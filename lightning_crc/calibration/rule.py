@@ -23,7 +23,7 @@ from lightning_crc.functional.scores import class_log_odds, flag, plainly_compar
 from lightning_crc.losses.description import Decide, Rule
 from lightning_crc.losses.inputs import as_scores, as_tensor
 
-_ENOUGH_TO_TELL_SCALE = 100  # Fewer logits than this may all lie in [0, 1] by chance.
+_ENOUGH_TO_TELL_SCALE = 20  # Fewer logits than this may all lie in [0, 1] by chance.
 _ABSTAIN = -1
 _UNSURE = -1
 

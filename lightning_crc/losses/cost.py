@@ -40,8 +40,9 @@ class Cost:
 
     Attributes:
         flagged: The share of items that are flagged, or of a detector's boxes that are kept.
-        missed: The share of true items that are not.
-        false_discoveries: The share of flagged items that are false.
+        missed: The share of true items that are not, among the examples that have any.
+        false_discoveries: The share of flagged items that are false, among the examples with flags. The risk of
+            ``FDRLoss`` is lower, where it counts the other examples as 0.
         false_alarms: The share of false items that are flagged.
         set_size: The number of labels in a set.
         acceptance: The share of predictions that are accepted.
@@ -86,6 +87,19 @@ def figures_of(cost: Cost | None) -> dict[str, Figure]:
     if cost is None:
         return {}
     return {name: value for name, value in vars(cost).items() if value is not None}
+
+
+def cost_of_classes(cost: Cost, classes: Sequence[int] | None) -> Cost:
+    """Keep these classes' figures, or with None all. A figure that all classes share stays as it is."""
+    if classes is None:
+        return cost
+    kept: dict[str, Figure] = {}
+    for name, value in figures_of(cost).items():
+        if not isinstance(value, tuple):
+            kept[name] = value
+        elif any(value[index] is not None for index in classes):
+            kept[name] = tuple(value[index] for index in classes)
+    return Cost(**kept)
 
 
 def _mean_share(part: Tensor, whole: Tensor, weights: NDArray | None) -> float:

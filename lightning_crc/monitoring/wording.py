@@ -11,6 +11,7 @@ from lightning_crc.calibration.statement import percent
 from lightning_crc.monitoring.stream import MonitorState, Stream, Watch
 
 _MOST_LINES = 10
+_BLIND_BELOW = 0.2  # Of the share in calibration.
 _ROLES = ('answer "no"', 'answer "yes"')
 
 
@@ -113,10 +114,20 @@ def _share_line(watch: Watch, records: Sequence[Calibration]) -> str:
     line = f"{_so_far(name, watch, records)}, against {_share(watch.expected)} in calibration."
     wager = watch.first_to_ring
     if wager is None:
-        return line
+        return f"{line} {_reach(watch)}"
     if wager.is_mirrored:
         return f"{line} It fell below {_share(1 - wager.limit)}, and rang at example {wager.rang_at:,}."
     return f"{line} It rose above {_share(wager.limit)}, and rang at example {wager.rang_at:,}."
+
+
+def _reach(watch: Watch) -> str:
+    """Say which changes are looked for, since a small share from few examples leaves limits that are far apart."""
+    lower = max((1 - wager.limit for wager in watch.wagers if wager.is_mirrored), default=0.0)
+    upper = min((wager.limit for wager in watch.wagers if not wager.is_mirrored), default=1.0)
+    reach = f"The alarm looks for a share below {_share(lower)} or above {_share(upper)}"
+    if lower < _BLIND_BELOW * watch.expected:
+        return f"{reach}, so it is nearly blind to a fall."
+    return f"{reach}."
 
 
 def _so_far(name: str, watch: Watch, records: Sequence[Calibration]) -> str:
@@ -129,7 +140,7 @@ def _so_far(name: str, watch: Watch, records: Sequence[Calibration]) -> str:
 
 
 def _share(share: float) -> str:
-    return f"{100 * share:.3g}%"
+    return f"{round(100 * share, 4):.3g}%"
 
 
 def _open_unit(stream: Stream) -> list[str]:

@@ -20,6 +20,7 @@ from lightning_crc import (
     LossCurves,
     SelectiveLoss,
     SelectiveOutcomes,
+    SensitivityLoss,
     calibrate,
     calibrate_model,
 )
@@ -186,3 +187,19 @@ def test_calibrate_model_reads_dicts_functions_and_extract():
         nn.Identity(), odd, false_alarm_share, 0.1, extract=lambda m, b, _: (m(b["image"]), b["mask"])
     )
     assert result.threshold == expected
+
+
+def test_a_small_batch_of_probabilities_is_not_taken_for_logits_in_silence():
+    logits = torch.linspace(-4, 4, 200)
+    rule = calibrate(SensitivityLoss()(logits, logits > -1), 0.1)
+    with pytest.warns(CalibrationWarning, match="pass the logits"):
+        rule.predict(logits[::8].sigmoid())
+
+
+def test_the_printed_cost_is_of_the_controlled_classes_alone():
+    labels = (torch.arange(8) % 4).clamp(max=2).expand(30, 8)
+    clarity = torch.linspace(1, 8, 30)[:, None, None]
+    logits = clarity * torch.nn.functional.one_hot(labels).movedim(-1, 1)
+    rule = calibrate(FNRLoss("multiclass", num_classes=3, classes=[1, 2])(logits, labels), 0.1)
+    _, first, second = rule.predict(logits).float().mean((0, 2))
+    assert f": {first:.1%} to {second:.1%} is flagged" in str(rule)

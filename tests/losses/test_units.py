@@ -121,6 +121,15 @@ def test_the_draw_is_uniform_and_depends_on_the_values():
         assert shares == pytest.approx([1, 0.5, 0.5, 0.25, 0.25, 0.25, 0.25], abs=4 * math.sqrt(0.25 / 2000))
 
 
+def test_evaluate_warns_where_the_rule_has_units_and_the_examples_have_none():
+    preds, target = masks(60)
+    patients = torch.arange(60) // 2
+    rule = crc.calibrate(crc.FNRLoss()(preds, target, unit=patients), 0.3)
+    with pytest.warns(crc.CalibrationWarning, match="these examples have no units"):
+        assert rule.evaluate(crc.FNRLoss()(preds, target)).n == 60
+    assert rule.evaluate(crc.FNRLoss()(preds, target, unit=patients)).n == 30
+
+
 def test_evaluate_weights_an_example_by_its_units_size():
     rule = crc.calibrate(crc.SelectiveOutcomes(np.linspace(0.6, 1, 50), np.arange(50) > 0), 0.1, method="proved")
     met = rule.evaluate(crc.SelectiveOutcomes([0.9] * 4, [0, 1, 1, 1], unit=["a", "b", "b", "b"]))

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import warnings
 from functools import partial
 from pathlib import Path
@@ -242,6 +243,21 @@ def test_the_shift_alarm_watches_widened_exact_bounds_from_both_sides(share):
     assert monitor.risk_alarm is None
     assert ("rose above" if share > 0.5 else "fell below") in str(monitor)
     assert "does not yet show a higher risk" in str(monitor)
+
+
+@pytest.mark.parametrize(("pixels", "is_blind"), [(2, True), (50, False)])
+def test_the_words_give_the_range_in_which_no_shift_rings(pixels, is_blind):
+    target = (torch.arange(100) < pixels).expand(75, 100)
+    logits = 8.0 * target - 4 + torch.linspace(-1, 1, 75)[:, None]
+    monitor = RiskMonitor(calibrate(FNRLoss()(logits, target), 0.1))
+    monitor.update(logits)
+    lower, upper = re.search(r"a share below (\S+)% or above (\S+)%", str(monitor)).groups()
+    assert float(lower) < pixels < float(upper)
+    assert ("nearly blind to a fall" in str(monitor)) == is_blind
+
+    monitor.update(torch.full((2000, 100), -4.0))
+
+    assert (monitor.shift_alarm is None) == is_blind
 
 
 def test_an_enriched_calibration_expects_the_share_in_use():
