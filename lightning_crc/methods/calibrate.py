@@ -1,6 +1,6 @@
 """From per-example outcomes to a ``Calibration``, for ``calibrate``, ``calibrate_model`` and the callback."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -116,11 +116,12 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
     n, examples = _reported_size(rows, choices, loss, by_class)
     statement = _statement(method, controlled, examples, by_class)
     all_gave_up = all(choice.gave_up for choice in controlled.values())
-
-    def of_each(value_of: Callable[[Choice], float]) -> PerClass:
-        return join_classes([value_of(choice) for choice in choices], by_class)
-
     guarantee: Guarantee = "none" if all_gave_up else method.guarantee
+    threshold = join_classes([choice.threshold for choice in choices], by_class)
+    cut = join_classes([choice.cut for choice in choices], by_class)
+    beta = join_classes([choice.beta.value for choice in choices], by_class)
+    beta_stderr = join_classes([choice.beta.stderr for choice in choices], by_class)
+    empirical_risk = join_classes([choice.risk for choice in choices], by_class)
     profiles = tuple(choice.profile for choice in choices)
     cost = join_figures([choice.cost for choice in choices], by_class)
     return Calibration(
@@ -134,19 +135,19 @@ def calibrate_quietly(outcome: Outcome, options: Options, progress: bool) -> Cal
         seed=options.seed,
         n_bootstrap=options.n_bootstrap,
         warnings=(*loss.warnings, *_warnings(choices, by_class)),
-        threshold=of_each(lambda choice: choice.threshold),
-        cut=of_each(lambda choice: choice.cut),
+        threshold=threshold,
+        cut=cut,
         scale=loss.scale,
         rule=loss.rule,
         num_classes=loss.num_classes,
         class_dim=loss.class_dim,
-        beta=of_each(lambda choice: choice.beta.value),
-        beta_stderr=of_each(lambda choice: choice.beta.stderr),
+        beta=beta,
+        beta_stderr=beta_stderr,
         beta_source=method.beta_source,
         alpha=options.alpha,
         method=method.name,
         risk_bound=_risk_bound(method, controlled, len(choices), by_class),
-        empirical_risk=of_each(lambda choice: choice.risk),
+        empirical_risk=empirical_risk,
         status=_status(list(controlled.values())),
         loss=loss.name,
         label=loss.label,

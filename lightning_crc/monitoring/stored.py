@@ -45,7 +45,9 @@ def _has_whole_tallies(stream: Stream, records: Sequence[Calibration]) -> bool:
     if stream.open_unit is None:
         return True
     tallies = stream.open_unit.tallies
-    return len(tallies) == len(records) and all(flat and len(flat) % 3 == 0 for flat in tallies)
+    if len(tallies) != len(records):
+        return False
+    return all(flat and len(flat) % 3 == 0 for flat in tallies)
 
 
 def _is_sound(watch: Watch, records: Sequence[Calibration]) -> bool:
