@@ -23,7 +23,8 @@ class Evaluation:
             weighted where the loss was given weights, and at the loss's ``prevalence`` where it has one.
         stderr: Its standard error, from these examples alone.
         n: The number of examples, or of units where those were given. For sensitivity with one threshold and no
-            weights it counts only the positives, and for specificity the negatives.
+            weights it counts only the positives, and for specificity the negatives. FNR with ``empty="skip"`` and one
+            threshold counts the examples with something to find. FDR counts all, since each could have had flags.
         acceptance: The share that a selective rule accepts, and otherwise None.
         cost: What the rule gives up, or None where only losses were given.
 

@@ -123,8 +123,8 @@ def remarks_on(loss: Description) -> list[str]:
         remarks.append("Some classes can be higher.")
     if loss.may_give_up:
         remarks.append(
-            "Other calibration data might have shown the target to be out of reach, which in that average counts as no "
-            "error. So a rule that does reach it can be above the bound, most of all if the detector only just can."
+            "On other calibration data the target may be out of reach. That gives no rule, and counts as no error. "
+            "So this rule can be above the bound, most of all if the detector only just reaches the target."
         )
     remarks.append(loss.caveat.format(unit=loss.unit))
     if loss.pooling is not None:

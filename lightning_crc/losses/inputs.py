@@ -21,6 +21,8 @@ ShapeCheck = Callable[[Shape, Shape], None]
 _ExampleList = Sequence[Tensor | np.ndarray]
 _Examples = Tensor | _ExampleList
 
+_AS_A_BATCH = "Give one example as a batch of one, such as `preds[None]` and `[label]`."
+
 
 class ShapeError(ValueError):
     """The parts of a batch are no arrays, or their shapes do not suit the loss or each other."""
@@ -85,7 +87,9 @@ def as_scores(preds: object) -> Tensor:
             f"`preds` must hold logits or probabilities as floats, but it is {tensor.dtype}. Pass the model's outputs "
             "before any argmax or threshold; for 8-bit score maps, pass `preds / 255` and `from_logits=False`."
         )
-    if tensor.ndim == 0 or 0 in tensor.shape[1:]:
+    if tensor.ndim == 0:
+        raise ShapeError(f"`preds` must have scores for each example, but its shape is (). {_AS_A_BATCH}")
+    if 0 in tensor.shape[1:]:
         raise ShapeError(f"`preds` must have scores for each example, but its shape is {tuple(tensor.shape)}.")
     return tensor
 
@@ -153,10 +157,13 @@ def _readings(stacked: Tensor, given: _Examples) -> list[Tensor]:
 
 def _checked(preds: Tensor, target: Tensor, check: ShapeCheck) -> Batch:
     if target.ndim == 0 or len(target) != len(preds):
-        raise ShapeError(
+        message = (
             "`preds` and `target` must hold the same number of examples, but their shapes are "
             f"{tuple(preds.shape)} and {tuple(target.shape)}."
         )
+        if target.ndim == 0 and len(preds) == 1:
+            message += f" {_AS_A_BATCH}"
+        raise ShapeError(message)
     check(preds.shape, target.shape)
     return preds, target
 

@@ -20,6 +20,7 @@ from lightning_crc.losses.base import Loss
 from lightning_crc.losses.custom import LossFunction
 from lightning_crc.losses.units import read_units
 from lightning_crc.monitoring import stored, wording
+from lightning_crc.monitoring.filtered_boxes import FilteredBoxesWatch
 from lightning_crc.monitoring.limits import risk_watches, shift_watches
 from lightning_crc.monitoring.risk_meter import RiskMeter, loss_of
 from lightning_crc.monitoring.share_meter import tallies_of_boxes, tallies_of_decisions
@@ -88,6 +89,7 @@ class RiskMonitor:
         self._losses = [loss_of(record, loss) for record in applied]
         pairs = zip(applied, self._losses, strict=True)
         self._meters = [RiskMeter(record, own_loss) for record, own_loss in pairs if own_loss is not None]
+        self._filtered_boxes = FilteredBoxesWatch(self._records[0])
 
     @property
     def calibration(self) -> Calibration | Triage:
@@ -124,7 +126,7 @@ class RiskMonitor:
         once, and again with their labels when those come.
 
         Args:
-            outputs: What ``predict`` takes.
+            outputs: What ``predict`` takes, and not what it gives. So a detector's are all its boxes.
             target: The labels, as the loss takes them.
             unit: An id for each example, such as its patient, if the calibration had units. The examples of a unit
                 must come together, in one batch or several. A unit is judged when the next one begins.
@@ -214,6 +216,7 @@ class RiskMonitor:
             rule = rule_of(record)
             if isinstance(rule, BoxRule):
                 rule.check_values(scores)
+                self._filtered_boxes.see(rule, scores)
                 tallies.append(tallies_of_boxes(record, rule, scores))
             else:
                 tallies.append(tallies_of_decisions(record, decide(rule, scores, None)))

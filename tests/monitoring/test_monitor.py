@@ -383,6 +383,32 @@ def test_a_refused_batch_leaves_the_state_as_it_was(batch, message):
     assert monitors[0].to_json() == monitors[1].to_json()
 
 
+@pytest.mark.parametrize("settings", [{}, {"num_classes": 3}])
+def test_boxes_that_the_rule_has_filtered_get_a_warning_before_the_alarm_and_raw_ones_none(settings):
+    record = quietly(FDRLoss("detection", **settings)(*scenes(300)), 0.1)
+    arriving, _ = scenes(100, seed=1)
+    RiskMonitor(record).update(arriving)
+
+    monitor = RiskMonitor(record)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for image in record.predict(arriving):
+            monitor.update([image])
+            assert caught or monitor.shift_alarm is None
+    [warning] = caught
+    assert "filtered already" in str(warning.message)
+
+
+@pytest.mark.parametrize("logit", [torch.tensor(-9.0), torch.tensor([-9.0])])
+def test_one_case_without_a_batch_dimension_is_refused_with_advice_that_works(logit):
+    logits = torch.linspace(-4, 4, 200)
+    monitor = RiskMonitor(calibrate(SensitivityLoss()(logits, logits > -1), 0.1))
+    with pytest.raises(ValueError, match="batch of one"):
+        monitor.update(logit, 1)
+    monitor.update(logit.reshape(1), [1])
+    assert "in 1 example with labels" in str(monitor)
+
+
 def test_a_rule_for_units_warns_without_them():
     record = quietly(SensitivityLoss()(LOGITS, LOGITS > 0, unit=torch.arange(400) // 2), 0.1)
     with pytest.warns(CalibrationWarning, match="Pass `unit=`"):
