@@ -44,7 +44,7 @@ class Unseen(Assumption):
             reason = "an earlier `fit` trained this model on examples of the calibration data"
             yield Check(NAME, "failed", reason, _SPLIT_ONCE)
         elif any(overlap.compared for overlap in split.trained_earlier):
-            yield Check(NAME, "passed", "training read other examples of the same data set")
+            yield Check(NAME, "passed", "by their indices in the data set, none of these examples was in training")
 
     def of_examples(self, evidence: ExampleEvidence) -> Iterator[Check]:
         if evidence.split_was_redrawn:

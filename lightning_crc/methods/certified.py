@@ -23,7 +23,7 @@ class Certified(Method):
     @classmethod
     def misfit(cls, loss: Description) -> str | None:
         if loss.skips_by_threshold:
-            return "with `empty='skip'`, its scan would never leave the safe end"
+            return "with `empty='skip'`, it could only ever flag nothing"
         if loss.weighted:
             return "its proof does not allow a `weight`"
         return super().misfit(loss)

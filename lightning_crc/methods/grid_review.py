@@ -166,9 +166,12 @@ class GridReview:
             empty = f"{1 - defined_weight / self._n:.0%} of the classes in the {self.loss.unit}s"
         else:
             empty = f"{self._n - defined_examples:,} of {self._n:,} {self.loss.unit}s"
+        advice = self.loss.if_empty
+        if self.loss.empty_by_threshold and self.loss.skippable:
+            advice += ' With skipping, the only proof is `method="ltt"`, and the model may need a higher `alpha`.'
         return (
             f"{empty} count as 0 only because they are empty. Among the rest the risk is {risk_of_rest:.3g}, and the "
-            f"guarantee is not about that. {self.loss.if_empty}"
+            f"guarantee is not about that. {advice}"
         ).rstrip()
 
     def _share_of_classes_defined(self, landmarks: Table) -> Tensor:

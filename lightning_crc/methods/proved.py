@@ -31,7 +31,7 @@ class Proved(Method):
     @classmethod
     def misfit(cls, loss: Description) -> str | None:
         if loss.skips_by_threshold:
-            return "with `empty='skip'`, its staircase would never leave the safe end"
+            return "with `empty='skip'`, it could only ever flag nothing"
         return super().misfit(loss)
 
     def on_grid(self, sample: GridSample, bootstrap: Bootstrap) -> Choice:

@@ -387,3 +387,13 @@ def test_a_wrapped_model_decides_as_predict_also_after_pickling(rule):
 def test_triage_refuses_a_detector(rule):
     with pytest.raises(ValueError, match="a detector's rule"):
         Triage(rule_out=rule, rule_in=rule)
+
+
+def test_the_advice_to_skip_images_without_boxes_names_the_method_that_proves_it():
+    preds, target = scenes(600)
+    for image in preds[200:]:
+        image.update({key: value[:0] for key, value in image.items()})
+    with pytest.warns(CalibrationWarning, match='only because they are empty.*`method="ltt"`'):
+        calibrate(FDRLoss("detection")(preds, target), 0.1, method="proved")
+    followed = calibrate(FDRLoss("detection", empty="skip")(preds, target), 0.4, method="ltt")
+    assert (followed.guarantee, followed.status) == ("high-probability", "ok")
