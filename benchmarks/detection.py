@@ -137,14 +137,10 @@ def skipping_study(detectors, draws):
 
 def run(draws):
     detectors = {"VOC": Detector.read(data.VOC, len(data.voc_classes())), "WIDER": Detector.read(data.WIDER, 1)}
-    findings = Findings({}, [])
+    studies = (false_boxes_study, giving_up_study, skipping_study)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CalibrationWarning)
-        for study in (false_boxes_study, giving_up_study, skipping_study):
-            tables, broken = study(detectors, draws)
-            findings.tables.update(tables)
-            findings.broken.extend(broken)
-    return findings
+        return Findings.of_all([study(detectors, draws) for study in studies])
 
 
 if __name__ == "__main__":

@@ -193,12 +193,7 @@ def delay_study(draws):
 
 
 def run(draws):
-    findings = Findings({}, [])
-    for study in (risk_study, shift_study, delay_study):
-        tables, broken = study(draws)
-        findings.tables.update(tables)
-        findings.broken.extend(broken)
-    return findings
+    return Findings.of_all([risk_study(draws), shift_study(draws), delay_study(draws)])
 
 
 if __name__ == "__main__":

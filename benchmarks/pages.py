@@ -21,6 +21,15 @@ class Findings(NamedTuple):
     tables: dict[str, list[list[str]]]
     broken: list[str]
 
+    @classmethod
+    def of_all(cls, parts):
+        """Join the results of a study's parts."""
+        joined = cls({}, [])
+        for part in parts:
+            joined.tables.update(part.tables)
+            joined.broken.extend(part.broken)
+        return joined
+
 
 def markdown(rows):
     heading, *body = rows

@@ -169,12 +169,7 @@ def ladder_study(draws):
 
 
 def run(draws):
-    findings = Findings({}, [])
-    for study in (weights_study, prevalence_study, ladder_study):
-        tables, broken = study(draws)
-        findings.tables.update(tables)
-        findings.broken.extend(broken)
-    return findings
+    return Findings.of_all([weights_study(draws), prevalence_study(draws), ladder_study(draws)])
 
 
 if __name__ == "__main__":
