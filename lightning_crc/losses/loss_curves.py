@@ -27,9 +27,9 @@ from lightning_crc.losses.result import (
     RowLosses,
     Rows,
     one_for_each_class,
+    rows_beside,
     rows_of,
 )
-from lightning_crc.losses.scored import rows_beside
 from lightning_crc.losses.settling import Format1Result, check_unit_interval, settle_anywhere
 from lightning_crc.losses.shares import FlaggedShare, share_of_counts
 from lightning_crc.losses.table import Table

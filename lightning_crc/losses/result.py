@@ -158,6 +158,13 @@ def as_rows(index: int | Rows) -> Any:
     return index
 
 
+def rows_beside(index: int | Rows, column: Tensor) -> Any:
+    """Give an index that a column takes, even if the column had to go to the host and the index is on the device."""
+    if isinstance(index, Tensor) and column.is_cpu:
+        return index.cpu()
+    return as_rows(index)
+
+
 def rows_of(column: Tensor | None, index: int | Rows) -> Tensor | None:
     """Select rows of a column that may be absent."""
     if column is None:

@@ -6,7 +6,7 @@ The losses of ``operating_point.py`` build them, and ``methods/point_samples.py`
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,9 +25,9 @@ from lightning_crc.losses.result import (
     RowCounts,
     RowLosses,
     Rows,
-    as_rows,
     count_units,
     one_for_each_class,
+    rows_beside,
     rows_of,
     units_on_host,
 )
@@ -37,13 +37,6 @@ from lightning_crc.losses.weights import unless_all_one
 _CLASSES_AT_ONCE = 32
 _PLOTTED_CUTS = 200
 _SCORES_FOR_QUANTILES = 10**6
-
-
-def rows_beside(index: int | Rows, column: Tensor) -> Any:
-    """Give an index that a column takes, even if the column had to go to the host and the index is on the device."""
-    if isinstance(index, Tensor) and column.is_cpu:
-        return index.cpu()
-    return as_rows(index)
 
 
 @dataclass(eq=False)

@@ -23,10 +23,10 @@ from lightning_crc.losses.result import (
     RowLosses,
     Rows,
     count_units,
+    rows_beside,
     rows_of,
     units_on_host,
 )
-from lightning_crc.losses.scored import rows_beside
 from lightning_crc.losses.settling import Format1Result, check_unit_interval, settle_anywhere
 from lightning_crc.losses.shares import FlaggedShare, known_share
 from lightning_crc.losses.units import rate, read_units
