@@ -243,8 +243,7 @@ class Calibration(Record):
         """
         rule = FixedRule(cut=self.cut, threshold=self.threshold, scale=self.scale, abstains=self.acceptance is not None)
         outcome = outcome_of(source)
-        was_pooled = self.n_examples > self.n
-        if was_pooled and describe_outcome(outcome).pooling is None:
+        if was_calibrated_by_unit(self) and describe_outcome(outcome).pooling is None:
             warn(
                 "This rule's promise is about a unit, such as a patient, but these examples have no units. Their risk "
                 "is the mean over single examples, which can be higher or lower. Give the loss their ids as `unit=`."
@@ -333,6 +332,11 @@ class Calibration(Record):
         optional = (self.risk_bound, self.class_n, self.mean_weight)
         shapes = {np.shape(value) for value in (*values, *optional) if value is not None}
         return shapes in ({()}, {(self.num_classes,)})
+
+
+def was_calibrated_by_unit(record: Calibration) -> bool:
+    """Tell whether examples were pooled into units. Units of one example each may leave no trace."""
+    return record.n_examples != record.n
 
 
 def curves_of(record: Calibration) -> RuleCurves:

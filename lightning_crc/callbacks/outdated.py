@@ -5,7 +5,7 @@
 
 from lightning_crc.calibration.debiasing import Debiasing
 from lightning_crc.calibration.record import Record
-from lightning_crc.calibration.result import Calibration
+from lightning_crc.calibration.result import Calibration, was_calibrated_by_unit
 from lightning_crc.callbacks.spec import CalibrationSpec
 from lightning_crc.fits.multigroup import DebiasOptions
 from lightning_crc.losses.base import Loss, describe
@@ -46,7 +46,7 @@ def _of_threshold(record: Calibration, spec: CalibrationSpec, options: Options) 
         "p_value": (record.p_value, method.p_value),
         "beta": (record.beta_source, method.beta_source),
         "method_settings": (record.method_settings, method.settings),
-        "unit": (_given(record.n_examples not in (None, record.n)), _given(has_units)),
+        "unit": (_given(was_calibrated_by_unit(record)), _given(has_units)),
         "weight": (_given(record.mean_weight is not None), _given(has_weights)),
     }
     if record.beta_source == method.beta_source == "user":

@@ -11,7 +11,7 @@ from lightning_crc.arguments import check_fraction
 from lightning_crc.calibration.box_rule import BoxRule, detections_in
 from lightning_crc.calibration.outputs import scores_in
 from lightning_crc.calibration.per_class import is_per_class
-from lightning_crc.calibration.result import Calibration, rule_of
+from lightning_crc.calibration.result import Calibration, rule_of, was_calibrated_by_unit
 from lightning_crc.calibration.rule import check_scores, decide
 from lightning_crc.calibration.triage import Triage, rule_out_as_applied
 from lightning_crc.drawing.watches import Panel, RunningMean, draw_panels
@@ -234,7 +234,7 @@ class RiskMonitor:
     def _after(self, stream: Stream, tallies: list[NDArray], averagings: list[Averaging], unit: object) -> Stream:
         if unit is not None:
             return stream.after(tallies, averagings, read_units(unit, len(tallies[0])).cpu().numpy())
-        if not stream.examples and any(record.n_examples != record.n for record in self._records):
+        if not stream.examples and any(was_calibrated_by_unit(record) for record in self._records):
             warn(
                 "This rule was calibrated on units, such as patients, but `update` was given no `unit`. Each example "
                 "then counts as independent, so a false alarm is more likely than `delta`. Pass `unit=`."
