@@ -157,6 +157,7 @@ class Loss(ExampleMetric):
         self.from_logits = scale == "log-odds"
         self.ignore_index = ignore_index
         self.validate_args = validate_args
+        # The first names a state, and so a key of saved state dicts. The second goes into records.
         self._settings = call
         self._literal_settings = _as_call(type(self).__name__, _as_literals(arguments))
 
