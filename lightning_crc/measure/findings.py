@@ -26,7 +26,9 @@ class ScoreOrigin:
 
     @staticmethod
     def of_all_ranks(origins: Sequence["ScoreOrigin"]) -> "ScoreOrigin":
-        sizes = [size for origin in origins for size in origin.score_sizes or ()]
+        sizes: list[tuple[int, ...]] = []
+        for origin in origins:
+            sizes += origin.score_sizes or ()
         joined = replace(origins[0], score_sizes=extreme_sizes(sizes))
         if any(origin.scores_from == "step" for origin in origins):
             return replace(joined, scores_from="step")
