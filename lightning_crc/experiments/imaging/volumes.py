@@ -24,6 +24,8 @@ def read_volume(path: Path) -> np.ndarray:
 
 def read_channels(files: Sequence[Path]) -> np.ndarray:
     """Give one volume from a file for each channel, or from one file with them all."""
+    if len(files) == 1:
+        return read_volume(files[0])
     for path in files[1:]:
         check_same_space(files[0], path, "channel")
     return np.concatenate([read_volume(path) for path in files])
