@@ -56,14 +56,16 @@ class _FileIndex:
     def __init__(self, root: Path, files: list[Path]) -> None:
         self._root_depth = len(root.absolute().parts)
         self._ids = {file: _id_of(file.absolute().as_posix()) for file in files}
+        self._unpadded_ids = {file: _unpadded(file_id) for file, file_id in self._ids.items()}
+        self._can_unpad = _stay_distinct(list(self._ids.values()))
 
     def rows_of_files(self, texts: list[str]) -> dict[Path, list[int]]:
         """Give each file the rows that share the longest end of its path."""
         row_ids = [_id_of(text) for text in texts]
         file_ids = self._ids
-        if _stay_distinct(row_ids) and _stay_distinct(list(file_ids.values())):
+        if self._can_unpad and _stay_distinct(row_ids):
             row_ids = [_unpadded(row_id) for row_id in row_ids]
-            file_ids = {file: _unpadded(file_id) for file, file_id in file_ids.items()}
+            file_ids = self._unpadded_ids
         whole: dict[_Id, list[int]] = defaultdict(list)
         by_end: dict[_Id, list[int]] = defaultdict(list)
         for row, row_id in enumerate(row_ids):
