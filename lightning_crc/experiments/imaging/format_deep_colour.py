@@ -16,6 +16,7 @@ from lightning_crc.experiments.imaging.format_pictures import (
     check_pixel_count,
     grey_of_colours,
     several_frames_error,
+    unreadable_error,
 )
 
 _WHITE = 65535
@@ -105,7 +106,7 @@ def _decode(path: Path) -> np.ndarray:
     except InputError:
         raise
     except (OSError, RuntimeError, SyntaxError, ValueError, struct.error) as error:
-        raise InputError(f"{path} cannot be read as an image ({error}). Replace or remove it.") from error
+        raise unreadable_error(path, error) from error
 
 
 def _decode_png(path: Path) -> np.ndarray:

@@ -117,6 +117,10 @@ def several_frames_error(path: Path) -> InputError:
     return InputError(f"{path} holds several frames. Save each as a file of its own.")
 
 
+def unreadable_error(path: Path, cause: Exception) -> InputError:
+    return InputError(f"{path} cannot be read as an image ({cause}). Replace or remove it.")
+
+
 def _too_large_error(path: Path) -> InputError:
     return InputError(f"{path} has more than the {MAX_PIXELS:,} pixels that an image may have. Shrink it or cut it up.")
 
@@ -177,7 +181,7 @@ def _decode(path: Path) -> _Picture:
     except Image.DecompressionBombError as error:
         raise _too_large_error(path) from error
     except (OSError, SyntaxError, ValueError) as error:
-        raise InputError(f"{path} cannot be read as an image ({error}). Replace or remove it.") from error
+        raise unreadable_error(path, error) from error
 
 
 def _is_deep(image: Image.Image) -> bool:
