@@ -1,7 +1,6 @@
 """From folders of images and masks to examples. The data sets of images, volumes and score maps all list theirs so."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 from lightning_crc.experiments.errors import InputError, some
@@ -56,11 +55,19 @@ def paired_examples(
         for folders in folder_pairs
     )
     base = folder_pairs[0].images if is_one_pair else root
-    examples = [
-        Example(path, mask, keys[path], shown_from(base, path), *placements[path], further_masks=tuple(further))
+    return [
+        Example(
+            path,
+            mask,
+            key=keys[path],
+            name=shown_from(base, path),
+            split=placements[path].split,
+            folders=placements[path].folders,
+            further_masks=tuple(further),
+            channel_files=channels,
+        )
         for path, (mask, *further) in masks_of.items()
     ]
-    return [replace(example, channel_files=channels) for example in examples]
 
 
 def _only_other_splits_have_masks(mask_folders: Iterable[Folders]) -> bool:
