@@ -41,18 +41,19 @@ def list_files(folder: str | Path, notes: list[str], suffixes: frozenset[str]) -
     if not root.is_dir():
         raise InputError(f"{root} is a file, where a folder is needed.")
     files = sorted(walk(root), key=lambda path: name_key(str(path)))
+    listed = [path for path in files if suffix(path) in suffixes]
     others = [path.name for path in files if suffix(path) not in suffixes]
-    if len(others) == len(files):
+    if not listed:
         problem = f"{root} holds no file ending in {', '.join(sorted(suffixes))}."
         if others:
             problem += f" It holds {some(others)}."
         with advising_on_dicom(files):
             raise InputError(problem)
-    companions = _companion_names([path for path in files if suffix(path) in suffixes])
+    companions = _companion_names(listed)
     others = [name for name in others if name not in companions]
     if others:
         notes.append(f"Files of other types in {root} were passed over: {some(others)}.")
-    return [path for path in files if suffix(path) in suffixes]
+    return listed
 
 
 def prevailing_suffixes(folder: Path, flat_suffixes: frozenset[str]) -> frozenset[str]:
