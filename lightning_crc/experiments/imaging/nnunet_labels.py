@@ -77,15 +77,14 @@ def class_names(declared: DeclaredLabels, num_classes: int | None, log: ReadingL
 
 
 def _check_channel_files(declared: DeclaredLabels, example: Example[Path], log: ReadingLog) -> None:
-    if example.channel_files == 1:
+    if example.channel_files == 1 or not declared.channels:
         return
-    if declared.channels and len(declared.channels) != example.channel_files:
+    if len(declared.channels) != example.channel_files:
         raise InputError(
             f"{declared.path} lists {len(declared.channels)} channel(s), {some(declared.channels)}, but each case has "
             f"{example.channel_files} files. Correct the list, or the files."
         )
-    if declared.channels:
-        log.facts["Channels"] += f": {some(declared.channels, 30)}"
+    log.facts["Channels"] += f": {some(declared.channels, 30)}"
 
 
 def _parse(path: Path) -> DeclaredLabels:
