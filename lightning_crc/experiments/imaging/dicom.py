@@ -23,9 +23,10 @@ def advising_on_dicom(files: Iterable[Path]) -> Iterator[None]:
     except InputError as error:
         if _ADVICE in str(error):
             raise
-        for path in filter(_is_dicom, files):
-            raise InputError(f"{error}\n{path} {_ADVICE}") from error
-        raise
+        path = next(filter(_is_dicom, files), None)
+        if path is None:
+            raise
+        raise InputError(f"{error}\n{path} {_ADVICE}") from error
 
 
 def _is_dicom(path: Path) -> bool:
