@@ -57,6 +57,16 @@ class FinishedRun:
         return self.calibration.rule == "selective" and self.calibration.num_classes is None
 
     @property
+    def is_of_class_folders(self) -> bool:
+        """Whether the run was calibrated on images that each have one class."""
+        return str(self.data.get("_target_")).endswith("class_folders")
+
+    @property
+    def is_of_volumes(self) -> bool:
+        """Whether the run was calibrated on volumes or score volumes."""
+        return str(self.reading.get("input")).endswith("volumes")
+
+    @property
     def channel_files(self) -> int:
         """The number of files that hold the channels of one image."""
         return int(self.reading.get("channel_files", 1))

@@ -70,14 +70,14 @@ def _apply_to_score_maps(run: FinishedRun, source: Path, folder: Path) -> dict[s
 
 
 def _apply_with_model(run: FinishedRun, model: nn.Module, source: Path, folder: Path) -> dict[str, str]:
-    suffixes = volume_suffixes() if is_of_volumes(run) else image_suffixes()
+    suffixes = volume_suffixes() if run.is_of_volumes else image_suffixes()
     files = find_files(source, suffixes, folder, skip_masks=True, channels=run.channel_files)
     predictor = Predictor(run, model)
     check_all(list(files.names), predictor.check)
     facts = files.facts | {
         "Size": f"The guarantee was measured at {predictor.preparation} pixels, where the rule decides."
     }
-    if str(run.data.get("_target_")).endswith("class_folders"):
+    if run.is_of_class_folders:
         return facts | write_decisions(run, predictor.decide_on_image, files.names, folder / DECISIONS)
     facts["Size"] += " Its decisions are resized to each input's own size, at which the risk was not measured."
     return facts | write_masks(run, predictor.decide_on_pixels, files.names, folder / MASKS)
@@ -160,14 +160,9 @@ def _device_of(model: nn.Module) -> torch.device:
     return torch.device("cpu")
 
 
-def is_of_volumes(run: FinishedRun) -> bool:
-    """Tell whether the run was calibrated on volumes or score volumes."""
-    return str(run.reading.get("input")).endswith("volumes")
-
-
 def score_map_suffixes(run: FinishedRun, source: Path) -> frozenset[str]:
     """Give the endings of the files that hold scores like the run's."""
-    if is_of_volumes(run):
+    if run.is_of_volumes:
         return volume_suffixes()
     if run.reading.get("input") == "score maps":
         return map_suffixes()

@@ -22,7 +22,7 @@ from lightning_crc.experiments.reports.report import Report, facts_as_text
 from lightning_crc.experiments.tasks.apply import refuse_coco
 from lightning_crc.experiments.tasks.base import Request, Task
 from lightning_crc.experiments.tasks.monitor_boxes import read_new_boxes
-from lightning_crc.experiments.tasks.monitor_images import is_of_classes, read_new_files
+from lightning_crc.experiments.tasks.monitor_images import read_new_files
 from lightning_crc.experiments.tasks.monitor_tables import read_new_table
 from lightning_crc.experiments.terminal import say
 from lightning_crc.monitoring.stream import Stream
@@ -100,7 +100,7 @@ def _read(cfg: DictConfig, run: FinishedRun, source: Path) -> NewExamples:
     model = checkpoints.model_of_run(cfg, run)
     if model is not None or run.data.get("masks") is not None:
         _refuse_settings(cfg.data, ("score", "prediction"), "folders")
-        if cfg.data.labels is None or not is_of_classes(run):
+        if cfg.data.labels is None or not run.is_of_class_folders:
             _refuse_settings(cfg.data, ("target", "sheet", "labels"), "folders")
         return read_new_files(run, model, source, cfg.data)
     _refuse_settings(cfg.data, _OF_FOLDERS, "a table or arrays")

@@ -32,7 +32,7 @@ from lightning_crc.experiments.inputs.module import digest
 from lightning_crc.experiments.inputs.names import name_key, names_masks
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.tabular.cells import label_key
-from lightning_crc.experiments.tasks.apply_images import Predictor, find_files, is_of_volumes, score_map_suffixes
+from lightning_crc.experiments.tasks.apply_images import Predictor, find_files, score_map_suffixes
 
 _NO_LABEL = -1
 
@@ -53,10 +53,10 @@ def read_new_files(run: FinishedRun, model: nn.Module | None, source: Path, data
         order = order_by_unit(units, len(examples))
         examples = [examples[index] for index in order]
         units = [units[index] for index in order]
-    elif model is not None and is_of_volumes(run):
+    elif model is not None and run.is_of_volumes:
         units = [example.name for example in examples]
     labels = [_label_of(example) for example in examples]
-    if is_of_classes(run) and is_sorted_by_label(labels, units):
+    if run.is_of_class_folders and is_sorted_by_label(labels, units):
         log.notes.append(f"{sorted_note('label')} Files are read by name, so let each name begin with its time.")
     reader = _FileReader(run, model, examples, _mask_colours(run, examples, log))
     return NewExamples(
@@ -116,39 +116,35 @@ def _mask_colours(run: FinishedRun, examples: Examples, log: ReadingLog) -> Colo
     return colours
 
 
-def is_of_classes(run: FinishedRun) -> bool:
-    return str(run.data.get("_target_")).endswith("class_folders")
-
-
 def _list_examples(
     run: FinishedRun, source: Path, data_cfg: DictConfig, log: ReadingLog, *, has_model: bool
 ) -> Examples:
     if not has_model:
         suffixes = score_map_suffixes(run, source)
         nnunet_outputs.check_folder(source, suffixes)
-    elif is_of_volumes(run):
+    elif run.is_of_volumes:
         suffixes = volume_suffixes()
     else:
         suffixes = image_suffixes()
     pattern = data_cfg.mask_pattern or run.data.get("mask_pattern")
     has_channel_files = run.channel_files > 1
     if data_cfg.masks is not None:
-        if is_of_classes(run):
+        if run.is_of_class_folders:
             raise InputError("This run's labels are folders of classes, so leave data.masks out.")
         folder_pairs = [FolderPair(source, existing(data_cfg.masks))]
         return paired_examples(source, folder_pairs, pattern, suffixes, log, join_channels=has_channel_files)
     if data_cfg.labels is not None:
         return _examples_of_table(run, source, data_cfg, log)
-    if has_model and not is_of_classes(run) and _holds_masks(source, suffixes):
+    if has_model and not run.is_of_class_folders and _holds_masks(source, suffixes):
         folder_pairs = find_folder_pairs(source, None, None, suffixes, log)
         return paired_examples(source, folder_pairs, pattern, suffixes, log, join_channels=has_channel_files)
 
     files = find_files(source, suffixes, source, skip_masks=has_model, channels=run.channel_files)
     log.facts.update(files.facts)
-    if not is_of_classes(run):
+    if not run.is_of_class_folders:
         log.facts["Truth"] = "none; data.masks names a folder of masks"
     examples = [_example(run, path, name) for path, name in files.names.items()]
-    if is_of_classes(run):  # By their folders, they would be sorted by label.
+    if run.is_of_class_folders:  # By their folders, they would be sorted by label.
         examples.sort(key=_place_in_time)
     return examples
 
@@ -194,7 +190,7 @@ def _example(run: FinishedRun, path: Path, name: Path) -> Example[int]:
     folders = list(name.parent.parts)
     label = _NO_LABEL
     class_folders = [folder for folder in folders if folder in run.class_names]
-    if class_folders and is_of_classes(run):
+    if class_folders and run.is_of_class_folders:
         label = run.class_names.index(class_folders[0])
         folders.remove(class_folders[0])
     return Example(

@@ -153,7 +153,7 @@ def _target(run: FinishedRun, file: PredictionFile, roles: ColumnRoles, scores: 
     """Give the labels of ``file``, whose rows all have one, as the run's loss took its own."""
     if roles.prediction is not None:
         return _wrong_predictions(file, roles.target[0], roles.prediction)
-    ignore_index = run.data.get("ignore_index")
+    ignore_index = run.ignore_index
     if len(roles.target) > 1:
         positive = None if run.data.get("positive") is None else str(run.data["positive"])
         values = np.stack([yes_or_no(file, title, positive, ignore_index) for title in roles.target], axis=1)
