@@ -56,8 +56,7 @@ def apply_to_images(run: FinishedRun, model: nn.Module | None, source: Path, fol
 
 def _apply_to_score_maps(run: FinishedRun, source: Path, folder: Path) -> dict[str, str]:
     # A confident score map looks like a mask, and is often named as one.
-    suffixes = score_map_suffixes(run, source)
-    nnunet_outputs.check_folder(source, suffixes)
+    suffixes = checked_suffixes(run, source, has_model=False)
     files = find_files(source, suffixes, folder, skip_masks=False)
     are_hard = check_all(list(files.names), lambda path: is_hard(read_map(path, run.map_classes)))
     if len(are_hard) > 1 and all(are_hard):
@@ -70,7 +69,7 @@ def _apply_to_score_maps(run: FinishedRun, source: Path, folder: Path) -> dict[s
 
 
 def _apply_with_model(run: FinishedRun, model: nn.Module, source: Path, folder: Path) -> dict[str, str]:
-    suffixes = volume_suffixes() if run.is_of_volumes else image_suffixes()
+    suffixes = checked_suffixes(run, source, has_model=True)
     files = find_files(source, suffixes, folder, skip_masks=True, channels=run.channel_files)
     predictor = Predictor(run, model)
     check_all(list(files.names), predictor.check)
@@ -160,8 +159,16 @@ def _device_of(model: nn.Module) -> torch.device:
     return torch.device("cpu")
 
 
-def score_map_suffixes(run: FinishedRun, source: Path) -> frozenset[str]:
-    """Give the endings of the files that hold scores like the run's."""
+def checked_suffixes(run: FinishedRun, source: Path, *, has_model: bool) -> frozenset[str]:
+    """Give the endings of files like the run's. Without a model they hold scores, and nnU-Net's folder is checked."""
+    if has_model:
+        return volume_suffixes() if run.is_of_volumes else image_suffixes()
+    suffixes = _score_map_suffixes(run, source)
+    nnunet_outputs.check_folder(source, suffixes)
+    return suffixes
+
+
+def _score_map_suffixes(run: FinishedRun, source: Path) -> frozenset[str]:
     if run.is_of_volumes:
         return volume_suffixes()
     if run.reading.get("input") == "score maps":

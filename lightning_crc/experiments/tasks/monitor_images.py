@@ -19,7 +19,7 @@ from lightning_crc.experiments.imaging.examples import Example, Examples, Readin
 from lightning_crc.experiments.imaging.file_units import file_units
 from lightning_crc.experiments.imaging.folder_search import FolderPair, find_folder_pairs
 from lightning_crc.experiments.imaging.folders import check_same_size, list_files
-from lightning_crc.experiments.imaging.formats import content_of, image_suffixes, is_volume, volume_suffixes
+from lightning_crc.experiments.imaging.formats import content_of, image_suffixes, is_volume
 from lightning_crc.experiments.imaging.images import read_image
 from lightning_crc.experiments.imaging.map_datasets import MapFiles, read_map
 from lightning_crc.experiments.imaging.mask_colours import Colours, class_colours, note_order_of_colours
@@ -32,7 +32,7 @@ from lightning_crc.experiments.inputs.module import digest
 from lightning_crc.experiments.inputs.names import name_key, names_masks
 from lightning_crc.experiments.inputs.paths import existing
 from lightning_crc.experiments.tabular.cells import label_key
-from lightning_crc.experiments.tasks.apply_images import Predictor, find_files, score_map_suffixes
+from lightning_crc.experiments.tasks.apply_images import Predictor, checked_suffixes, find_files
 
 _NO_LABEL = -1
 
@@ -119,13 +119,7 @@ def _mask_colours(run: FinishedRun, examples: Examples, log: ReadingLog) -> Colo
 def _list_examples(
     run: FinishedRun, source: Path, data_cfg: DictConfig, log: ReadingLog, *, has_model: bool
 ) -> Examples:
-    if not has_model:
-        suffixes = score_map_suffixes(run, source)
-        nnunet_outputs.check_folder(source, suffixes)
-    elif run.is_of_volumes:
-        suffixes = volume_suffixes()
-    else:
-        suffixes = image_suffixes()
+    suffixes = checked_suffixes(run, source, has_model=has_model)
     pattern = data_cfg.mask_pattern or run.data.get("mask_pattern")
     has_channel_files = run.channel_files > 1
     if data_cfg.masks is not None:
