@@ -135,11 +135,11 @@ def _list_examples(
 
     files = find_files(source, suffixes, source, skip_masks=has_model, channels=run.channel_files)
     log.facts.update(files.facts)
-    if not run.is_of_class_folders:
-        log.facts["Truth"] = "none; data.masks names a folder of masks"
     examples = [_example(run, path, name) for path, name in files.names.items()]
     if run.is_of_class_folders:  # By their folders, they would be sorted by label.
         examples.sort(key=_place_in_time)
+    else:
+        log.facts["Truth"] = "none; data.masks names a folder of masks"
     return examples
 
 
@@ -175,8 +175,10 @@ def _holds_masks(source: Path, suffixes: frozenset[str]) -> bool:
     if not source.is_dir():
         return False
     files = list_files(source, [], suffixes)
-    folders = {name for file in files for name in file.relative_to(source).parent.parts}
-    return any(map(names_masks, folders)) or bool(masks_among(files, source))
+    for folder in {file.parent for file in files}:
+        if any(map(names_masks, folder.relative_to(source).parts)):
+            return True
+    return bool(masks_among(files, source))
 
 
 def _example(run: FinishedRun, path: Path, name: Path) -> Example[int]:

@@ -197,8 +197,13 @@ def _note_sorting(
     units: Sequence[str],
     log: ReadingLog,
 ) -> None:
-    columns = [[text or None for text in file.texts(title)] for title in roles.target]
     if is_sorted_by_score(scores, units):  # That largely sorts the labels too.
         log.notes.append(sorted_note("score"))
-    elif any(is_sorted_by_label(column, units) for column in (labels, *filter(None, columns))):
+        return
+    columns = [labels]
+    for title in roles.target:
+        texts = file.texts(title)
+        if texts:  # An array that is no column has none.
+            columns.append([text or None for text in texts])
+    if any(is_sorted_by_label(column, units) for column in columns):
         log.notes.append(sorted_note("label"))
