@@ -137,7 +137,9 @@ def _box_list(document: object) -> object:
 
 def _has_scores(document: object) -> bool:
     entries = _box_list(document)
-    return isinstance(entries, list) and any(isinstance(entry, dict) and "score" in entry for entry in entries)
+    if not isinstance(entries, list):
+        return False
+    return any(isinstance(entry, dict) and "score" in entry for entry in entries)
 
 
 def _holds_truth(document: object) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import product
 from pathlib import Path, PurePosixPath
 
 from lightning_crc.assumptions import files as findings
@@ -75,9 +76,8 @@ def _usual_folders(path: Path) -> list[Path]:
     """Those named for the split come first, as ``val2017`` for ``annotations/instances_val2017.json``."""
     beside = path.absolute().parent
     split_names = (path.stem.rpartition("_")[2], path.stem, "")
-    return [
-        root / usual / split for split in split_names for root in (beside, beside.parent) for usual in _USUAL_FOLDERS
-    ]
+    roots = (beside, beside.parent)
+    return [root / usual / split for split, root, usual in product(split_names, roots, _USUAL_FOLDERS)]
 
 
 def image_file(folder: Path, name: str) -> Path | None:
