@@ -146,13 +146,8 @@ def _list_examples(
 def _examples_of_table(run: FinishedRun, source: Path, data_cfg: DictConfig, log: ReadingLog) -> list[Example[int]]:
     """Give the images that ``data.labels`` lists, with the run's numbers for their classes."""
     plain = cast(dict, OmegaConf.to_container(data_cfg, resolve=True))
-    settings = LabelSettings(
-        plain["labels"],
-        id=plain.get("id") or run.data.get("id"),
-        target=plain["target"] or run.data.get("target"),
-        unit=plain["unit"] or run.data.get("unit"),
-        sheet=plain["sheet"],
-    )
+    columns = {key: plain.get(key) or run.data.get(key) for key in ("id", "target", "unit")}
+    settings = LabelSettings(plain["labels"], sheet=plain["sheet"], **columns)
     examples, classes = table_examples(source, settings, log)
     number_of = {label_key(name): number for number, name in enumerate(run.class_names)}
     unknown = [name for name in classes if label_key(name) not in number_of]
