@@ -82,7 +82,10 @@ def _table_with_ids(path: Path, named_keys: set[str], sheet: str | None, id_name
 
 def _is_header_with_ids(named_keys: set[str], keys: list[str]) -> bool:
     names = [key for key in keys if key and not key.endswith(":")]  # "Name:" begins a line of a title.
-    return len(names) > 1 and any(key in named_keys or key in column_names.TARGETS or is_id(key) for key in names)
+    if len(names) < 2:
+        return False
+    known_keys = named_keys.union(column_names.TARGETS)
+    return any(key in known_keys or is_id(key) for key in names)
 
 
 def _keys(titles: Iterable[str]) -> set[str]:
