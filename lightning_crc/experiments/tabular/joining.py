@@ -39,15 +39,15 @@ class LabelsFile:
     keeps_unlabelled: bool = False
 
 
-def labels_file(path: str | None, id: Names, **settings: Names) -> LabelsFile | None:
-    """Gather the settings, where ``data.labels`` is given. Those besides ``target`` and ``unit`` describe rows."""
+def labels_file(
+    path: str | None, id: Names, *, target: Names, unit: Names, weight: Names = None, groups: Names = None
+) -> LabelsFile | None:
+    """Gather the settings of these names under ``data``, or give None without a ``path`` from ``data.labels``."""
     if path is None:
         if id is not None:
             raise InputError("data.id names the ids by which data.labels is joined. Set data.labels, or leave it out.")
         return None
-    target = settings.pop("target", None)
-    unit = settings.pop("unit", None)
-    describing = [name for names in settings.values() for name in as_names(names)]
+    describing = [*as_names(weight), *as_names(groups)]
     return LabelsFile(path=path, id=id, target=target, unit=unit, describing=describing)
 
 
