@@ -112,27 +112,24 @@ def _of_units_and_splits(file: PredictionFile) -> list[str]:
 def _difference(
     file: PredictionFile, title: str, labels: PredictionFile, label_title: str, ids: IdColumns
 ) -> str | None:
-    """Say in which rows a column of both tables differs, or give None if it is a copy."""
+    """Say where a column of both tables first differs, or give None if it is a copy."""
     texts = file.texts(title)
     if not texts:
         return f"{title!r} has several values an example in {file.where}, and one in {labels.where}"
     label_texts = labels.texts(label_title)
-    differing = []
     for row, label_row in enumerate(ids.match.label_rows):
-        if label_row is not None and texts[row] != label_texts[label_row]:
-            differing.append((row, label_row))
-    first = next((pair for pair in differing if not _mean_the_same(texts[pair[0]], label_texts[pair[1]])), None)
-    if first is None:
-        return None
-    row, label_row = first
-    row_id = file.texts(ids.title)[row]
-    return (
-        f"{title!r} differs between {file.where} and {labels.where}: for {row_id!r} it is "
-        f"{texts[row][:60]!r} and {label_texts[label_row][:60]!r}"
-    )
+        if label_row is not None and not _mean_the_same(texts[row], label_texts[label_row]):
+            row_id = file.texts(ids.title)[row]
+            return (
+                f"{title!r} differs between {file.where} and {labels.where}: for {row_id!r} it is "
+                f"{texts[row][:60]!r} and {label_texts[label_row][:60]!r}"
+            )
+    return None
 
 
 def _mean_the_same(text: str, other: str) -> bool:
+    if text == other:
+        return True
     return cells.label_key(text.replace(",", ".")) == cells.label_key(other.replace(",", "."))
 
 
