@@ -23,6 +23,7 @@ from lightning_crc.experiments.reports.intervals import share_interval, trials_o
 from lightning_crc.experiments.reports.report import Report, Row, Section
 from lightning_crc.functional.ratio import NO_RATE, Rate
 from lightning_crc.losses.base import describe
+from lightning_crc.losses.cost import figures_of
 from lightning_crc.losses.description import Description
 from lightning_crc.losses.outcomes import Outcome
 
@@ -74,6 +75,12 @@ class _Result:
     def is_worse(self, level: float) -> bool:
         return self.chance is not None and self.chance < level
 
+    def rank(self) -> float:
+        """Give a key that sorts the strongest evidence against the promise first."""
+        if self.chance is None:
+            return 1
+        return self.chance
+
     def finding(self, level: float) -> str:
         if self.is_worse(level):
             return _WORSE
@@ -103,7 +110,8 @@ def add_subgroups(report: Report, rules: Sequence[HeldOutRule], splits: Splits, 
         of_column = [result for result in results if result.group.column == column]
         report.key_sections.append(_section(column, of_column, level, info))
     report.tables[SUBGROUPS] = [_file_row(result, level, info) for result in results]
-    worse = sorted((result for result in results if result.is_worse(level)), key=lambda result: result.chance or 0)
+    worse = [result for result in results if result.is_worse(level)]
+    worse.sort(key=_Result.rank)
     if worse:
         named = some((_in_words(result, info) for result in worse), 5)
         report.alerts.append(f"Clearly worse than the promise, on the held-out data: {named}. {_TOGETHER}")
@@ -133,7 +141,13 @@ def _results(rule: HeldOutRule, groups: Sequence[_Group], calibration_per_test: 
     calibration = rule.calibration
     loss = describe(rule.outcome)
     overall = calibration.evaluate(rule.outcome)
+    cost_names = list(figures_of(overall.cost))
     views = cells.controlled_views(calibration)
+    calibration_trials = {}
+    for view in views:
+        overall_risk = cells.risk_rate(evaluation_of_class(overall, view.index))
+        calibration_trials[view.index] = trials_of(overall_risk) * calibration_per_test
+
     for group in groups:
         outcome = rule.measure(group.indices)
         if outcome is None:
@@ -144,9 +158,8 @@ def _results(rule: HeldOutRule, groups: Sequence[_Group], calibration_per_test: 
         all_costs = cost_rates(calibration, outcome)
         for view in views:
             risk = cells.risk_rate(evaluation_of_class(evaluation, view.index))
-            costs = {name: all_costs[view.index].get(name, NO_RATE) for name in cells.class_costs(overall.cost, 0)}
-            calibrated = trials_of(cells.risk_rate(evaluation_of_class(overall, view.index))) * calibration_per_test
-            chance = _chance_of(risk, view.risk_bound, calibrated)
+            costs = {name: all_costs[view.index].get(name, NO_RATE) for name in cost_names}
+            chance = _chance_of(risk, view.risk_bound, calibration_trials[view.index])
             yield _Result(group=group, rule=rule, loss=loss, view=view, risk=risk, costs=costs, chance=chance)
 
 
@@ -172,7 +185,7 @@ def _section(column: str, results: list[_Result], level: float, info: DataInfo) 
     if len(results) > _MOST_SHOWN:
         title += f": {_MOST_SHOWN} of {len(results):,} lines, with all in {SUBGROUPS}"
         note += " Shown are the lines with the strongest evidence against the promise."
-        results = sorted(results, key=lambda result: 1 if result.chance is None else result.chance)[:_MOST_SHOWN]
+        results = sorted(results, key=_Result.rank)[:_MOST_SHOWN]
     if len(set(info.groups[column])) > _MOST_GROUPS:
         note += " This column has very many values. For groups that are large enough to judge, put them in bands."
     return Section(title, [_shown_row(result, level, info) for result in results], note)
