@@ -67,13 +67,15 @@ def _row(alarm: str, watch: Watch, monitor: RiskMonitor, run: FinishedRun) -> Ro
     whose = wording.whose(watch, monitor._records)
     if whose:
         name += f" ({_in_users_words(whose, run)})"
+    lower_limits = [1 - wager.limit for wager in watch.wagers if wager.is_mirrored]
+    upper_limits = [wager.limit for wager in watch.wagers if not wager.is_mirrored]
     return {
         "alarm": alarm,
         "of": name,
         "counted": watch.history.observations,
         "so far": watch.history.mean if watch.history.observations else None,
         "expected": watch.expected,
-        "rings below": next((1 - wager.limit for wager in watch.wagers if wager.is_mirrored), None),
-        "rings above": next((wager.limit for wager in watch.wagers if not wager.is_mirrored), None),
+        "rings below": max(lower_limits, default=None),
+        "rings above": min(upper_limits, default=None),
         "rang at example": watch.rang_at,
     }
