@@ -52,13 +52,16 @@ def _of_scores(scored: ClassScores, cut: float) -> CostRates:
 
 def _mixture(kinds: list[tuple[Rate, float]]) -> Rate:
     """Join the rates of some kinds of example by how common each is. The heaviest example is worth one."""
-    if not all(kind.weight for kind, _ in kinds):
-        return NO_RATE
-    return Rate(
-        share=sum(kind.share * common for kind, common in kinds),
-        stderr=math.hypot(*(kind.stderr * common for kind, common in kinds)),
-        weight=min(kind.weight / common for kind, common in kinds),
-    )
+    share = 0.0
+    stderr = 0.0
+    weight = math.inf
+    for kind, frequency in kinds:
+        if not kind.weight:
+            return NO_RATE
+        share += kind.share * frequency
+        stderr = math.hypot(stderr, kind.stderr * frequency)
+        weight = min(weight, kind.weight / frequency)
+    return Rate(share, stderr, weight)
 
 
 def _of_curves(outcome: LossCurves, cuts: PerClass) -> list[CostRates]:
